@@ -1,0 +1,1 @@
+"""An impaired network between any two programs. It never looks inside a payload."""

@@ -1,0 +1,132 @@
+"""One direction of an impaired link."""
+
+import heapq
+import math
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from channel_emulator.loss import Bernoulli, ChainWalk
+from channel_emulator.settings import LinkSettings
+from channel_emulator.timing import LinkTiming
+from runtime import limits
+from runtime.clocks.steps import StepGrid, nanoseconds
+from runtime.core import Datagram, Report
+from runtime.errors import InputError
+from runtime.randomness import stream
+
+HEADER_BYTES = 28  # IPv4 and UDP
+
+
+class Link:
+    """Applies, in netem's order: duplicate, loss, corrupt, limit, delay, rate.
+
+    Every impairment has its own random stream, and draws from it for every packet whatever that packet's
+    fate; duplicates have streams of their own. So changing one setting changes nothing else about packet i.
+    """
+
+    def __init__(
+        self, name: str, settings: LinkSettings, seed: int, timing: LinkTiming | None, origin: int | None = None
+    ) -> None:
+        if timing is None and (settings.per == "step" or settings.arrival is not None):
+            raise InputError(f"channel.{name}: arrival and per = 'step' need a model's dt")
+        self._settings = settings
+        self._dt = timing.dt if timing and settings.per == "step" else None
+        self._origin = origin
+        self._delay = _delay_rule(settings, timing)
+        loss = settings.loss or Bernoulli(p=0.0)
+        chain = loss.chain(per_step=self._dt is not None)
+        self._walk = ChainWalk(chain, loss.first_state(chain), stream(seed, name, "fades"))
+        self._duplicates = stream(seed, name, "duplicate")
+        self._streams = [
+            {impairment: stream(seed, name, impairment, copy) for impairment in ("loss", "corrupt", "delay")}
+            for copy in ("original", "copy")
+        ]
+        self._queue: list[tuple[int, int, Datagram]] = []
+        self._admitted = 0
+        self._busy_until: int | None = None
+        self.counts: Counter[str] = Counter()
+
+    def accept(self, datagram: Datagram, now: int) -> None:
+        index = self.counts["sent"]
+        self.counts["sent"] += 1
+        self.counts["bytes"] += len(datagram.payload)
+        chance_of_loss = self._walk.loss_at(index if self._dt is None else self._step_at(now, self._dt))
+        self._impair(datagram, index, chance_of_loss, self._streams[0], now)
+        if self._duplicates.random() < self._settings.duplicate:
+            self.counts["duplicated"] += 1
+            self._impair(datagram, index, chance_of_loss, self._streams[1], now)
+
+    def next_release(self) -> int | None:
+        return self._queue[0][0] if self._queue else None
+
+    def release(self, now: float) -> list[tuple[int, Datagram]]:
+        """The datagrams due by `now`, each with the time at which it was due."""
+        released = []
+        while self._queue and self._queue[0][0] <= now:
+            due, _, datagram = heapq.heappop(self._queue)
+            released.append((due, datagram))
+        self.counts["delivered"] += len(released)
+        return released
+
+    def report(self) -> Report:
+        """sent + duplicated = dropped + delivered + whatever is still queued."""
+        keys = ("sent", "dropped", "delivered", "bytes", "duplicated", "corrupted", "queue_full")
+        return {key: self.counts[key] for key in keys}
+
+    def _step_at(self, now: int, dt: float) -> int:
+        if self._origin is None:  # take the first packet to mark a step, with room for jitter either side
+            self._origin = now - nanoseconds(dt / 2)
+        return StepGrid(dt, self._origin).step_at(now)
+
+    def _impair(
+        self,
+        datagram: Datagram,
+        index: int,
+        chance_of_loss: float,
+        streams: dict[str, np.random.Generator],
+        now: int,
+    ) -> None:
+        settings = self._settings
+        lost = streams["loss"].random() < chance_of_loss
+        corrupt, place = streams["corrupt"].random() < settings.corrupt, streams["corrupt"].random()
+        delay = self._delay(index, streams["delay"].random() or 0.5)
+        if lost or delay == math.inf:
+            self.counts["dropped"] += 1
+            return
+        if len(self._queue) >= settings.limit:
+            self.counts.update(("dropped", "queue_full"))
+            return
+        if corrupt and datagram.payload:
+            self.counts["corrupted"] += 1
+            datagram = replace(datagram, payload=_flip_bit(datagram.payload, place))
+
+        due = now + nanoseconds(min(max(delay, 0.0), limits.LONGEST_DURATION))
+        if settings.rate is not None:
+            start = due if self._busy_until is None else max(due, self._busy_until)
+            due = self._busy_until = start + nanoseconds(8 * (len(datagram.payload) + HEADER_BYTES) / settings.rate)
+        self._admitted += 1
+        heapq.heappush(self._queue, (due, self._admitted, datagram))
+
+
+def _delay_rule(settings: LinkSettings, timing: LinkTiming | None) -> Callable[[int, float], float]:
+    """From a packet's index and a uniform number to its delay in seconds; infinity means lost."""
+    if (distribution := settings.delay) is not None:
+        return lambda index, share: distribution.quantile(share)
+    if settings.trace is not None:
+        delays = settings.trace.delays.tolist()
+        return lambda index, share: delays[index % len(delays)]
+    if (table := settings.arrival) is not None and timing is not None:
+        choices = [*map(timing.typical, range(len(table))), math.inf]
+        return lambda index, share: choices[bisect_right(table, share)]
+    return lambda index, share: 0.0
+
+
+def _flip_bit(payload: bytes, place: float) -> bytes:
+    byte, bit = divmod(int(place * 8 * len(payload)), 8)
+    damaged = bytearray(payload)
+    damaged[byte] ^= 1 << bit
+    return bytes(damaged)

@@ -1,0 +1,66 @@
+"""The statistics of a configured link, for designing estimators."""
+
+import numpy as np
+
+from channel_emulator.delay import Delay
+from channel_emulator.settings import LinkSettings
+from channel_emulator.timing import LinkTiming
+from runtime import limits
+from runtime.arrays import Array
+from runtime.design.link import LinkProfile, LossChain
+
+_ROUNDING = 1e-9 / 2  # the emulator counts whole nanoseconds, and a tie is in time
+
+
+def profile(settings: LinkSettings, timing: LinkTiming) -> LinkProfile:
+    per_step = settings.per == "step"
+    chain = settings.loss.chain(per_step) if settings.loss else LossChain.independent(0.0)
+    on_time, kept, caveats = np.ones(1), 1 - settings.corrupt, []
+
+    if settings.delay is not None:
+        on_time = _distribution_table(settings.delay, timing)
+    elif settings.arrival is not None:
+        table = LinkProfile.from_arrival(settings.arrival)
+        on_time, kept = table.on_time, kept * (1 - table.chain.mean_loss)
+    elif settings.trace is not None:
+        lost = np.isinf(settings.trace.delays)
+        delays = settings.trace.delays[~lost]
+        on_time = _trace_table(delays, timing)
+        if settings.loss is None and 0 < lost.mean() < 1:
+            chain = _fit_chain(lost)
+            caveats.append("the trace's losses are taken to follow a two-state Markov chain")
+        else:
+            kept *= 1 - float(lost.mean())
+        if len(on_time) > 1 and (correlation := autocorrelation(delays)) > 0.2:
+            caveats.append(f"delays are taken as independent, but the trace's have autocorrelation {correlation:.2f}")
+
+    if settings.duplicate:
+        caveats.append("duplicates, which give a packet a second chance, are left out")
+    if settings.rate is not None:
+        caveats.append("the delay and queueing caused by rate are left out")
+    return LinkProfile(chain.thinned(kept), on_time, per_step, tuple(caveats))
+
+
+def autocorrelation(values: Array) -> float:
+    """At lag 1."""
+    centred = values - values.mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred)) if centred.any() else 0.0
+
+
+def _distribution_table(delay: Delay, timing: LinkTiming) -> Array:
+    table: list[float] = []
+    while len(table) <= limits.MAX_DELAY and (not table or table[-1] < 1 - 1e-9):
+        table.append(delay.cdf(timing.latest(len(table)) + _ROUNDING))
+    return np.array(table)
+
+
+def _trace_table(delays: Array, timing: LinkTiming) -> Array:
+    if not delays.size:
+        return np.ones(1)
+    steps = np.clip(np.ceil((delays - timing.slack - _ROUNDING) / timing.dt), 0, limits.MAX_DELAY + 1)
+    return (np.cumsum(np.bincount(steps.astype(int))) / len(delays))[: limits.MAX_DELAY + 1]
+
+
+def _fit_chain(lost: np.ndarray) -> LossChain:
+    following = np.roll(lost, -1)  # replay goes round
+    return LossChain.two_state(float(following[~lost].mean()), float(1 - following[lost].mean()))

@@ -1,0 +1,55 @@
+"""The [channel] section: one table for each link."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from channel_emulator.delay import DelaySetting
+from channel_emulator.loss import LossSetting
+from channel_emulator.netem import parse_netem
+from channel_emulator.trace import Trace
+from runtime import limits
+from runtime.design.link import LinkProfile
+from runtime.errors import InputError, located
+from runtime.scenario.settings import Probability, Settings
+from runtime.scenario.units import bits_per_second
+
+
+class LinkSettings(Settings):
+    netem: str | None = None
+    loss: LossSetting | None = None
+    per: Literal["packet", "step"] = "packet"
+    delay: DelaySetting | None = None
+    arrival: list[float] | None = Field(None, max_length=limits.MAX_DELAY + 1)
+    trace: Trace | None = None
+    duplicate: Probability = 0.0
+    corrupt: Probability = 0.0
+    rate: Annotated[float, BeforeValidator(bits_per_second)] | None = None
+    limit: int = Field(1000, ge=1, le=1_000_000)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_netem(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or not isinstance(table.get("netem"), str):
+            return table
+        with located("netem"):
+            options = parse_netem(table["netem"])
+        for key in options.keys() & table.keys():
+            raise InputError(f"{key} is given both as a key and in netem; keep one")
+        return table | options
+
+    @model_validator(mode="after")
+    def _one_source_of_delay(self) -> Self:
+        given = [key for key in ("delay", "arrival", "trace") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise InputError(f"{given[0]} and {given[1]} both set the delay; keep one")
+        if self.arrival is not None:
+            LinkProfile.from_arrival(self.arrival)
+        return self
+
+
+class ChannelSettings(Settings):
+    data: LinkSettings = Field(default_factory=LinkSettings)
+    data_ack: LinkSettings = Field(default_factory=LinkSettings)
+    control: LinkSettings = Field(default_factory=LinkSettings)
+    control_ack: LinkSettings = Field(default_factory=LinkSettings)

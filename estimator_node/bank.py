@@ -1,0 +1,97 @@
+"""Estimators side by side on the same packets, and the account of every packet's fate."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from runtime.arrays import Array
+from runtime.core import Event, Notice, Report
+from runtime.estimation.estimate import Estimate
+from runtime.estimation.estimator import Estimator
+from runtime.wire.messages import LocalEstimate, Samples
+
+_REMEDIES = {
+    "too_early": "a packet claims a step that is still in the future; check the sender's step count and dt",
+    "wrong_model": "packets come from a node with another [model] or --speed; give every node the same",
+    "wrong_version": "packets come from another release of farstate; run the same one on every node",
+    "wrong_kind": "packets are not of the kind expected; check [sensor] send and [transport] on every node",
+    "malformed": "packets do not follow the wire format; check the sender against docs/wire.md",
+    "not_finite": "a reading is infinite and was not used; check the source",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Published(Event):
+    """Every estimator's estimate of one step, by name."""
+
+    step: int
+    estimates: Mapping[str, Estimate]
+
+
+class Bank:
+    def __init__(self, estimators: Mapping[str, Estimator]) -> None:
+        self.estimators = estimators
+        self._refused: Counter[str] = Counter()
+        self._notices: list[Notice] = []
+        self._warned: set[str] = set()
+
+    def deliver(self, message: Samples | LocalEstimate) -> str:
+        """Give a packet to every estimator. Returns its fate at the first."""
+        fates = []
+        for name, estimator in self.estimators.items():
+            fates.append(estimator.deliver(message))
+            if fates[-1] == "too_late":
+                self._warn(_too_late(name, estimator))
+            elif fates[-1] in _REMEDIES:
+                self._warn(_REMEDIES[fates[-1]])
+            if estimator.infinite_values:
+                self._warn(_REMEDIES["not_finite"])
+        return fates[0]
+
+    def refuse(self, reason: str) -> None:
+        """Count a datagram that reached no estimator."""
+        self._refused[reason] += 1
+        if reason in _REMEDIES:
+            self._warn(_REMEDIES[reason])
+
+    def command(self, step: int, u: Array) -> None:
+        for estimator in self.estimators.values():
+            estimator.command(step, u)
+
+    def acknowledge(self, step: int, applied: bool) -> list[str]:
+        return [estimator.acknowledge(step, applied) for estimator in self.estimators.values()]
+
+    def start_at(self, step: int) -> None:
+        for estimator in self.estimators.values():
+            estimator.start_at(step)
+
+    def publish(self, step: int) -> Published:
+        return Published(step, {name: estimator.estimate(step) for name, estimator in self.estimators.items()})
+
+    def take_notices(self) -> list[Notice]:
+        notices, self._notices = self._notices, []
+        return notices
+
+    def report(self) -> Report:
+        return {
+            name: {
+                "kind": estimator.kind,
+                "max_delay": estimator.max_delay,
+                "nis": estimator.nis,
+                "used": estimator.used,
+                "rejected": dict(estimator.rejected + self._refused),
+                "infinite_values": estimator.infinite_values,
+            }
+            for name, estimator in self.estimators.items()
+        }
+
+    def _warn(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            self._notices.append(Notice(text))
+
+
+def _too_late(name: str, estimator: Estimator) -> str:
+    if estimator.max_delay:
+        return f"{name} discards packets later than max_delay = {estimator.max_delay}; raise it to use them"
+    return f'{name} discards packets that miss their own step; kind = "buffered" with a max_delay uses them'

@@ -1,0 +1,1 @@
+"""Ground that all three nodes share. Nothing here knows of any one node."""

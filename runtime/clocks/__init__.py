@@ -1,0 +1,1 @@
+"""Time. Instants are whole nanoseconds on a monotonic clock; settings are seconds."""

@@ -1,0 +1,1 @@
+"""Off-line mathematics: gains, stability and predicted error."""

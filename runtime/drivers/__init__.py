@@ -1,0 +1,1 @@
+"""Drivers feed datagrams and time to cores."""

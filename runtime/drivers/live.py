@@ -1,0 +1,102 @@
+"""Runs one core in real time, over real transports."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, TypeVar
+
+from runtime.clocks.alarm import Alarm, best_alarm
+from runtime.clocks.host import HostClock
+from runtime.core import Core, Datagram, Event, Output, Report
+from runtime.transports.port import Port
+
+Result = TypeVar("Result")
+
+_CLOSING_BATCHES = 64  # enough to empty a full receive buffer, and an end to it under a flood
+
+
+def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
+    """Run a coroutine on uvloop where that is installed, and on asyncio's own loop elsewhere."""
+    factory: Callable[[], asyncio.AbstractEventLoop]
+    try:
+        from uvloop import new_event_loop as factory
+    except ImportError:
+        factory = asyncio.SelectorEventLoop
+    with asyncio.Runner(loop_factory=factory) as runner:
+        return runner.run(main)
+
+
+class LiveDriver:
+    def __init__(
+        self, core: Core, ports: Sequence[Port], clock: HostClock, on_event: Callable[[Event], None]
+    ) -> None:
+        self.core = core
+        self._ports = {port.sends: port for port in ports}
+        self._clock = clock
+        self._on_event = on_event
+        self._alarm: Alarm | None = None
+        self._alarm_time: int | None = None
+        self._stopping = asyncio.Event()
+        self._linger = False
+        self._failure: BaseException | None = None
+
+    async def run(self, *, linger: bool = False) -> None:
+        """Run until `stop`, or until the core finishes. With `linger` a finished core goes on counting."""
+        self._linger = linger
+        self._alarm = alarm = best_alarm(self._ring)
+        try:
+            for port in self._ports.values():
+                port.start(self._arrive)
+            self._handle(list)
+            await self._stopping.wait()
+            self._handle(self.core.close)
+            for port in self._ports.values():
+                for _ in range(_CLOSING_BATCHES):
+                    if not port.poll():
+                        break
+        finally:
+            self._alarm = None
+            alarm.close()
+            for port in self._ports.values():
+                port.close()
+        if self._failure is not None:
+            raise self._failure
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def report(self) -> Report:
+        """The core's report, and under "sockets" what the transports lost."""
+        losses: dict[str, Report] = {}
+        for port in self._ports.values():
+            for link, counts in port.report().items():
+                losses.setdefault(link, {}).update(counts)
+        return self.core.report() | {"sockets": losses}
+
+    def _arrive(self, datagram: Datagram) -> None:
+        self._handle(lambda: self.core.receive(datagram, self._clock.now()))
+
+    def _ring(self) -> None:
+        self._alarm_time = None
+        for port in self._ports.values():  # a tick uses all that has arrived, read yet or not
+            port.poll()
+        due, now = self.core.next_wake(), self._clock.now()
+        self._handle(lambda: self.core.wake(now) if due is not None and due <= now else ())
+
+    def _handle(self, call: Callable[[], Sequence[Output]]) -> None:
+        """Carry out a call to the core. An event loop would only log an exception, so `run` raises it."""
+        if self._failure is not None:
+            return
+        try:
+            for output in call():
+                if isinstance(output, Datagram):
+                    self._ports[output.link].send(output)
+                else:
+                    self._on_event(output)
+            due = self.core.next_wake()
+            if due is not None and due != self._alarm_time and self._alarm is not None:
+                self._alarm.set(self._clock.monotonic(due))
+                self._alarm_time = due
+        except Exception as error:
+            self._failure = error
+        if self._failure is not None or (self.core.finished and not self._linger):
+            self.stop()

@@ -1,0 +1,1 @@
+"""What all estimators share: the delay buffer, the calling convention and the result."""

@@ -1,0 +1,37 @@
+"""What an estimator returns."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from runtime.arrays import Array
+
+Status = Literal["waiting", "ok", "stale", "diverged"]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Estimate:
+    """The estimate of one step. Its arrays are the caller's to keep."""
+
+    step: int
+    x: Array
+    """The mean of the state, shape (n,)."""
+    P: Array
+    """The covariance of its error, shape (n, n)."""
+    status: Status
+    age: int | None
+    """Steps since the newest sample used; None before the first."""
+    z: Array | None = None
+    """The mean of the target, if the model has one."""
+    Pz: Array | None = None
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each state."""
+        return deviations(self.P)
+
+
+def deviations(P: Array) -> Array:
+    root: Array = np.sqrt(np.maximum(P.diagonal(), 0))
+    return root

@@ -1,0 +1,1 @@
+"""The linear plant: its matrices, their validation, and ready-made examples."""

@@ -1,0 +1,37 @@
+"""Exact sampling of a continuous plant, and many steps of a discrete one at once."""
+
+import math
+
+import numpy as np
+
+from runtime.arrays import Array, symmetric
+
+
+def repeat(A: Array, Q: Array, steps: int) -> tuple[Array, Array]:
+    """The transition matrix and the noise covariance of `steps` steps together, by repeated doubling."""
+    transition, noise = np.eye(len(A)), np.zeros_like(Q)
+    with np.errstate(over="ignore", invalid="ignore"):
+        while steps:
+            if steps & 1:
+                transition, noise = A @ transition, A @ noise @ A.T + Q
+            A, Q = A @ A, A @ Q @ A.T + Q
+            steps >>= 1
+        return transition, symmetric(noise)
+
+
+def discretise(A: Array, B: Array, Q: Array, dt: float) -> tuple[Array, Array, Array]:
+    """Sample dx = (A x + B u) dt + dw, where w has intensity Q and u is held between samples.
+
+    Van Loan's method needs exp(-A t), which overflows for a fast stable pole. So it is applied to a short
+    part of the step, and the parts are then joined.
+    """
+    from scipy.linalg import expm
+
+    n, inputs = B.shape
+    parts = 2 ** math.ceil(math.log2(max(1.0, float(np.linalg.norm(A, 1)) * dt)))
+    blocks = expm(np.block([[-A, Q], [np.zeros((n, n)), A.T]]) * (dt / parts))
+    part = blocks[n:, n:].T
+    transition, noise = repeat(part, part @ blocks[:n, n:], parts)
+    with np.errstate(over="ignore", invalid="ignore"):
+        held = expm(np.block([[A, B], [np.zeros((inputs, n + inputs))]]) * dt)
+    return transition, held[:n, n:].copy(), noise

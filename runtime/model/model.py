@@ -1,0 +1,166 @@
+"""The plant model."""
+
+import numbers
+import zlib
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from runtime import limits
+from runtime.arrays import Array, covariance, finite, floats, matrix, vector
+from runtime.errors import InputError, located
+from runtime.model.discretise import discretise
+from runtime.model.names import name_each
+
+
+class Model:
+    """A linear plant with Gaussian noise, sampled every `dt` seconds.
+
+        x[k+1] = A x[k] + v[k] B u[k] + w[k]      w ~ N(0, Q)
+        y[k]   = C x[k] + e[k]                    e ~ N(0, R),  E[w e'] = N
+        x[0] ~ N(x0, P0)
+
+    v[k] is 1 if the input reached the plant and 0 if it was lost. For Q, R and P0, a number means a multiple
+    of I and a flat list a diagonal.
+
+    With `continuous=True`, A, B and Q describe dx = (A x + B u) dt + dw and are sampled exactly; R stays
+    per sample. The attributes always hold the discrete matrices, read-only.
+
+    G and H may replace Q, R and N: w = G n and e = H n for unit white noise n. Cz and Dz add a target
+    z = Cz x + Dz n, which is estimated along with the state.
+    """
+
+    def __init__(
+        self,
+        *,
+        A: ArrayLike,
+        C: ArrayLike,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        Cz: ArrayLike | None = None,
+        Dz: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike = 1.0,
+        dt: float | None = None,
+        continuous: bool = False,
+        states: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        targets: Sequence[str] | None = None,
+    ) -> None:
+        self.dt = _period(dt, continuous)
+        self.A = _square("A", A)
+        n = len(self.A)
+        self.C = matrix("C", C, None, n)
+        self.B = np.zeros((n, 0)) if B is None else matrix("B", B, n, None)
+        self.Cz = np.zeros((0, n)) if Cz is None else matrix("Cz", Cz, None, n)
+        m, q = len(self.C), len(self.Cz)
+
+        self.states = _names("states", states, n, "x", "row of A")
+        self.outputs = _names("outputs", outputs, m, "y", "row of C")
+        self.inputs = _names("inputs", inputs, self.B.shape[1], "u", "column of B")
+        self.targets = _names("targets", targets, q, "z", "row of Cz")
+
+        self.x0 = np.zeros(n) if x0 is None else finite("x0", vector("x0", x0, n))
+        self.P0 = covariance("P0", P0, n)
+
+        if Dz is not None and (Cz is None or G is None):
+            raise InputError("Dz: needs Cz, G and H as well")
+        if G is None and H is None:
+            noise = _noise_from_covariances(Q, R, N, n, m, q)
+        elif Q is None and R is None and N is None:
+            noise = _noise_from_gains(G, H, Dz, n, m, q)
+        else:
+            raise InputError("give the noise as Q, R and N, or as G and H, not both")
+
+        # Taken from the numbers as given: computed ones differ in the last digit between processors.
+        given = (A, B, C, Q, R, N, G, H, Cz, Dz, self.x0, self.P0, self.dt, float(continuous))
+        self.fingerprint = zlib.crc32(
+            b"|".join(b"" if value is None else np.asarray(value, ">f8").tobytes() for value in given)
+        )
+
+        if continuous:
+            if noise[:n, n:].any():
+                raise InputError("correlated noise (N, or G H' other than 0) needs a discrete model")
+            self.A, self.B, noise[:n, :n] = discretise(self.A, self.B, noise[:n, :n], self.dt)
+            finite(f"A sampled every {self.dt:g} s", self.A)
+
+        self.noise = noise
+        """The joint covariance of w, e and Dz n."""
+        self.Q = noise[:n, :n].copy()
+        self.R = noise[n : n + m, n : n + m].copy()
+        self.N = noise[:n, n : n + m].copy()
+        for attribute in vars(self).values():
+            if isinstance(attribute, np.ndarray):
+                attribute.flags.writeable = False
+
+    @classmethod
+    def from_system(cls, system: Any, *, dt: float | None = None, **rest: Any) -> Self:
+        """Take A, B, C and the period from a python-control or SciPy state-space object.
+
+        A continuous system needs `dt`. The other keywords, such as Q and R, are those of `Model`.
+        """
+        if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+            raise InputError(f"expected a state-space system, found {type(system).__name__}")
+        if np.any(system.D):
+            raise InputError("D: expected 0; subtract D u from the readings and leave it out of the system")
+        if system.dt and system.dt is not True:  # True means discrete, with no period stated
+            if dt is not None and dt != system.dt:
+                raise InputError(f"dt: the system is sampled every {system.dt:g} s, found {dt!r}")
+            dt = system.dt
+        B = system.B if np.size(system.B) else None
+        return cls(A=system.A, B=B, C=system.C, dt=dt, continuous=not system.dt, **rest)
+
+    def __repr__(self) -> str:
+        return f"<Model dt={self.dt:g} states={self.states} outputs={self.outputs} inputs={self.inputs}>"
+
+
+def _period(dt: object, continuous: bool) -> float:
+    if dt is None:
+        if continuous:
+            raise InputError("dt: a continuous model needs a sampling period")
+        return 1.0
+    if not isinstance(dt, numbers.Real) or not limits.SHORTEST_STEP <= float(dt) <= limits.LONGEST_DURATION:
+        raise InputError(
+            f"dt: expected seconds from {limits.SHORTEST_STEP:g} to {limits.LONGEST_DURATION:g}, found {dt!r}"
+        )
+    return float(dt)
+
+
+def _square(name: str, value: ArrayLike) -> Array:
+    array = matrix(name, value, None, None)
+    if array.shape[0] != array.shape[1]:
+        raise InputError(f"{name}: expected a square matrix, found shape {floats(name, value).shape}")
+    return array
+
+
+def _names(key: str, given: Sequence[str] | None, count: int, letter: str, each: str) -> tuple[str, ...]:
+    with located(key):
+        if count > limits.DIMENSION:
+            raise InputError(f"expected at most {limits.DIMENSION}, found {count}")
+        return name_each(given, count, letter, each)
+
+
+def _noise_from_covariances(Q: object, R: object, N: object, n: int, m: int, q: int) -> Array:
+    if Q is None or R is None:
+        raise InputError(f"{'Q' if Q is None else 'R'}: missing; give the noise as Q and R, or as G and H")
+    cross = np.zeros((n, m)) if N is None else matrix("N", N, n, m)
+    joint = np.block([[covariance("Q", Q, n), cross], [cross.T, covariance("R", R, m)]])
+    return np.pad(covariance("N is too large for Q and R: [[Q, N], [N', R]]", joint, n + m), (0, q))
+
+
+def _noise_from_gains(G: object, H: object, Dz: object, n: int, m: int, q: int) -> Array:
+    if G is None or H is None:
+        raise InputError(f"{'G' if G is None else 'H'}: missing; G and H go together")
+    process = matrix("G", G, n, None)
+    width = process.shape[1]
+    direct = np.zeros((q, width)) if Dz is None else matrix("Dz", Dz, q, width)
+    gains = np.vstack([process, matrix("H", H, m, width), direct])
+    joint: Array = gains @ gains.T
+    return joint

@@ -1,0 +1,1 @@
+"""Reading scenario files. Each node defines its own sections with these parts."""

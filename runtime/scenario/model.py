@@ -1,0 +1,59 @@
+"""The [model] section."""
+
+from functools import cached_property
+from typing import Any, Self
+
+from pydantic import field_validator, model_validator
+
+from runtime.errors import InputError, suggest
+from runtime.model.model import Model
+from runtime.model.presets import PRESETS
+from runtime.scenario.settings import Duration, Settings
+
+
+class ModelSettings(Settings):
+    """Keys given beside a preset replace the preset's. `Model` checks the matrices."""
+
+    preset: str | None = None
+    dt: Duration | None = None
+    continuous: bool = False
+    states: list[str] | None = None
+    outputs: list[str] | None = None
+    inputs: list[str] | None = None
+    targets: list[str] | None = None
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    Q: Any = None
+    R: Any = None
+    N: Any = None
+    G: Any = None
+    H: Any = None
+    Cz: Any = None
+    Dz: Any = None
+    x0: Any = None
+    P0: Any = None
+
+    @field_validator("preset")
+    @classmethod
+    def _known_preset(cls, name: str) -> str:
+        if name not in PRESETS:
+            raise InputError(f"unknown preset {name!r}; {suggest(name, PRESETS)}")
+        return name
+
+    @model_validator(mode="after")
+    def _check_matrices(self) -> Self:
+        _ = self.built
+        return self
+
+    @cached_property
+    def built(self) -> Model:
+        arguments = dict(PRESETS[self.preset]) if self.preset else {}
+        if self.G is not None:
+            arguments.pop("Q", None)
+            arguments.pop("R", None)
+        arguments |= {key: getattr(self, key) for key in self.model_fields_set - {"preset"}}
+        for key in ("A", "C"):
+            if key not in arguments:
+                raise InputError(f"{key}: missing; give A, C, Q and R, or a preset")
+        return Model(**arguments)

@@ -1,0 +1,115 @@
+"""A table whose rows have been placed on steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from runtime import limits
+from runtime.arrays import Array
+from runtime.clocks.steps import SECOND, StepGrid
+from runtime.core import Report
+from runtime.errors import InputError
+from runtime.tables.reader import Table, read_table
+from runtime.tables.timestamps import TimeUnit, timestamps
+
+
+@dataclass(frozen=True)
+class Log:
+    table: Table
+    steps: list[int]
+    """The step of each row."""
+    times: list[int] | None
+    """The time of each row, if there is a time column."""
+    dt: float
+
+    @property
+    def length(self) -> int:
+        return max(self.steps) + 1
+
+    def rows_by_step(self) -> dict[int, list[int]]:
+        """The rows of each step that has any, in order of time."""
+        rows: dict[int, list[int]] = {}
+        for row in sorted(range(len(self.steps)), key=(self.times or self.steps).__getitem__):
+            rows.setdefault(self.steps[row], []).append(row)
+        return rows
+
+    def columns(self, names: Sequence[str]) -> Array:
+        return np.column_stack([self.table.numbers(name) for name in names])
+
+    def held(self, names: Sequence[str]) -> Array:
+        """The columns' value at every step. A value holds until the next, and is 0 before the first."""
+        values = self.columns(names)
+        for row, column in np.argwhere(np.abs(values) > limits.MAGNITUDE)[:1]:
+            raise self.table.fault(int(row), names[column], "a finite number")
+        result = np.zeros((self.length, len(names)))
+        order = [row for rows in self.rows_by_step().values() for row in rows]
+        steps = np.array(self.steps)[order]
+        for column, series in enumerate(values[order].T):
+            given = ~np.isnan(series)
+            latest = np.searchsorted(steps[given], np.arange(self.length), side="right")
+            result[:, column] = np.append(0.0, series[given])[latest]
+        return result
+
+    def report(self) -> Report:
+        """What placing the rows involved, so that the user can judge the choice of dt."""
+        distinct = len(set(self.steps))
+        report: Report = {
+            "rows": len(self.steps),
+            "empty_steps": self.length - distinct,
+            "rows_sharing_a_step": len(self.steps) - distinct,
+            "rows_out_of_order": sum(b < a for a, b in pairwise(self.times or self.steps)),
+            "max_rounding": 0.0,
+        }
+        if self.times:
+            grid = StepGrid(self.dt, min(self.times))
+            pairs = zip(self.times, self.steps, strict=True)
+            report["max_rounding"] = max(abs(time - grid.time_of(step)) for time, step in pairs) / SECOND
+        return report
+
+
+def read_log(path: Path, dt: float, time: str | None = None, unit: TimeUnit | None = None) -> Log:
+    """A row goes to the step nearest its `time`, counted from the earliest row.
+
+    Without a time column it goes to the step in the `step` column, or else row i is step i.
+    """
+    table = read_table(path)
+    times = None
+    if time is not None:
+        times = timestamps(table, time, unit)
+        grid = StepGrid(dt, min(times))
+        steps = [grid.nearest(instant) for instant in times]
+    elif table.has("step"):
+        steps = whole_numbers(table, "step")
+    else:
+        steps = list(range(len(table.rows)))
+    log = Log(table, steps, times, dt)
+    _check_spread(log, time or "step")
+    return log
+
+
+def whole_numbers(table: Table, name: str) -> list[int]:
+    values = table.numbers(name).tolist()
+    for row, value in enumerate(values):
+        if not (value >= 0 and value.is_integer()):
+            raise table.fault(row, name, "a whole number, 0 or more")
+    return [int(value) for value in values]
+
+
+def _check_spread(log: Log, column: str) -> None:
+    previous_step, previous_place = 0, "step 0"
+    for step, rows in log.rows_by_step().items():
+        place = f"line {log.table.lines[rows[0]]}"
+        if step - previous_step > limits.STEP_GAP:
+            raise InputError(
+                f"{log.table.path}: {step - previous_step:,} steps lie between {previous_place} and {place}, "
+                f"and the limit is {limits.STEP_GAP:,}; check column {column!r} there, dt and time_unit"
+            )
+        if len(rows) > limits.READINGS_PER_STEP:
+            raise InputError(
+                f"{log.table.path}, {place}: {len(rows):,} rows fall in one step, and the limit is "
+                f"{limits.READINGS_PER_STEP:,}; use a smaller dt"
+            )
+        previous_step, previous_place = step, place

@@ -1,0 +1,40 @@
+"""Reading a user's text file, whichever editor saved it."""
+
+import codecs
+from pathlib import Path
+
+from runtime.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """The file's text with plain newlines.
+
+    A file that is not Unicode is read as Windows-1252. If that guess is wrong only accented letters
+    suffer, and a name with one in it then fails to match instead of being misread.
+    """
+    try:
+        with path.open("rb") as file:
+            too_large = path.stat().st_size > most_bytes
+            data = b"" if too_large else file.read(most_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot read it: {getattr(error, 'strerror', error)}") from None
+    if too_large or len(data) > most_bytes:
+        raise InputError(f"{path}: expected a file of at most {most_bytes // 2**20} MiB")
+
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        text = "\0" if encoding else data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: expected a text file, found binary data")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,154 @@
+"""UDP ports. A `Caller` speaks first, to a known address; a `Listener` answers whoever spoke."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+import sys
+from collections.abc import Hashable
+from typing import Any
+
+from runtime import limits
+from runtime.core import Datagram, Report
+from runtime.errors import RunError
+from runtime.transports.address import Address
+from runtime.transports.port import Deliver
+
+_RECEIVE_BUFFER = 4 * 2**20  # the default holds only some 250 datagrams; the kernel may grant less
+_BATCH = 256  # datagrams read at a time, so that a flood cannot starve the ticks
+_SO_MEMINFO = 55
+
+
+class _UdpPort:
+    def __init__(self, sends: str, receives: str) -> None:
+        self.sends, self.receives = sends, receives
+        self._sockets: dict[Hashable, socket.socket] = {}
+        self._deliver: Deliver | None = None
+        self._send_failures = 0
+        self._dropped_by_closed_sockets = 0
+
+    def start(self, deliver: Deliver) -> None:
+        self._deliver = deliver
+        for peer in self._sockets:
+            self._watch(peer)
+
+    def poll(self) -> bool:
+        return sum(self._read(peer) for peer in list(self._sockets)) > 0
+
+    def report(self) -> dict[str, Report]:
+        dropped = self._dropped_by_closed_sockets + sum(map(_kernel_drops, self._sockets.values()))
+        return {self.receives: {"kernel_dropped": dropped}, self.sends: {"send_failed": self._send_failures}}
+
+    def close(self) -> None:
+        for peer in list(self._sockets):
+            self._discard(peer)
+
+    def _watch(self, peer: Hashable) -> None:
+        asyncio.get_running_loop().add_reader(self._sockets[peer].fileno(), self._read, peer)
+
+    def _discard(self, peer: Hashable) -> None:
+        sock = self._sockets.pop(peer)
+        self._dropped_by_closed_sockets += _kernel_drops(sock)
+        if self._deliver is not None:
+            asyncio.get_running_loop().remove_reader(sock.fileno())
+        sock.close()
+
+    def _read(self, peer: Hashable) -> bool:
+        for _ in range(_BATCH):
+            if self._deliver is None or peer not in self._sockets:
+                return False
+            try:
+                payload, origin = self._sockets[peer].recvfrom(2**16)
+            except BlockingIOError:
+                return False
+            except OSError:
+                continue  # an ICMP error about an earlier send: the far end may yet start
+            self._deliver(Datagram(self.receives, payload, self._name(peer, origin)))
+        return True
+
+    def _name(self, peer: Hashable, origin: Hashable) -> Hashable:
+        return peer
+
+
+class Listener(_UdpPort):
+    def __init__(self, address: Address, *, receives: str, sends: str) -> None:
+        super().__init__(sends, receives)
+        family, resolved = resolve(address)
+        sock = _open(family)
+        try:
+            sock.bind(resolved)
+        except OSError as error:
+            sock.close()
+            raise RunError(f"cannot listen on {address}: {error.strerror}") from None
+        self._sockets[None] = sock
+        self.address = Address(*sock.getsockname()[:2])
+
+    def send(self, datagram: Datagram) -> None:
+        origin: Any = datagram.peer
+        try:
+            self._sockets[None].sendto(datagram.payload, origin)
+        except OSError:
+            self._send_failures += 1
+
+    def _name(self, peer: Hashable, origin: Hashable) -> Hashable:
+        return origin
+
+
+class Caller(_UdpPort):
+    """Keeps a socket for each peer that it speaks for, so that a relay can tell whose reply is whose."""
+
+    def __init__(self, target: Address, *, sends: str, receives: str) -> None:
+        super().__init__(sends, receives)
+        self._family, self._target = resolve(target)
+
+    def send(self, datagram: Datagram) -> None:
+        try:
+            sock = self._socket_for(datagram.peer)
+            try:
+                sock.send(datagram.payload)
+            except ConnectionError:  # the news that an earlier datagram met a closed port; this one is unsent
+                sock.send(datagram.payload)
+        except OSError:
+            self._send_failures += 1
+
+    def _socket_for(self, peer: Hashable) -> socket.socket:
+        if peer in self._sockets:
+            self._sockets[peer] = self._sockets.pop(peer)  # the first entry is the longest idle
+            return self._sockets[peer]
+        if len(self._sockets) >= limits.PROXY_CLIENTS:
+            self._discard(next(iter(self._sockets)))
+        sock = _open(self._family)
+        try:
+            sock.connect(self._target)
+        except OSError:
+            sock.close()
+            raise
+        self._sockets[peer] = sock
+        self._watch(peer)
+        return sock
+
+
+def resolve(address: Address) -> tuple[socket.AddressFamily, Any]:
+    """Look the name up once, before the loop runs. IPv4 is preferred, so both ends read a name alike."""
+    try:
+        found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+    except (OSError, UnicodeError) as error:
+        raise RunError(f"cannot find the host {address.host!r}: {error}") from None
+    family, *_, resolved = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    return family, resolved
+
+
+def _open(family: socket.AddressFamily) -> socket.socket:
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    sock.setblocking(False)
+    with contextlib.suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+    return sock
+
+
+def _kernel_drops(sock: socket.socket) -> int:
+    """Datagrams that found the receive buffer full. Only Linux tells."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, struct.error):
+            return int(struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])
+    return 0

@@ -1,0 +1,81 @@
+"""The contents of packets."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from runtime.arrays import Array
+
+ACK_HISTORY = 32
+
+
+class Sample(NamedTuple):
+    step: int
+    reading: int
+    """Tells apart several readings of one step, from 0."""
+    y: Array
+    """NaN marks a missing component."""
+
+
+@dataclass(frozen=True, slots=True)
+class Samples:
+    """Measurements, oldest first."""
+
+    samples: tuple[Sample, ...]
+
+    @property
+    def step(self) -> int:
+        return self.samples[-1].step
+
+
+@dataclass(frozen=True, slots=True)
+class LocalEstimate:
+    """The state of the sensor's own Kalman filter."""
+
+    step: int
+    x: Array
+    P: Array | None
+    """None once the filter has settled, because the receiver can work that value out."""
+
+
+@dataclass(frozen=True, slots=True)
+class DataAck:
+    """The estimator has packet `sequence` of the sensor's `session`."""
+
+    step: int
+    session: int
+    sequence: int
+    used: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Control:
+    """The input for `step`, counted as the sensor's `session` counts. Session 0 means any."""
+
+    step: int
+    session: int
+    u: Array
+
+
+@dataclass(frozen=True, slots=True)
+class ControlAck:
+    """Bit i of `applied` is v[step - i], for the last ACK_HISTORY steps."""
+
+    step: int
+    applied: int
+
+
+Message = Samples | LocalEstimate | DataAck | Control | ControlAck
+
+
+@dataclass(frozen=True, slots=True)
+class Packet:
+    sensor: int
+    """The place in the scenario of the sensor that this packet is from or for."""
+    session: int
+    """Drawn afresh each time the sender starts."""
+    sequence: int
+    clock: int
+    """Equal for senders that read the same clock; 0 if unknown."""
+    time: int
+    """When the message's step was sampled, on the sender's clock."""
+    message: Message

@@ -1,0 +1,54 @@
+"""A simulation of the model itself."""
+
+import numpy as np
+
+from runtime import limits
+from runtime.arrays import Array, square_root
+from runtime.core import Report
+from runtime.errors import RunError
+from runtime.model.model import Model
+from runtime.randomness import stream
+from sensor_node.settings import SensorSettings
+from sensor_node.sources.source import Observation
+
+
+class SimulatedPlant:
+    def __init__(self, model: Model, settings: SensorSettings, seed: int) -> None:
+        self._model = model
+        self._measured = np.array([settings.measures(output) for output in model.outputs])
+        self._mixing = square_root(model.noise)
+        self._streams = [
+            (stream(seed, "plant", name), len(names))
+            for name, names in (("w", model.states), ("e", model.outputs), ("z", model.targets))
+        ]
+        start = stream(seed, "plant", "x0").standard_normal(len(model.states))
+        self._x: Array = model.x0 + square_root(model.P0) @ start
+        self._largest = _largest_state(model)
+
+    def observe(self, step: int) -> Observation:
+        model, x = self._model, self._x
+        if not np.abs(x).max() < self._largest:
+            raise RunError(
+                f"the simulated plant is unstable: by step {step} its state has reached {np.abs(x).max():.1e}, "
+                "and rounding would soon swamp the noise. Close the loop with [control], or run many short "
+                f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
+            )
+        noise = self._mixing @ np.concatenate([random.standard_normal(size) for random, size in self._streams])
+        n, m = len(x), len(model.C)
+        y = np.where(self._measured, model.C @ x + noise[n : n + m], np.nan)
+        self._x = model.A @ x + noise[:n]
+        return Observation([y], np.concatenate([x, model.Cz @ x + noise[n + m :]]))
+
+    def drive(self, u: Array) -> None:
+        self._x += self._model.B @ u
+
+    def report(self) -> Report:
+        return {}
+
+
+def _largest_state(model: Model) -> float:
+    """The size at which an unstable state's rounding error is a thousandth of the faintest noise."""
+    variances = model.noise.diagonal()
+    if np.abs(np.linalg.eigvals(model.A)).max() <= 1 + 1e-7 or not variances.any():
+        return limits.MAGNITUDE / 1e10
+    return float(1e-3 * np.sqrt(variances[variances > 0].min()) / np.finfo(float).eps)

@@ -1,0 +1,71 @@
+"""A log file as a source, with its truth if there is any."""
+
+import numpy as np
+
+from runtime import limits
+from runtime.arrays import Array
+from runtime.clocks.steps import SECOND
+from runtime.core import Report
+from runtime.errors import InputError
+from runtime.model.model import Model
+from runtime.tables.log import Log
+from sensor_node.settings import SensorSettings
+from sensor_node.sources.source import Observation
+
+
+class TableSource:
+    def __init__(self, model: Model, settings: SensorSettings, log: Log) -> None:
+        self._report = log.report()
+        self._rows = log.rows_by_step()
+        self._readings = log_readings(model, settings, log)
+        self._truth = _truth(model, log, settings.read_log(settings.truth, model)) if settings.truth else np.empty(0)
+
+    def observe(self, step: int) -> Observation:
+        readings = [self._readings[row] for row in self._rows.get(step, ())]
+        return Observation(readings, self._truth[step] if step < len(self._truth) else None)
+
+    def drive(self, u: Array) -> None:
+        """A log has already happened."""
+
+    def report(self) -> Report:
+        return self._report
+
+
+def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
+    """A reading for each row of the log."""
+    readings = np.full((len(log.steps), len(model.outputs)), np.nan)
+    for index, output in enumerate(model.outputs):
+        if settings.measures(output):
+            readings[:, index] = log.table.numbers(settings.column(output))
+    return readings
+
+
+def _truth(model: Model, log: Log, truth: Log) -> Array:
+    """The truth at each step of the log. With timestamps it is interpolated, and never extrapolated."""
+    names = model.states + model.targets
+    result = np.full((log.length, len(names)), np.nan)
+    if not any(map(truth.table.has, names)):
+        raise InputError(
+            f"{truth.table.path}: expected a column named after a state ({', '.join(names)}), "
+            f"found {', '.join(map(repr, truth.table.header))}"
+        )
+    if log.times and truth.times:
+        origin = min(log.times)
+        places = np.array([(time - origin) / SECOND for time in truth.times]) / model.dt
+    else:
+        places = np.array(truth.steps, dtype=float)
+    for index, name in enumerate(names):
+        if not truth.table.has(name):
+            continue
+        values = truth.table.numbers(name)
+        rows = [row for row in np.argsort(places, kind="stable") if abs(values[row]) <= limits.MAGNITUDE]
+        if truth.times and rows:
+            steps = np.arange(log.length)
+            covered = (steps >= places[rows[0]] - 1e-6) & (steps <= places[rows[-1]] + 1e-6)
+            result[covered, index] = np.interp(steps[covered], places[rows], values[rows])
+        else:
+            rows = [row for row in rows if places[row] < log.length]
+            result[places[rows].astype(int), index] = values[rows]
+    if np.isnan(result).all():
+        raise InputError(f"{truth.table.path}: has no value within the time that {log.table.path} covers")
+    return result
