@@ -16,7 +16,9 @@ class ChannelCore:
         self._warned: set[str] = set()
 
     def next_wake(self) -> int | None:
-        return min((due for link in self._links.values() if (due := link.next_release()) is not None), default=None)
+        return min(
+            (due for link in self._links.values() if (due := link.next_release()) is not None), default=None
+        )
 
     def wake(self, now: int) -> list[Output]:
         outputs: list[Output] = []
@@ -33,7 +35,9 @@ class ChannelCore:
         outputs += self.close() if self.finished else self.wake(now)
         if link.counts["queue_full"] and datagram.link not in self._warned:
             self._warned.add(datagram.link)
-            outputs.append(Notice(f"the {datagram.link} link is full and drops packets; raise its limit or rate"))
+            outputs.append(
+                Notice(f"the {datagram.link} link is full and drops packets; raise its limit or rate")
+            )
         return outputs
 
     def close(self) -> list[Output]:

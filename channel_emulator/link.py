@@ -29,7 +29,12 @@ class Link:
     """
 
     def __init__(
-        self, name: str, settings: LinkSettings, seed: int, timing: LinkTiming | None, origin: int | None = None
+        self,
+        name: str,
+        settings: LinkSettings,
+        seed: int,
+        timing: LinkTiming | None,
+        origin: int | None = None,
     ) -> None:
         if timing is None and (settings.per == "step" or settings.arrival is not None):
             raise InputError(f"channel.{name}: arrival and per = 'step' need a model's dt")
@@ -107,7 +112,9 @@ class Link:
         due = now + nanoseconds(min(max(delay, 0.0), limits.LONGEST_DURATION))
         if settings.rate is not None:
             start = due if self._busy_until is None else max(due, self._busy_until)
-            due = self._busy_until = start + nanoseconds(8 * (len(datagram.payload) + HEADER_BYTES) / settings.rate)
+            due = self._busy_until = start + nanoseconds(
+                8 * (len(datagram.payload) + HEADER_BYTES) / settings.rate
+            )
         self._admitted += 1
         heapq.heappush(self._queue, (due, self._admitted, datagram))
 

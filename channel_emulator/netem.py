@@ -62,7 +62,9 @@ def _time(word: str) -> float:
 
 def _refuse_correlation(extra: list[str], remedy: str) -> None:
     if extra and _percent(extra[0]):
-        raise InputError(f"a correlation is not supported, since netem's formula for it distorts the result; {remedy}")
+        raise InputError(
+            f"a correlation is not supported, since netem's formula for it distorts the result; {remedy}"
+        )
 
 
 def _chance(words: deque[str]) -> float:
@@ -80,7 +82,9 @@ def _loss(words: deque[str]) -> dict[str, Any]:
     if model == "gemodel":
         given = [_percent(word) for word in _values(words, 4, "gemodel 5% 40%")]
         names = ("fail", "recover", "loss_bad", "loss_good")
-        return {"kind": "markov", "start": "good", "recover": 1 - given[0]} | dict(zip(names, given, strict=False))
+        return {"kind": "markov", "start": "good", "recover": 1 - given[0]} | dict(
+            zip(names, given, strict=False)
+        )
     given = [_percent(word) for word in _values(words, 5, "state 5% 40%")]
     return {"kind": "four-state", "p31": 1 - given[0]} | dict(
         zip(("p13", "p31", "p32", "p23", "p14"), given, strict=False)

@@ -32,7 +32,9 @@ def profile(settings: LinkSettings, timing: LinkTiming) -> LinkProfile:
         else:
             kept *= 1 - float(lost.mean())
         if len(on_time) > 1 and (correlation := autocorrelation(delays)) > 0.2:
-            caveats.append(f"delays are taken as independent, but the trace's have autocorrelation {correlation:.2f}")
+            caveats.append(
+                f"delays are taken as independent, but the trace's have autocorrelation {correlation:.2f}"
+            )
 
     if settings.duplicate:
         caveats.append("duplicates, which give a packet a second chance, are left out")

@@ -36,14 +36,18 @@ class Trace(Settings):
         values = table.numbers(column)
         unit = self.unit or unit_in_name(column)
         if unit is None:
-            raise InputError(f'{self.path}: column {column!r} names no unit; give the trace one, as in unit = "ms"')
+            raise InputError(
+                f'{self.path}: column {column!r} names no unit; give the trace one, as in unit = "ms"'
+            )
         for row in np.flatnonzero((values < 0) | ((values > limits.MAGNITUDE) & (values < np.inf)))[:1]:
             raise table.fault(int(row), column, "a delay of 0 or more, or a blank for a lost packet")
         return np.where(np.isnan(values), np.inf, values * TIME_UNITS[unit] * self.scale)
 
 
 def _delay_column(table: Table) -> str:
-    likely = [name for name in table.header if any(word in name.lower() for word in ("delay", "latency", "rtt"))]
+    likely = [
+        name for name in table.header if any(word in name.lower() for word in ("delay", "latency", "rtt"))
+    ]
     for candidates in (table.header, likely):
         if len(candidates) == 1:
             return candidates[0]

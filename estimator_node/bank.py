@@ -66,7 +66,9 @@ class Bank:
             estimator.start_at(step)
 
     def publish(self, step: int) -> Published:
-        return Published(step, {name: estimator.estimate(step) for name, estimator in self.estimators.items()})
+        return Published(
+            step, {name: estimator.estimate(step) for name, estimator in self.estimators.items()}
+        )
 
     def take_notices(self) -> list[Notice]:
         notices, self._notices = self._notices, []

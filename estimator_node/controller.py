@@ -52,7 +52,9 @@ class ControlSettings(Settings):
 
     def law(self, model: Model) -> ControlLaw:
         gain, scheduled = self.feedback(model), table_law(self.schedule(model))
-        return lambda estimate: np.clip(scheduled(estimate) - gain @ estimate.x, -limits.MAGNITUDE, limits.MAGNITUDE)
+        return lambda estimate: np.clip(
+            scheduled(estimate) - gain @ estimate.x, -limits.MAGNITUDE, limits.MAGNITUDE
+        )
 
 
 def table_law(rows: Array) -> ControlLaw:

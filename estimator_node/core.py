@@ -77,6 +77,7 @@ class EstimatorCore:
     def report(self) -> Report:
         return {
             "steps": self._step - self._first,
+            "sent": dict(self._station.sent),
             "late": self._punctuality.late,
             "worst_lateness": self._punctuality.worst,
             "estimators": self._bank.report(),

@@ -46,7 +46,12 @@ def matrix(name: str, value: object, rows: int | None, columns: int | None) -> A
     given = finite(name, floats(name, value))
     candidates = [given] if given.ndim >= 2 else [given.reshape(1, -1), given.reshape(-1, 1)]
     for array in candidates:
-        if array.ndim == 2 and array.size and rows in (None, len(array)) and columns in (None, array.shape[1]):
+        if (
+            array.ndim == 2
+            and array.size
+            and rows in (None, len(array))
+            and columns in (None, array.shape[1])
+        ):
             return array
     raise InputError(f"{name}: expected shape ({rows or 'any'}, {columns or 'any'}), found {given.shape}")
 

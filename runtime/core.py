@@ -12,6 +12,7 @@ DATA = "data"
 DATA_ACK = "data_ack"
 CONTROL = "control"
 CONTROL_ACK = "control_ack"
+REVERSE = {DATA: DATA_ACK, DATA_ACK: DATA, CONTROL: CONTROL_ACK, CONTROL_ACK: CONTROL}
 
 Report = dict[str, Any]
 

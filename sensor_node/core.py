@@ -41,9 +41,8 @@ class SensorCore:
         self._steps = steps
         self._actuator = actuator
         self._acknowledge_control = acknowledge_control
-        self._controller: tuple[Hashable] | None = None  # where acknowledgements go, once that is known
+        self._controller: Hashable = None  # where acknowledgements go
         self._step = 0
-        self._sent = 0
         self._punctuality = Punctuality(grid.dt)
         self._fates: defaultdict[str, Counter[str]] = defaultdict(Counter)
 
@@ -58,7 +57,6 @@ class SensorCore:
         for index, y in enumerate(observation.readings):
             if not np.isnan(y).all():
                 outputs.append(self._station.send(DATA, Samples((Sample(step, index, y),)), time)[1])
-                self._sent += 1
         if observation.truth is not None:
             outputs.append(Truth(step, observation.truth))
         self._step += 1
@@ -80,7 +78,7 @@ class SensorCore:
     def report(self) -> Report:
         return {
             "steps": self._step,
-            "sent": self._sent,
+            "sent": dict(self._station.sent),
             "late": self._punctuality.late,
             "worst_lateness": self._punctuality.worst,
             "source": self._source.report(),
@@ -93,7 +91,7 @@ class SensorCore:
             return "wrong_kind"
         if message.session not in (0, self._station.session):
             return "old_session"
-        self._controller = (datagram.peer,)
+        self._controller = datagram.peer
         return self._actuator.receive(message)
 
     def _actuate(self) -> list[Output]:
@@ -101,6 +99,6 @@ class SensorCore:
             return []
         u, ack = self._actuator.close_step()
         self._source.drive(u)
-        if not self._acknowledge_control or self._controller is None:
+        if not self._acknowledge_control:
             return []
-        return [self._station.send(CONTROL_ACK, ack, self._grid.time_of(ack.step), *self._controller)[1]]
+        return [self._station.send(CONTROL_ACK, ack, self._grid.time_of(ack.step), self._controller)[1]]

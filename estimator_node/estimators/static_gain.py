@@ -43,7 +43,9 @@ class StaticGainEstimator(Estimator):
         if design is None:
             design = design_buffer(model, LinkProfile(), self.max_delay)
             if design is None:
-                raise InputError("static-gain has no stable gains: the model is undetectable from its outputs")
+                raise InputError(
+                    "static-gain has no stable gains: the model is undetectable from its outputs"
+                )
             if not allow_unstable:
                 raise InputError(
                     f"static-gain has no stable gains when only {link.arrival(self.max_delay):.1%} of the "

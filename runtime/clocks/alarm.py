@@ -48,11 +48,15 @@ class TimerfdAlarm:
     def __init__(self, ring: Callable[[], None]) -> None:
         self._ring = ring
         self._libc = ctypes.CDLL(None, use_errno=True)
-        self._descriptor = _checked(self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC))
+        self._descriptor = _checked(
+            self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+        )
         asyncio.get_running_loop().add_reader(self._descriptor, self._expired)
 
     def set(self, instant: int) -> None:
-        setting = (ctypes.c_long * 4)(0, 0, *divmod(max(instant, 1), SECOND))  # an instant of 0 would disarm it
+        setting = (ctypes.c_long * 4)(
+            0, 0, *divmod(max(instant, 1), SECOND)
+        )  # an instant of 0 would disarm it
         _checked(self._libc.timerfd_settime(self._descriptor, self._ABSOLUTE, setting, None))
 
     def close(self) -> None:

@@ -97,10 +97,14 @@ def switched_covariance(chain: LossChain, arrived: Array, lost: Array, noise: Ar
         p * np.kron(lost, lost) + (1 - p) * np.kron(F, F)
         for p, F in zip(chain.loss, np.broadcast_to(arrived, (states, n, n)), strict=True)
     ]
-    operator = np.block([[weight * block for weight, block in zip(row, per_state, strict=True)] for row in _backward(chain)])
+    operator = np.block(
+        [[weight * block for weight, block in zip(row, per_state, strict=True)] for row in _backward(chain)]
+    )
     sources = np.column_stack([noise.ravel(), np.tile(np.eye(n).ravel(), states)])
     try:
-        solution, probe = np.linalg.solve(np.eye(len(operator)) - operator, sources).T.reshape(2, states, n, n)
+        solution, probe = np.linalg.solve(np.eye(len(operator)) - operator, sources).T.reshape(
+            2, states, n, n
+        )
     except np.linalg.LinAlgError:
         return None
     stable = np.abs(probe).max() < 1e14 and np.linalg.eigvalsh(symmetric(probe)).min() > 0.5

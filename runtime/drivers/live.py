@@ -48,7 +48,7 @@ class LiveDriver:
                 port.start(self._arrive)
             self._handle(list)
             await self._stopping.wait()
-            self._handle(self.core.close)
+            self.halt()
             for port in self._ports.values():
                 for _ in range(_CLOSING_BATCHES):
                     if not port.poll():
@@ -60,6 +60,10 @@ class LiveDriver:
                 port.close()
         if self._failure is not None:
             raise self._failure
+
+    def halt(self) -> None:
+        """Make the core finish now."""
+        self._handle(self.core.close)
 
     def stop(self) -> None:
         self._stopping.set()

@@ -24,7 +24,9 @@ class VirtualNetwork:
 
     def advance(self) -> bool:
         """Wake the core that is due first. False if none has anything left to do."""
-        due = [(time, rank) for rank, core in enumerate(self._cores) if (time := core.next_wake()) is not None]
+        due = [
+            (time, rank) for rank, core in enumerate(self._cores) if (time := core.next_wake()) is not None
+        ]
         if not due:
             return False
         time, rank = min(due)

@@ -16,6 +16,7 @@ from runtime.text_files import read_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # of two that both fit, the earlier is the likelier
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+_FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 _NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _LINES_TO_SNIFF = 200
@@ -47,7 +48,9 @@ class Table:
             if cell.lower() not in _BLANKS and not _NUMBER.fullmatch(cell):
                 raise self.fault(row, name, "a number")
         commas = [row for row, cell in enumerate(cells) if "," in cell]
-        if commas and (any("." in cell for cell in cells) or all(_THOUSANDS.fullmatch(cells[r]) for r in commas)):
+        if commas and (
+            any("." in cell for cell in cells) or all(_THOUSANDS.fullmatch(cells[r]) for r in commas)
+        ):
             raise self.fault(commas[0], name, "a decimal point (this comma may separate thousands)")
         return [None if cell.lower() in _BLANKS else cell.replace(",", ".") for cell in cells]
 
@@ -55,9 +58,19 @@ class Table:
         """A column, with NaN for its blanks."""
         return np.array([math.nan if text is None else float(text) for text in self.numerals(name)])
 
+    def flags(self, name: str) -> list[bool | None]:
+        """A column of yes and no, with None for its blanks."""
+        cells = [cell.lower().replace(",", ".") for cell in self.cells(name)]
+        for row, cell in enumerate(cells):
+            if cell not in _BLANKS and cell not in _FLAGS:
+                raise self.fault(row, name, "1, 0 or a blank")
+        return [_FLAGS.get(cell) for cell in cells]
+
     def fault(self, row: int, name: str, expected: str) -> InputError:
         found = self.cells(name)[row][:60]
-        return InputError(f"{self.path}, line {self.lines[row]}, column {name!r}: expected {expected}, found {found!r}")
+        return InputError(
+            f"{self.path}, line {self.lines[row]}, column {name!r}: expected {expected}, found {found!r}"
+        )
 
     def _matches(self, name: str) -> list[int]:
         exact = [index for index, title in enumerate(self.header) if title == name]
@@ -128,7 +141,9 @@ def _sniff(path: Path, lines: list[tuple[int, str]]) -> tuple[str, int]:
     return "\t", 1
 
 
-def _find_header(path: Path, lines: list[tuple[int, str]], delimiter: str, width: int) -> tuple[int, list[str]]:
+def _find_header(
+    path: Path, lines: list[tuple[int, str]], delimiter: str, width: int
+) -> tuple[int, list[str]]:
     """The first line of names that is as wide as the rows, or else the comment just above the first row.
 
     Taking the first means that a row of bad values can never pass for the header and hide those above it.

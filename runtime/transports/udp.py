@@ -82,11 +82,15 @@ class Listener(_UdpPort):
             raise RunError(f"cannot listen on {address}: {error.strerror}") from None
         self._sockets[None] = sock
         self.address = Address(*sock.getsockname()[:2])
+        self.partner: Address | None = None
+        """If set, everything is sent here."""
 
     def send(self, datagram: Datagram) -> None:
-        origin: Any = datagram.peer
+        target: Any = self.partner or datagram.peer
         try:
-            self._sockets[None].sendto(datagram.payload, origin)
+            if target is None:
+                raise ConnectionError("nobody has spoken yet")
+            self._sockets[None].sendto(datagram.payload, target)
         except OSError:
             self._send_failures += 1
 

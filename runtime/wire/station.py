@@ -1,8 +1,8 @@
 """One node's end of the wire."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from itertools import count
 
 from runtime.core import Datagram
 from runtime.wire.codec import Codec
@@ -16,10 +16,11 @@ class Station:
     codec: Codec
     session: int
     clock: int
-    _sequences: dict[str, "count[int]"] = field(default_factory=dict)
+    sent: Counter[str] = field(default_factory=Counter)
 
     def send(self, link: str, message: Message, time: int, peer: Hashable = None) -> tuple[int, Datagram]:
         """The sequence number given to `message`, and its datagram."""
-        sequence = next(self._sequences.setdefault(link, count()))
+        sequence = self.sent[link]
+        self.sent[link] += 1
         packet = Packet(0, self.session, sequence, self.clock, max(time, 0), message)
         return sequence, Datagram(link, self.codec.encode(packet), peer)

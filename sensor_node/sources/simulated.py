@@ -33,7 +33,9 @@ class SimulatedPlant:
                 "and rounding would soon swamp the noise. Close the loop with [control], or run many short "
                 f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
             )
-        noise = self._mixing @ np.concatenate([random.standard_normal(size) for random, size in self._streams])
+        noise = self._mixing @ np.concatenate(
+            [random.standard_normal(size) for random, size in self._streams]
+        )
         n, m = len(x), len(model.C)
         y = np.where(self._measured, model.C @ x + noise[n : n + m], np.nan)
         self._x = model.A @ x + noise[:n]

@@ -18,7 +18,9 @@ class TableSource:
         self._report = log.report()
         self._rows = log.rows_by_step()
         self._readings = log_readings(model, settings, log)
-        self._truth = _truth(model, log, settings.read_log(settings.truth, model)) if settings.truth else np.empty(0)
+        self._truth = (
+            _truth(model, log, settings.read_log(settings.truth, model)) if settings.truth else np.empty(0)
+        )
 
     def observe(self, step: int) -> Observation:
         readings = [self._readings[row] for row in self._rows.get(step, ())]

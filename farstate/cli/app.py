@@ -1,0 +1,45 @@
+"""The commands, and the exit status of each way that they can end."""
+
+from typing import Annotated
+
+import typer
+
+from farstate import __version__
+from farstate.cli import nodes, offline, run, terminal
+from runtime.errors import InputError, RunError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for command in (run.demo, run.init, run.run, nodes.sensor, nodes.channel, nodes.estimator):
+    app.command()(command)
+app.command("filter")(offline.filter_log)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"farstate {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _farstate(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Real-time state estimation over lossy, delaying networks. Start with `farstate demo`."""
+
+
+def run_command() -> int:
+    try:
+        app(prog_name="farstate")
+    except (InputError, RunError) as error:
+        terminal.complain(str(error))
+        return 2 if isinstance(error, InputError) else 1
+    return 0

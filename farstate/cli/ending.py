@@ -1,0 +1,34 @@
+"""How a command that ran nodes ends."""
+
+import signal
+
+import typer
+from rich.console import Console
+
+from farstate.cli import terminal
+from farstate.cli.figures import counted, duration
+from farstate.cli.summary_view import summary_view
+from farstate.launch.watcher import Watcher
+
+
+def conclude(watcher: Watcher, how: str, as_json: bool, console: Console = terminal.results) -> None:
+    """Show the summary, and exit with 1 after a failure or 128 + the number of a signal."""
+    summary = watcher.finish()
+    if as_json:
+        terminal.show_json(summary)
+    elif watcher.reports:
+        length = (
+            f"{counted(summary['steps'], 'step')} of {duration(summary['dt'])}, " if summary["steps"] else ""
+        )
+        terminal.show(summary_view(f"{watcher.scenario.path.name}: {length}{how}", summary), console)
+    for failure in watcher.failures:
+        terminal.complain(failure)
+    exit_after(watcher.signal, failed=bool(watcher.failures))
+
+
+def exit_after(stopped_by: int | None, failed: bool = False) -> None:
+    if stopped_by is not None:
+        terminal.say(f"Stopped by {signal.Signals(stopped_by).name}.")
+        raise typer.Exit(128 + stopped_by)
+    if failed:
+        raise typer.Exit(1)

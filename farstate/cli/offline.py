@@ -1,0 +1,51 @@
+"""Commands that need no network."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from estimator_node.bank import Published
+from estimator_node.sinks.csv_file import CsvSink
+from farstate.cli import options, terminal
+from farstate.cli.ending import exit_after
+from farstate.cli.figures import ratio, reasons
+from farstate.cli.summary_view import source_remark
+from farstate.filtering import LogFilter
+from farstate.launch.watcher import on_stop_signal
+from farstate.scenario import load_scenario
+from runtime.core import Notice
+from runtime.errors import RunError
+
+
+def filter_log(
+    scenario: options.ScenarioFile,
+    log: Annotated[Path, Argument(metavar="LOG", help="A table with a column for each output and input.")],
+) -> None:
+    """Run the scenario's estimators over a log. Estimates go to standard output as CSV."""
+    loaded = load_scenario(scenario)
+    job = LogFilter(loaded, log)
+    sink = CsvSink(loaded.model, None, patient=True)
+    signals: list[int] = []
+    try:
+        with on_stop_signal(signals.append):
+            for event in job.events():
+                if isinstance(event, Notice):
+                    terminal.warn(event.text)
+                elif isinstance(event, Published):
+                    sink.publish(event)
+                if signals or sink.broken:
+                    break
+    finally:
+        sink.close()
+    if sink.reader_left:  # as after `| head`
+        return
+    if problem := sink.problem():
+        raise RunError(problem)
+    exit_after(signals[0] if signals else None)
+
+    report = job.report()
+    terminal.say(source_remark(report["source"]))
+    for name, entry in report["estimators"].items():
+        packets = reasons({"used": entry["used"]} | entry["rejected"]) or "nothing used"
+        terminal.say(f"{name}: {packets}; NIS {ratio(entry['nis'])}.")

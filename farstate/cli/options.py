@@ -1,0 +1,25 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+ScenarioFile = Annotated[
+    Path, Argument(metavar="SCENARIO", help="The scenario file (TOML).", show_default=False)
+]
+Steps = Annotated[int | None, Option(min=1, metavar="N", help="Stop after this many steps.")]
+Seed = Annotated[int | None, Option(min=0, metavar="N", help="Use this seed in place of the scenario's.")]
+Speed = Annotated[
+    float, Option(metavar="FACTOR", help="Run this many times as fast as real time, delays included.")
+]
+Virtual = Annotated[
+    bool, Option("--virtual", help="Use one process and a virtual clock: no sockets, no waiting.")
+]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Write results to this folder, replacing earlier ones.")
+]
+Json = Annotated[bool, Option("--json", help="Give the summary as JSON.")]
+Transport = Annotated[
+    str | None, Option(metavar="KIND", help="Use this transport in place of the scenario's.")
+]

@@ -1,0 +1,63 @@
+"""The live display of a run. It appears only on a terminal."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+from rich.console import Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+
+from farstate.assembly import CHANNEL, ESTIMATOR
+from farstate.cli import terminal
+from farstate.cli.figures import figure, ratio, table
+from farstate.launch.watcher import Watcher
+from runtime.core import DATA
+
+_REDRAW_PERIOD = 0.2  # seconds
+
+
+@contextlib.contextmanager
+def progress(watcher: Watcher) -> Iterator[Callable[[], None]]:
+    """Yields a function to call often; it redraws when it is time to."""
+    if not terminal.log.is_terminal:
+        yield lambda: None
+        return
+    drawn = 0.0
+    live = Live("starting", console=terminal.log, auto_refresh=False, transient=True, redirect_stdout=False)
+
+    def update() -> None:
+        nonlocal drawn
+        if watcher.reports and time.monotonic() - drawn > _REDRAW_PERIOD:
+            drawn = time.monotonic()
+            with contextlib.suppress(OSError):
+                live.update(_view(watcher), refresh=True)
+
+    live.start(refresh=True)
+    try:
+        yield update
+    finally:
+        with contextlib.suppress(OSError):
+            live.stop()
+
+
+def _view(watcher: Watcher) -> RenderableType:
+    done, total = watcher.board.steps, watcher.scenario.steps
+    bar = Table.grid(padding=(0, 2))
+    counter = f"step {done:,} of {total:,}" if total else f"step {done:,}; Ctrl-C ends the run"
+    bar.add_row(ProgressBar(total, done, width=30), counter)
+
+    link = watcher.reports.get(CHANNEL, {}).get("links", {}).get(DATA, {})
+    traffic = ", ".join(f"{link.get(key, 0):,} {key}" for key in ("sent", "dropped", "delivered"))
+    estimator = watcher.reports.get(ESTIMATOR, {})
+    rows = []
+    for name, counts in estimator.get("estimators", {}).items():
+        score = watcher.board.scores[name].report()
+        packets = (f"{counts['used']:,}", f"{sum(counts['rejected'].values()):,}")
+        rows.append((name, score["status"], figure(score["rms"]), ratio(counts["nis"]), *packets))
+    return Group(
+        bar,
+        f"packets: {traffic}; late ticks: {estimator.get('late', 0):,}",
+        table(("Estimator", "Status", "RMS error", "NIS", "Used", "Rejected"), rows, words=(0, 1)),
+    )

@@ -1,0 +1,22 @@
+"""The bundled scenarios. The first line of each says what it shows."""
+
+from pathlib import Path
+
+from runtime.errors import InputError, suggest
+
+DEFAULT = "motor"
+_FOLDER = Path(__file__).parent
+
+
+def names() -> list[str]:
+    return sorted(file.stem for file in _FOLDER.glob("*.toml"))
+
+
+def path(name: str) -> Path:
+    if name not in names():
+        raise InputError(f"no example {name!r}; {suggest(name, names())}")
+    return _FOLDER / f"{name}.toml"
+
+
+def description(name: str) -> str:
+    return path(name).read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")

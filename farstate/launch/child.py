@@ -1,0 +1,110 @@
+"""One node of `farstate run`, in a process of its own."""
+
+import asyncio
+import contextlib
+import gc
+import os
+import pickle
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+
+from farstate.assembly import BUILDERS, ESTIMATOR, Start
+from farstate.launch.outlets import Outlet
+from farstate.launch.protocol import Go, Job, Ready, Update, messages
+from farstate.launch.watcher import on_stop_signal
+from farstate.launch.wiring import links_sent_by
+from farstate.scenario import Scenario
+from runtime.clocks.host import HostClock
+from runtime.core import REVERSE, Event
+from runtime.drivers.live import LiveDriver, run_loop
+from runtime.errors import InputError, RunError
+from runtime.outbox import Outbox
+from runtime.transports.address import LOOPBACK, Address
+from runtime.transports.udp import Listener
+
+_UPDATE_PERIOD = 0.05  # seconds
+
+
+def main() -> None:
+    outbox = Outbox(os.dup(sys.stdout.fileno()))
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a stray print must not land among the pickles
+    orders = messages(os.fdopen(os.dup(sys.stdin.fileno()), "rb"))
+    try:
+        if isinstance(job := next(orders, None), Job):
+            _Child(job, outbox).serve(orders)
+    except (InputError, RunError) as error:
+        outbox.put(pickle.dumps(Update(failure=str(error))))
+    finally:
+        outbox.close()
+
+
+class _Child:
+    def __init__(self, job: Job, outbox: Outbox) -> None:
+        scenario = Scenario(job.recipe)
+        self._job = job
+        self._outbox = outbox
+        self._events: list[Event] = []
+        self._core = BUILDERS[job.role](scenario, Start())
+        self._outlet = Outlet(scenario.model, job.out if job.role == ESTIMATOR else None, self._events.append)
+        self._ports = [
+            Listener(Address(LOOPBACK, 0), sends=link, receives=REVERSE[link])
+            for link in links_sent_by(job.role, scenario)
+        ]
+        self._stopped_by: int | None = None
+
+    def serve(self, orders: Iterator[object]) -> None:
+        try:
+            run_loop(self._run(orders))
+        finally:
+            if sink := self._outlet.sink:
+                sink.close()
+                self._send(Update(failure=sink.problem()))
+        if self._stopped_by is not None:
+            raise RunError(
+                f"the {self._job.role} node was stopped by {signal.Signals(self._stopped_by).name}"
+            )
+
+    async def _run(self, orders: Iterator[object]) -> None:
+        gc.freeze()  # a full collection over all that was imported would take longer than a step
+        self._send(Ready({port.sends: port.address for port in self._ports}))
+        if not isinstance(go := next(orders, None), Go):
+            return
+        for port in self._ports:
+            port.partner = go.partners[port.sends]
+        driver = LiveDriver(
+            self._core, self._ports, HostClock(self._job.recipe.speed, go.epoch), self._outlet.note
+        )
+        loop = asyncio.get_running_loop()
+
+        def obey() -> None:
+            with contextlib.suppress(RuntimeError):  # the loop has already closed
+                for _ in orders:
+                    loop.call_soon_threadsafe(driver.halt)
+                loop.call_soon_threadsafe(driver.stop)
+
+        def stop(number: int) -> None:
+            self._stopped_by = number
+            loop.call_soon_threadsafe(driver.stop)
+
+        threading.Thread(target=obey, daemon=True).start()
+        updates = asyncio.create_task(self._keep_updating(driver))
+        try:
+            with on_stop_signal(stop):
+                await driver.run(linger=True)
+        finally:
+            updates.cancel()
+            self._update(driver)
+
+    async def _keep_updating(self, driver: LiveDriver) -> None:
+        while True:
+            await asyncio.sleep(_UPDATE_PERIOD)
+            self._update(driver)
+
+    def _update(self, driver: LiveDriver) -> None:
+        self._send(Update(self._events, driver.report(), self._core.finished))
+        self._events.clear()
+
+    def _send(self, message: Ready | Update) -> None:
+        self._outbox.put(pickle.dumps(message))

@@ -1,0 +1,92 @@
+"""Following a run, however it is driven."""
+
+import json
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from farstate.scenario import Scenario
+from farstate.scoring import Scoreboard
+from farstate.summary import summarise
+from runtime.core import Event, Notice, Report
+from runtime.errors import InputError
+from runtime.tables.writer import CsvWriter
+from sensor_node.core import Truth
+
+ESTIMATES_FILE = "estimates.csv"
+TRUTH_FILE = "true_states.csv"
+SUMMARY_FILE = "summary.json"
+
+
+class Watcher:
+    """Gathers events and reports, keeps the score, and knows why the run ended."""
+
+    def __init__(
+        self, scenario: Scenario, out: Path | None, warn: Callable[[str], None], *, sees_sensor: bool = True
+    ) -> None:
+        self.scenario = scenario
+        self.out = out
+        self.reports: dict[str, Report] = {}
+        self.failures: list[str] = []
+        self.signal: int | None = None
+        simulated = sees_sensor and not isinstance(scenario.sensor.source, Path)
+        expects_truth = simulated or (sees_sensor and scenario.sensor.truth is not None)
+        self.board = Scoreboard(scenario.model, scenario.estimators, expects_truth)
+        self._warn = warn
+        self._simulated = simulated
+        self._truth_file: CsvWriter | None = None
+
+    def open_folder(self, *, patient: bool) -> None:
+        """Call once the scenario is known to be sound, so that a mistake in it costs no earlier results."""
+        if self.out is None:
+            return
+        try:
+            self.out.mkdir(parents=True, exist_ok=True)
+            (self.out / SUMMARY_FILE).unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"--out: cannot use the folder {self.out}: {error.strerror}") from None
+        if self._simulated:
+            model = self.scenario.model
+            header = ["step", *model.states, *model.targets]
+            self._truth_file = CsvWriter(self.out / TRUTH_FILE, header, patient=patient)
+
+    def note(self, event: Event) -> None:
+        self.board.note(event)
+        if isinstance(event, Notice):
+            self._warn(event.text)
+        elif isinstance(event, Truth) and self._truth_file:
+            self._truth_file.write([event.step, *event.values.tolist()])
+
+    def close_file(self, writer: CsvWriter | None) -> None:
+        if writer is not None:
+            writer.close()
+            if problem := writer.problem():
+                self.failures.append(problem)
+
+    def finish(self) -> Report:
+        self.close_file(self._truth_file)
+        summary = summarise(self.scenario, self.reports, self.board)
+        if self.out is not None:
+            try:
+                (self.out / SUMMARY_FILE).write_text(json.dumps(summary, indent=2) + "\n")
+            except OSError as error:
+                self.failures.append(f"{self.out / SUMMARY_FILE}: cannot write it: {error.strerror}")
+        return summary
+
+    def interrupt(self, number: int) -> None:
+        self.signal = number
+
+
+@contextmanager
+def on_stop_signal(handler: Callable[[int], None]) -> Iterator[None]:
+    """Turn Ctrl-C, SIGTERM and a closed terminal into a call, so that the run can end in good order."""
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:  # under nohup
+        numbers.remove(signal.SIGHUP)
+    previous = {number: signal.signal(number, lambda caught, _: handler(caught)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
