@@ -20,12 +20,12 @@ class LinkSettings(Settings):
     loss: LossSetting | None = None
     per: Literal["packet", "step"] = "packet"
     delay: DelaySetting | None = None
-    arrival: list[float] | None = Field(None, max_length=limits.MAX_DELAY + 1)
+    arrival: list[float] | None = Field(default=None, max_length=limits.MAX_DELAY + 1)
     trace: Trace | None = None
     duplicate: Probability = 0.0
     corrupt: Probability = 0.0
     rate: Annotated[float, BeforeValidator(bits_per_second)] | None = None
-    limit: int = Field(1000, ge=1, le=1_000_000)
+    limit: int = Field(default=1000, ge=1, le=1_000_000)
 
     @model_validator(mode="before")
     @classmethod

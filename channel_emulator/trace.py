@@ -21,7 +21,7 @@ class Trace(Settings):
     path: File
     column: str | None = None
     unit: TimeUnit | None = None
-    scale: float = Field(1.0, gt=0, le=1e6)
+    scale: float = Field(default=1.0, gt=0, le=1e6)
 
     @model_validator(mode="wrap")
     @classmethod

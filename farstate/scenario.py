@@ -31,9 +31,9 @@ from sensor_node.settings import SensorSettings
 
 
 class ScenarioSettings(Settings):
-    seed: int = Field(0, ge=0)
-    steps: int | None = Field(None, ge=1)
-    deadline: Duration | None = Field(None, gt=0)
+    seed: int = Field(default=0, ge=0)
+    steps: int | None = Field(default=None, ge=1)
+    deadline: Duration | None = Field(default=None, gt=0)
     emit: Literal["deadline", "arrival"] = "deadline"
     model: ModelSettings
     sensor: Annotated[list[SensorSettings], BeforeValidator(one_or_many)] = Field(
@@ -69,9 +69,8 @@ class Scenario:
 
     def __init__(self, recipe: Recipe) -> None:
         if not limits.SLOWEST_SPEED <= recipe.speed <= limits.FASTEST_SPEED:
-            raise InputError(
-                f"--speed: expected {limits.SLOWEST_SPEED:g} to {limits.FASTEST_SPEED:g}, found {recipe.speed:g}"
-            )
+            span = f"{limits.SLOWEST_SPEED:g} to {limits.FASTEST_SPEED:g}"
+            raise InputError(f"--speed: expected {span}, found {recipe.speed:g}")
         self.recipe = recipe
         self.path = recipe.path
         with located(self.path):

@@ -45,7 +45,7 @@ class Score:
         known = ~np.isnan(truth[:n])
         if known.any():
             error, P = (estimate.x - truth[:n])[known], estimate.P[known][:, known]
-            self.squared_error.add(error @ error)
+            self.squared_error.add(float(error @ error))
             self.claimed.add(P.trace())
             self.nees.add(*_normalised(error, P))
         if estimate.z is not None and not np.isnan(truth[n:]).all():

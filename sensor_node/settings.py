@@ -20,7 +20,7 @@ def _source(value: Any, info: ValidationInfo) -> str | Path:
 
 class SensorSettings(Settings):
     name: Name = "sensor"
-    outputs: list[str] | None = Field(None, min_length=1)
+    outputs: list[str] | None = Field(default=None, min_length=1)
     source: Annotated[str | Path, PlainValidator(_source)] = SIMULATE
     time: str | None = None
     time_unit: TimeUnit | None = None

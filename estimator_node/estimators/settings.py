@@ -38,7 +38,7 @@ class Options(TypedDict, total=False):
 
 class EstimatorSettings(Settings):
     name: Name | None = None
-    stale_after: int | None = Field(None, ge=0)
+    stale_after: int | None = Field(default=None, ge=0)
 
     @abstractmethod
     def build(self, conditions: Conditions) -> Estimator: ...
@@ -49,7 +49,7 @@ class EstimatorSettings(Settings):
 
 
 class DelayBufferSettings(EstimatorSettings):
-    max_delay: int | None = Field(None, ge=0, le=limits.MAX_DELAY)
+    max_delay: int | None = Field(default=None, ge=0, le=limits.MAX_DELAY)
 
     def delay(self, conditions: Conditions) -> int:
         return conditions.covering_delay if self.max_delay is None else self.max_delay

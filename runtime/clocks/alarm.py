@@ -54,9 +54,8 @@ class TimerfdAlarm:
         asyncio.get_running_loop().add_reader(self._descriptor, self._expired)
 
     def set(self, instant: int) -> None:
-        setting = (ctypes.c_long * 4)(
-            0, 0, *divmod(max(instant, 1), SECOND)
-        )  # an instant of 0 would disarm it
+        instant = max(instant, 1)  # 0 would disarm it
+        setting = (ctypes.c_long * 4)(0, 0, *divmod(instant, SECOND))
         _checked(self._libc.timerfd_settime(self._descriptor, self._ABSOLUTE, setting, None))
 
     def close(self) -> None:

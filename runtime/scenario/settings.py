@@ -53,8 +53,9 @@ class Registry(Generic[Section]):
         self._default = default
 
     def parse(self, table: Any, info: ValidationInfo) -> Section:
-        if isinstance(table, tuple(self.kinds.values())):
-            return table
+        for section in self.kinds.values():
+            if isinstance(table, section):
+                return table
         if not isinstance(table, dict):
             example = next(iter(self.kinds))
             raise InputError(f'expected a table such as {{ kind = "{example}", ... }}, found {table!r}')

@@ -20,7 +20,7 @@ class TransportSettings(Settings):
     channel: Endpoint | None = None
     control_channel: Endpoint | None = None
     """The emulator cannot read packets, so control needs a port of its own: by default the next one up."""
-    max_datagram: int = Field(1200, ge=64, le=limits.UDP_PAYLOAD)
+    max_datagram: int = Field(default=1200, ge=64, le=limits.UDP_PAYLOAD)
 
     @property
     def control_relay(self) -> Address | None:

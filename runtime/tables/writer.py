@@ -12,7 +12,7 @@ from runtime.outbox import Outbox
 
 
 class CsvWriter:
-    """Rows to a file, or to standard output if `path` is None. Floats are written so as to read back exactly."""
+    """Rows to a file, or to standard output if `path` is None. Floats read back exactly."""
 
     def __init__(self, path: Path | None, header: Sequence[str], *, patient: bool) -> None:
         self._path = path

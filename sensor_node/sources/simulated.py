@@ -27,9 +27,9 @@ class SimulatedPlant:
 
     def observe(self, step: int) -> Observation:
         model, x = self._model, self._x
-        if not np.abs(x).max() < self._largest:
+        if not (size := np.abs(x).max()) < self._largest:
             raise RunError(
-                f"the simulated plant is unstable: by step {step} its state has reached {np.abs(x).max():.1e}, "
+                f"the simulated plant is unstable: by step {step} its state has reached {size:.1e}, "
                 "and rounding would soon swamp the noise. Close the loop with [control], or run many short "
                 f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
             )
