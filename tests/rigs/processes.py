@@ -1,0 +1,70 @@
+"""The `farstate` command as a user runs it. Waits are for conditions, so a slow machine only takes longer."""
+
+import contextlib
+import csv
+import io
+import json
+import socket
+import subprocess
+import sys
+import time
+
+PATIENCE = 120
+COMMAND = [sys.executable, "-m", "farstate"]
+
+
+def farstate(*arguments, status=0, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
+    assert "Traceback" not in result.stderr, result.stderr
+    assert result.returncode == status, result.stderr
+    return result
+
+
+def summary_of(*arguments):
+    return json.loads(farstate(*arguments, "--json").stdout)
+
+
+@contextlib.contextmanager
+def started(*arguments, announces=True):
+    """A running command. A node says where it listens once it does."""
+    command = [*COMMAND, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while announces and "Ctrl-C" not in (line := process.stderr.readline()):
+                assert line.startswith("warning"), line
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+
+
+def udp_socket():
+    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    sock.bind(("127.0.0.1", 0))
+    sock.settimeout(PATIENCE)
+    return sock
+
+
+def address_of(sock):
+    return f"127.0.0.1:{sock.getsockname()[1]}"
+
+
+def free_addresses(count):
+    with contextlib.ExitStack() as stack:
+        return [address_of(stack.enter_context(udp_socket())) for _ in range(count)]
+
+
+def rows_of(text):
+    """The whole rows of CSV that may still be being written."""
+    return list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1])))
+
+
+def rows_in(path):
+    return rows_of(path.read_text()) if path.exists() else []

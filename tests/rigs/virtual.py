@@ -1,0 +1,34 @@
+"""Whole scenarios in the test's own process, on the virtual clock."""
+
+import tomllib
+from collections import defaultdict
+from pathlib import Path
+
+from estimator_node.bank import Published
+from farstate.launch.virtual import run_virtual
+from farstate.launch.watcher import Watcher
+from farstate.scenario import Recipe, Scenario
+from sensor_node.core import Truth
+
+
+def scenario(text, folder=Path()):
+    return Scenario(Recipe(folder / "test.toml", tomllib.loads(text)))
+
+
+class Run(Watcher):
+    """Runs a scenario, and keeps all that happened."""
+
+    def __init__(self, text, folder=Path()):
+        self.warnings, self.states, self.estimates = [], [], defaultdict(list)
+        super().__init__(scenario(text, folder), None, self.warnings.append)
+        run_virtual(self)
+        self.summary = self.finish()
+        self.links, self.estimators = self.summary["links"], self.summary["estimators"]
+
+    def note(self, event):
+        super().note(event)
+        if isinstance(event, Truth):
+            self.states.append(event.values[: len(self.scenario.model.states)])
+        elif isinstance(event, Published):
+            for name, estimate in event.estimates.items():
+                self.estimates[name].append(estimate)
