@@ -30,7 +30,7 @@ def sensor(
     speed: options.Speed = 1.0,
     as_json: options.Json = False,
 ) -> None:
-    """Run the sensor node alone, sending to the address in the scenario."""
+    """Run the sensor node alone. It sends to the address in the scenario."""
     loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed)
     if loaded.settings.transport.channel is None and loaded.settings.channel.model_fields_set:
         terminal.warn("transport.channel is not set, so packets go straight to the estimator, unimpaired")
@@ -54,7 +54,7 @@ def estimator(
 
 def channel(
     scenario: Annotated[
-        Path | None, Argument(metavar="[SCENARIO]", help="Take links and addresses from this scenario.")
+        Path | None, Argument(metavar="SCENARIO", help="Take links and addresses from this scenario.")
     ] = None,
     listen: Annotated[str | None, Option(metavar="HOST:PORT", help="Where clients send.")] = None,
     forward: Annotated[str | None, Option(metavar="HOST:PORT", help="Where their packets go.")] = None,
@@ -69,7 +69,7 @@ def channel(
     speed: options.Speed = 1.0,
     as_json: options.Json = False,
 ) -> None:
-    """Run the channel emulator alone: for a scenario, or as a two-way proxy for any UDP program."""
+    """Run the channel emulator alone. It serves a scenario, or is a two-way proxy for any UDP program."""
     addresses = {}
     if listen is not None and forward is not None:
         with located("--listen"):

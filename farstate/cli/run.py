@@ -27,7 +27,7 @@ def run(
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run sensor, channel and estimator on this machine, and summarise."""
+    """Run all three nodes on this machine, and summarise."""
     loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport)
     watcher = Watcher(loaded, out, terminal.warn)
     if loaded.settings.steps is None and not isinstance(loaded.sensor.source, Path):

@@ -76,6 +76,8 @@ def read_log(path: Path, dt: float, time: str | None = None, unit: TimeUnit | No
     Without a time column it goes to the step in the `step` column, or else row i is step i.
     """
     table = read_table(path)
+    if time is not None or table.has("step"):  # otherwise a blank row is a step with no reading
+        table = table.without_blank_rows()
     times = None
     if time is not None:
         times = timestamps(table, time, unit)

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 _NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_SPREADSHEET_ERROR = re.compile(r"#(?i:n/a)|#[A-Z/0]+[!?]|(#NV|#{3,})[,;\t]")  # a cell, and no comment
 _LINES_TO_SNIFF = 200
 
 
@@ -32,6 +33,10 @@ class Table:
 
     def has(self, name: str) -> bool:
         return bool(self._matches(name))
+
+    def without_blank_rows(self) -> "Table":
+        kept = [row for row, cells in enumerate(self.rows) if any(cells)] or [0]
+        return replace(self, rows=[self.rows[row] for row in kept], lines=[self.lines[row] for row in kept])
 
     def cells(self, name: str) -> list[str]:
         matches = self._matches(name)
@@ -110,7 +115,7 @@ def _fold(name: str) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not line.lstrip().lower().startswith("#n/a")
+    return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip())
 
 
 def _split(path: Path, number: int, line: str, delimiter: str) -> list[str]:

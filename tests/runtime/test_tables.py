@@ -40,6 +40,8 @@ def test_every_spelling_gives_the_clean_files_numbers(write, spelling):
         ("1,2\n3,4\n", "expected a line of column names"),
         ("t,y\n1,2\n3,oops\n", "line 3, column 'y': expected a number, found 'oops'"),
         ("t,y,u\n1,2,3\n4,5,6\n7,8", "line 4: expected 3 cells, found 2"),
+        ("y,u\n1,2\n#DIV/0!,4\n5,6\n", "line 3, column 'y': expected a number, found '#DIV/0!'"),
+        ("y,u\n1,2\n#####,4\n5,6\n", "line 3, column 'y': expected a number"),
         ("t,yy\n1,2\n", "no column 'y'; did you mean 'yy'"),
         ("y,y\n1,2\n", "2 columns are called 'y'"),
         ("t;y\n1;1,234\n", "may separate thousands"),
@@ -89,6 +91,11 @@ def test_irregular_times_go_to_the_nearest_step_and_are_reported(write):
     assert log.report() == pytest.approx(
         {"rows": 4, "empty_steps": 2, "rows_sharing_a_step": 1, "rows_out_of_order": 1, "max_rounding": 0.03}
     )
+
+
+def test_a_row_of_blanks_is_a_step_only_where_rows_count_the_steps(write):
+    path = write("log.csv", "t,y\n0,1\n,\n1,2\n")
+    assert (read_log(path, 1.0).steps, read_log(path, 1.0, "t").steps) == ([0, 1, 2], [0, 1])
 
 
 def test_a_wild_timestamp_is_refused_with_its_line(write):

@@ -1,0 +1,77 @@
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import farstate as package
+from tests.rigs.processes import farstate, summary_of
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    pattern = re.compile(rf"^```{language}\n(.*?)^```", re.MULTILINE | re.DOTALL)
+    return [
+        pytest.param(block, id=page.stem) for page in PAGES for block in pattern.findall(page.read_text())
+    ]
+
+
+def test_init_writes_a_scenario_that_runs_and_never_overwrites(tmp_path):
+    farstate("init", "mine", cwd=tmp_path)
+    summary = summary_of("run", tmp_path / "mine.toml", "--virtual", "--steps", 50)
+    assert summary["steps"] == 50
+    assert {"sent", "dropped", "delivered", "bytes"} <= set(summary["links"]["data"])
+    fields = {"mse", "mean_trace", "predicted_mse", "nees", "nis", "used", "rejected"}
+    assert fields <= set(summary["estimators"]["buffered"])
+
+    (tmp_path / "mine.toml").write_text("precious")
+    assert "already exists" in farstate("init", "mine", cwd=tmp_path, status=2).stderr
+    assert (tmp_path / "mine.toml").read_text() == "precious"
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run absent.toml", "absent.toml: cannot read it"),
+        ("run wrong.toml", "wrong.toml: model: unknown key 'q'; did you mean 'Q'?"),
+        ("run right.toml --speed 0", "--speed: expected"),
+        ("run right.toml --out right.toml", "--out: cannot use the folder"),
+        ("filter right.toml absent.csv", "absent.csv: cannot read it"),
+        ("channel right.toml", "right.toml: transport.channel: missing"),
+        (
+            "channel --listen 7001 --forward 7002 --netem 'delay 5'",
+            "netem: delay: expected a time with a unit",
+        ),
+    ],
+)
+def test_a_mistake_exits_2_with_one_line(write, tmp_path, command, message):
+    write("right.toml", 'steps = 5\n[model]\npreset = "motor"')
+    write("wrong.toml", "[model]\nq = 1")
+    result = farstate(*shlex.split(command), cwd=tmp_path, status=2)
+    assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+    assert result.stderr.startswith(f"error: {message}")
+
+
+def test_names_that_look_like_markup_stay_text(write):
+    path = write("s.toml", 'steps = 5\nmodel.preset = "motor"\nestimator.name = "[red]a[/b] :smile:"')
+    assert "[red]a[/b] :smile:" in farstate("run", path, "--virtual").stdout
+
+
+def test_every_public_name_exists_and_is_documented():
+    page = (ROOT / "docs/python.md").read_text()
+    assert [name for name in package.__all__ if not getattr(package, name).__doc__ or name not in page] == []
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_in_the_docs_runs(code, tmp_path):
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("text", [block for block in blocks("toml") if "[model]" in block.values[0]])
+def test_scenarios_in_the_docs_run(text, write):
+    assert summary_of("run", write("s.toml", text), "--virtual", "--steps", 20)["steps"] == 20

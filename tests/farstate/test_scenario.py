@@ -1,0 +1,58 @@
+import pytest
+
+from farstate.assembly import BUILDERS, Start
+from farstate.scenario import load_scenario
+from runtime.errors import InputError
+from tests.rigs.virtual import scenario
+
+MOTOR = '[model]\npreset = "motor"\n'
+DRIVEN = MOTOR + "B = [0, 1]\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "model: missing"),
+        ("[model\n", "not valid TOML: .*line 1"),
+        ("[modle]\n", "unknown key 'modle'; did you mean 'model'"),
+        ('[model]\npreset = "moter"', "model.preset: unknown preset 'moter'; did you mean 'motor'"),
+        (MOTOR + "steps = 5", "'steps' belongs at the top of the file"),
+        (MOTOR + "C = [[1, 0, 0]]", r"model: C: expected shape \(any, 2\), found \(1, 3\)"),
+        (MOTOR + 'dt = "10 parsecs"', "model.dt: expected a duration"),
+        ('steps = "many"\n' + MOTOR, "steps: expected an integer, found 'many'"),
+        (MOTOR + "[estimator]\nmax_dealy = 3", "estimator: unknown key 'max_dealy'; did you mean 'max_delay'"),
+        (MOTOR + "[estimator]\nmax_delay = 1000000", "estimator.max_delay: expected less than or equal to 10000"),
+        (MOTOR + '[[estimator]]\n[[estimator]]\nkind = "kalmann"', r"estimator\[2\]: unknown kind 'kalmann'"),
+        (MOTOR + "[[estimator]]\n[[estimator]]", "two estimators would be called 'buffered'"),
+        (MOTOR + 'states = ["time", "rate"]', "two columns of the estimates would be called 'time'"),
+        (MOTOR + "[channel.data]\nloss = 0.2", "channel.data.loss: expected a table such as"),
+        (MOTOR + '[channel.data]\nloss = { kind = "bernoulli", p = 20 }', "channel.data.loss.p: .*found 20"),
+        (MOTOR + "[channel.data]\narrival = [0.5, 0.2]", "cannot fall"),
+        (MOTOR + '[channel.data]\narrival = [1]\nnetem = "delay 1ms"', "both set the delay"),
+        (MOTOR + '[channel.data]\ntrace = "absent.csv"', "channel.data: .*absent.csv: cannot read it"),
+        (MOTOR + '[sensor]\nsource = "absent.csv"', "sensor.source: .*absent.csv: cannot read it"),
+        (MOTOR + '[sensor]\noutputs = ["y1"]', "sensor.outputs: the model has no 'y1'"),
+        (MOTOR + "[control]\nconstant = [1]", "control: the model has no inputs"),
+        (DRIVEN + "[control]\ngain = [[1, 2, 3]]", r"control.gain: expected shape \(1, 2\), found \(1, 3\)"),
+        ("deadline = 0.01\n" + DRIVEN + "[control]\nconstant = [1]", "deadline: expected less than dt"),
+        (MOTOR + '[transport]\nestimator = "nowhere"', "transport.estimator: expected an address"),
+    ],
+)  # fmt: skip
+def test_a_mistake_gets_one_line_that_names_the_file_and_the_key(write, text, message):
+    path = write("mine.toml", text)
+    with pytest.raises(InputError, match=message) as caught:
+        for build in BUILDERS.values():
+            build(load_scenario(path), Start())
+    assert str(caught.value).startswith(f"{path}: ")
+    assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_scenario_saved_on_windows_loads(write, encoding):
+    path = write("mine.toml", f'# 20 °C\n{MOTOR}dt = "250µs"'.replace("\n", "\r\n").encode(encoding))
+    assert load_scenario(path).model.dt == 0.00025
+
+
+def test_the_default_buffer_covers_the_link():
+    assert scenario(MOTOR).covering_delay == 10
+    assert scenario(MOTOR + '[channel.data]\nnetem = "delay 200ms 100ms"').covering_delay == 30 + 2
