@@ -16,14 +16,22 @@ def netem(text):
     [
         ("loss 10%", "loss", {"p": 0.1}),
         ("loss random 0.5", "loss", {"p": 0.005}),
-        ("loss gemodel 5%", "loss", {"fail": 0.05, "recover": 0.95, "loss_bad": 1, "loss_good": 0, "start": "good"}),
-        ("loss gemodel 5 40 70 1", "loss", {"fail": 0.05, "recover": 0.4, "loss_bad": 0.7, "loss_good": 0.01, "start": "good"}),
+        (
+            "loss gemodel 5%",
+            "loss",
+            {"fail": 0.05, "recover": 0.95, "loss_bad": 1, "loss_good": 0, "start": "good"},
+        ),
+        (
+            "loss gemodel 5 40 70 1",
+            "loss",
+            {"fail": 0.05, "recover": 0.4, "loss_bad": 0.7, "loss_good": 0.01, "start": "good"},
+        ),
         ("loss state 5%", "loss", {"p13": 0.05, "p31": 0.95, "p32": 0, "p23": 1, "p14": 0}),
         ("delay 40ms", "delay", {"value": 0.04}),
         ("delay 40ms 30ms", "delay", {"min": 0.01, "max": 0.07}),
         ("delay 1s 500us distribution normal", "delay", {"mean": 1, "std": 0.0005}),
     ],
-)  # fmt: skip
+)
 def test_options_mean_what_they_do_in_netem(text, key, meaning):
     assert vars(getattr(netem(text), key)) == pytest.approx(meaning)
 
@@ -57,7 +65,25 @@ def test_mistakes_are_named(text, message):
         netem(text)
 
 
-WORDS = "loss gemodel state delay distribution normal rate limit corrupt 0 5% 1e999ms 4ms -1 . 9kbit 1e400".split()
+WORDS = [
+    "loss",
+    "gemodel",
+    "state",
+    "delay",
+    "distribution",
+    "normal",
+    "rate",
+    "limit",
+    "corrupt",
+    "0",
+    "5%",
+    "1e999ms",
+    "4ms",
+    "-1",
+    ".",
+    "9kbit",
+    "1e400",
+]
 
 
 @given(st.text(max_size=20) | st.lists(st.sampled_from(WORDS), max_size=6).map(" ".join))

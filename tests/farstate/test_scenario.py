@@ -20,8 +20,14 @@ DRIVEN = MOTOR + "B = [0, 1]\n"
         (MOTOR + "C = [[1, 0, 0]]", r"model: C: expected shape \(any, 2\), found \(1, 3\)"),
         (MOTOR + 'dt = "10 parsecs"', "model.dt: expected a duration"),
         ('steps = "many"\n' + MOTOR, "steps: expected an integer, found 'many'"),
-        (MOTOR + "[estimator]\nmax_dealy = 3", "estimator: unknown key 'max_dealy'; did you mean 'max_delay'"),
-        (MOTOR + "[estimator]\nmax_delay = 1000000", "estimator.max_delay: expected less than or equal to 10000"),
+        (
+            MOTOR + "[estimator]\nmax_dealy = 3",
+            "estimator: unknown key 'max_dealy'; did you mean 'max_delay'",
+        ),
+        (
+            MOTOR + "[estimator]\nmax_delay = 1000000",
+            "estimator.max_delay: expected less than or equal to 10000",
+        ),
         (MOTOR + '[[estimator]]\n[[estimator]]\nkind = "kalmann"', r"estimator\[2\]: unknown kind 'kalmann'"),
         (MOTOR + "[[estimator]]\n[[estimator]]", "two estimators would be called 'buffered'"),
         (MOTOR + 'states = ["time", "rate"]', "two columns of the estimates would be called 'time'"),
@@ -37,7 +43,7 @@ DRIVEN = MOTOR + "B = [0, 1]\n"
         ("deadline = 0.01\n" + DRIVEN + "[control]\nconstant = [1]", "deadline: expected less than dt"),
         (MOTOR + '[transport]\nestimator = "nowhere"', "transport.estimator: expected an address"),
     ],
-)  # fmt: skip
+)
 def test_a_mistake_gets_one_line_that_names_the_file_and_the_key(write, text, message):
     path = write("mine.toml", text)
     with pytest.raises(InputError, match=message) as caught:
