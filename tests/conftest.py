@@ -10,7 +10,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def real_data():
-    """The folder of logs recorded by others, which docs/testing.md lists. They are not part of the project."""
+    """The folder of logs recorded by others, which docs/testing.md lists."""
     folder = Path(os.environ.get("FARSTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
         pytest.skip("needs third-party logs; set FARSTATE_DATA (see docs/testing.md)")
