@@ -8,7 +8,7 @@ from runtime.arrays import Array
 from runtime.core import Event, Notice, Report
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
-from runtime.wire.messages import LocalEstimate, Samples
+from runtime.wire.messages import Data
 
 _REMEDIES = {
     "too_early": "a packet claims a step that is still in the future; check the sender's step count and dt",
@@ -35,7 +35,7 @@ class Bank:
         self._notices: list[Notice] = []
         self._warned: set[str] = set()
 
-    def deliver(self, message: Samples | LocalEstimate) -> str:
+    def deliver(self, message: Data) -> str:
         """Give a packet to every estimator. Returns its fate at the first."""
         fates = []
         for name, estimator in self.estimators.items():

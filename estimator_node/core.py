@@ -7,10 +7,10 @@ from estimator_node.bank import Bank
 from estimator_node.controller import ControlLaw
 from estimator_node.timeline import Timeline
 from runtime.clocks.steps import Punctuality, nanoseconds
-from runtime.core import CONTROL, CONTROL_ACK, DATA, Datagram, Output, Report
+from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, Datagram, Output, Report
 from runtime.estimation.estimator import USED
 from runtime.wire.codec import BadPacket
-from runtime.wire.messages import ACK_HISTORY, Control, ControlAck, LocalEstimate, Samples
+from runtime.wire.messages import ACK_HISTORY, Control, ControlAck, Data, DataAck, LocalEstimate, Samples
 from runtime.wire.station import Station
 
 _LONGEST_CATCH_UP = 1000  # steps published in arrears when the first packet reveals the timeline
@@ -36,6 +36,7 @@ class EstimatorCore:
         started: int = 0,
         law: ControlLaw | None = None,
         sends_control: bool = False,
+        acknowledges: bool = False,
     ) -> None:
         self.finished = False
         self._bank = bank
@@ -45,6 +46,7 @@ class EstimatorCore:
         self._started = started
         self._law = law
         self._sends_control = sends_control
+        self._acknowledges = acknowledges
         self._first = self._step = 0
         self._punctuality = Punctuality(schedule.dt)
         self._ack_fates: Counter[str] = Counter()
@@ -92,14 +94,17 @@ class EstimatorCore:
         if isinstance(message, ControlAck) and datagram.link == CONTROL_ACK and self._timeline.grid:
             self._ack_fates[self._acknowledge(message, self._timeline.shift_of(packet.session))] += 1
             return
-        if not (isinstance(message, Samples | LocalEstimate) and datagram.link == DATA):
+        if not (isinstance(message, Data) and datagram.link == DATA):
             raise BadPacket("wrong_kind")
 
         joining = self._timeline.grid is None
         shift = self._timeline.place(packet, now)
         if joining:
             outputs += self._join(message.step, now)
-        self._bank.deliver(_shifted(message, shift))
+        fate = self._bank.deliver(_shifted(message, shift))
+        if self._acknowledges:  # whatever its fate: sending it again would not help
+            ack = DataAck(message.step, packet.session, packet.sequence, used=fate in (USED, "duplicate"))
+            outputs.append(self._station.send(DATA_ACK, ack, now, datagram.peer)[1])
         if self._schedule.on_arrival and message.step + shift == self._step and not self.finished:
             outputs += self._tick()
 
@@ -148,7 +153,7 @@ class EstimatorCore:
         return USED if USED in fates else fates[-1]
 
 
-def _shifted(message: Samples | LocalEstimate, shift: int) -> Samples | LocalEstimate:
+def _shifted(message: Data, shift: int) -> Data:
     if not shift:
         return message
     if isinstance(message, LocalEstimate):

@@ -13,16 +13,31 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from farstate.api import (
+        BoundedEstimator,
         BufferedEstimator,
         Estimate,
         InputError,
         KalmanEstimator,
         Model,
+        NackEstimator,
+        SmartEstimator,
         StaticGainEstimator,
+        StationaryEstimator,
     )
 
 __version__ = "0.1.0"
-__all__ = ["BufferedEstimator", "Estimate", "InputError", "KalmanEstimator", "Model", "StaticGainEstimator"]
+__all__ = [
+    "BoundedEstimator",
+    "BufferedEstimator",
+    "Estimate",
+    "InputError",
+    "KalmanEstimator",
+    "Model",
+    "NackEstimator",
+    "SmartEstimator",
+    "StaticGainEstimator",
+    "StationaryEstimator",
+]
 
 
 def __getattr__(name: str) -> object:

@@ -5,15 +5,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from estimator_node.controller import ControlLaw
-from farstate.assembly import build_bank, logged_inputs
+from farstate.assembly import build_bank, build_sender, logged_inputs
 from farstate.scenario import Scenario
+from runtime.arrays import Array
 from runtime.core import Event, Report
 from runtime.errors import located
+from runtime.estimation.estimator import USED
 from runtime.tables.log import Log
-from runtime.wire.messages import Sample, Samples
+from runtime.wire.messages import Data, Samples
 from sensor_node.sources.table import log_readings
 
 
@@ -27,30 +26,39 @@ class LogFilter:
         self._arrivals = _steps(log, "arrival", log.steps)
         self._acknowledgements = _acknowledgements(log) if model.inputs else {}
         has_inputs = any(log.table.has(scenario.sensor.column(name)) for name in model.inputs)
+        self._acknowledges = scenario.sensor.ack
         with located(scenario.path):
-            self._bank = build_bank(scenario)
-            self._law: ControlLaw | None
+            self._bank = build_bank(scenario, log.length, acknowledged=bool(self._acknowledgements))
+            self._sender = build_sender(scenario)
+            self._inputs: Array | None
             if control and not has_inputs and not control.has_feedback:
-                self._law = control.law(model)
+                self._inputs = control.schedule(model)
             else:
-                self._law = logged_inputs(scenario, log) if model.inputs else None
+                self._inputs = logged_inputs(scenario, log) if model.inputs else None
 
     def events(self) -> Iterator[Event]:
-        rows = self._log.rows_by_step()
-        in_flight: defaultdict[float, list[Samples]] = defaultdict(list)
+        """The log is what the sensor read. Its packets are made as in a run, and arrive as the log says."""
+        rows_by_step = self._log.rows_by_step()
+        lost_inputs = {
+            step for known in self._acknowledgements.values() for step, applied in known if not applied
+        }
+        in_flight: defaultdict[float, list[Data]] = defaultdict(list)
         for step in range(self._log.length):
-            for index, row in enumerate(rows.get(step, ())):
-                if not np.isnan(self._readings[row]).all():
-                    in_flight[self._arrivals[row]].append(
-                        Samples((Sample(step, index, self._readings[row]),))
-                    )
+            rows = rows_by_step.get(step, [])
+            for message in self._sender.step(step, list(self._readings[rows])):
+                row = rows[message.samples[-1].reading if isinstance(message, Samples) else -1]
+                if self._arrivals[row] < self._log.length:
+                    in_flight[self._arrivals[row]].append(message)
             for message in in_flight.pop(step, ()):
-                self._bank.deliver(message)
+                if self._bank.deliver(message) == USED and self._acknowledges:
+                    self._sender.delivered(message)
             for earlier, applied in self._acknowledgements.get(step, ()):
                 self._bank.acknowledge(earlier, applied)
             published = self._bank.publish(step)
-            if self._law:
-                self._bank.command(step, self._law(next(iter(published.estimates.values()))))
+            if self._inputs is not None:
+                u = self._inputs[min(step, len(self._inputs) - 1)]
+                self._bank.command(step, u)
+                self._sender.applied(step, u * (step not in lost_inputs))
             yield from self._bank.take_notices()
             yield published
 

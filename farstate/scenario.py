@@ -8,19 +8,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from channel_emulator.profile import profile
 from channel_emulator.settings import ChannelSettings, LinkSettings
 from channel_emulator.timing import LinkTiming
 from estimator_node.controller import ControlSettings
 from estimator_node.estimators import ESTIMATORS, EstimatorSetting
 from estimator_node.estimators.buffered import BufferedSettings
 from estimator_node.estimators.settings import EstimatorSettings
+from estimator_node.estimators.smart import SmartSettings
 from estimator_node.sinks.rows import columns
 from runtime import limits
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
-from runtime.design.link import LinkProfile
 from runtime.errors import InputError, located
-from runtime.model.model import Model
+from runtime.model.model import Model, seen_through
 from runtime.model.names import check_distinct
 from runtime.scenario.document import read_document
 from runtime.scenario.model import ModelSettings
@@ -79,17 +78,22 @@ class Scenario:
             self.sensor = self.settings.sensor[0]
             self.control = self.settings.control
             self.deadline = self.settings.deadline or self.model.dt / 2
-            names = [entry.name or ESTIMATORS.kind_of(entry) for entry in self.settings.estimator]
-            self.estimators = dict(zip(names, self.settings.estimator, strict=True))
+            entries = self.settings.estimator
+            if "estimator" not in self.settings.model_fields_set and self.sensor.send == "estimate":
+                entries = [SmartSettings()]
+            names = [entry.name or ESTIMATORS.kind_of(entry) for entry in entries]
+            self.estimators = dict(zip(names, entries, strict=True))
             check_distinct(names, "estimators")
             check_distinct(columns(self.model), "columns of the estimates")
-            self.sensor.check_names(self.model)
+            self.sensor.check_against(self.model)
+            self.measured_model = seen_through(self.model, self.sensor.outputs or self.model.outputs)
             self._check_control()
+            self._check_estimators()
 
     @property
     def links(self) -> dict[str, LinkSettings]:
         """The links that carry anything."""
-        names = [DATA]
+        names = [DATA, DATA_ACK] if self.sensor.ack else [DATA]
         if self.control:
             names += [CONTROL, CONTROL_ACK] if self.control.ack else [CONTROL]
         return {name: getattr(self.settings.channel, name) for name in names}
@@ -98,26 +102,6 @@ class Scenario:
         dt = self.model.dt
         slack = {DATA: self.deadline, DATA_ACK: dt, CONTROL: dt - self.deadline, CONTROL_ACK: self.deadline}
         return LinkTiming(dt, slack[link])
-
-    def link_profile(self, link: str) -> LinkProfile:
-        with located(f"channel.{link}"):
-            return profile(getattr(self.settings.channel, link), self.timing(link))
-
-    @cached_property
-    def data_link(self) -> LinkProfile:
-        return self.link_profile(DATA)
-
-    @cached_property
-    def control_link(self) -> LinkProfile:
-        return self.link_profile(CONTROL) if self.model.inputs else LinkProfile()
-
-    @cached_property
-    def covering_delay(self) -> int:
-        """Covers 99.9% of what arrives, with two steps to spare. At least 10, for links nobody described."""
-        longest = self.data_link.delay_quantile(0.999)
-        if CONTROL_ACK in self.links:
-            longest = max(longest, self.link_profile(CONTROL_ACK).delay_quantile(0.999))
-        return min(max(longest + 2, 10), 1000)
 
     @cached_property
     def log(self) -> Log | None:
@@ -131,6 +115,18 @@ class Scenario:
         """The length of the run: as asked, but no longer than the log."""
         ends = [self.settings.steps, self.log.length if self.log else None]
         return min((end for end in ends if end is not None), default=None)
+
+    def _check_estimators(self) -> None:
+        send = self.sensor.send
+        for name, settings in self.estimators.items():
+            with located(f"estimator {name!r}"):
+                if settings.takes != send:
+                    fitting = next(kind for kind, entry in ESTIMATORS.kinds.items() if entry.takes == send)
+                    raise InputError(
+                        f"{ESTIMATORS.kind_of(settings)} cannot use the {send}s that the sensor sends; "
+                        f'set [sensor] send = "{settings.takes}", or use kind = "{fitting}"'
+                    )
+                settings.check(self.measured_model, self.sensor.window)
 
     def _check_control(self) -> None:
         if self.control is None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from estimator_node.bank import Published
+from farstate.running_mean import Mean
 from runtime.arrays import Array
 from runtime.core import Event, Report
 from runtime.estimation.estimate import Estimate
@@ -14,20 +15,6 @@ from runtime.model.model import Model
 from sensor_node.core import Truth
 
 _UNMATCHED = 100_000  # steps kept while one of the two streams waits for the other
-
-
-@dataclass
-class Mean:
-    total: float = 0.0
-    weight: int = 0
-
-    def add(self, value: float, weight: int = 1) -> None:
-        self.total += float(value)
-        self.weight += weight
-
-    @property
-    def value(self) -> float | None:
-        return self.total / self.weight if self.weight and math.isfinite(self.total) else None
 
 
 @dataclass
@@ -55,10 +42,12 @@ class Score:
         mse = self.squared_error.value
         return {
             "mse": mse,
+            "mse_error": self.squared_error.error,
             "rms": None if mse is None else math.sqrt(mse),
             "claimed_mse": self.claimed.value,
             "mean_trace": self.trace.value,
             "nees": self.nees.value,
+            "nees_error": self.nees.error,
             "scored_steps": self.squared_error.weight,
             "status": self.status,
         } | ({"target_mse": self.target_error.value} if self.target_error.weight else {})

@@ -5,14 +5,16 @@ from collections.abc import Mapping
 from farstate.assembly import CHANNEL, ESTIMATOR, SENSOR
 from farstate.scenario import Scenario
 from farstate.scoring import Scoreboard
-from runtime.core import Report
+from runtime.core import DATA, Report
 
 
-def summarise(scenario: Scenario, reports: Mapping[str, Report], board: Scoreboard) -> Report:
+def summarise(
+    scenario: Scenario, reports: Mapping[str, Report], board: Scoreboard, verdicts: Mapping[str, Report]
+) -> Report:
     """`reports` is by node, and may lack any of them."""
     estimator = reports.get(ESTIMATOR, {})
     estimators = {
-        name: board.scores[name].report() | {"predicted_mse": None} | counts
+        name: board.scores[name].report() | _predicted(verdicts.get(name, {})) | counts
         for name, counts in estimator.get("estimators", {}).items()
     }
     return {
@@ -30,9 +32,15 @@ def summarise(scenario: Scenario, reports: Mapping[str, Report], board: Scoreboa
             for name, counts in link_counts(reports).items()
             if name in scenario.links or any(counts.values())
         },
+        "states": list(scenario.model.states),
         "scored_states": board.scored_states,
         "estimators": estimators,
     }
+
+
+def _predicted(verdict: Report) -> Report:
+    blank: Report = {"stable": None, "predicted_mse": None, "predicted_is_bound": False, "assumes": []}
+    return {key: verdict.get(key, default) for key, default in blank.items()}
 
 
 def link_counts(reports: Mapping[str, Report]) -> dict[str, Report]:
@@ -41,6 +49,8 @@ def link_counts(reports: Mapping[str, Report]) -> dict[str, Report]:
     for report in reports.values():
         for name, sent in report.get("sent", {}).items():
             links.setdefault(name, {}).setdefault("sent", sent)
+        if report.get("retransmitted"):
+            links[DATA]["retransmitted"] = report["retransmitted"]
         for name, losses in report.get("sockets", {}).items():
             counts = links.setdefault(name, {})
             for key, count in losses.items():

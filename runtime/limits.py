@@ -2,6 +2,11 @@
 
 DIMENSION = 64  # states, outputs or inputs
 MAX_DELAY = 10_000  # steps
+WINDOW = 1_000  # samples in a packet
+RETRIES = 100
+MEMORY = 10  # past inputs that the nack estimator keeps apart
+EXACT_INPUTS = 16  # of unknown fate, with memory = "exact"
+SILENCE = 100_000  # steps between packets
 READINGS_PER_STEP = 1_000
 STEP_GAP = 1_000_000  # steps between neighbouring rows of a log, or ahead of the newest estimate
 MAGNITUDE = 1e100  # a larger value counts as infinite: its square must still fit a float

@@ -9,7 +9,8 @@ _STEPS_AHEAD = 1000  # how far the controller may lead a sensor that has fallen 
 
 
 class Actuator:
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, acknowledges: bool) -> None:
+        self.acknowledges = acknowledges
         self._zero = np.zeros(inputs)
         self._waiting: dict[int, Array] = {}
         self._step = 0

@@ -4,16 +4,24 @@ from typing import Annotated
 
 from pydantic import PlainValidator
 
+from estimator_node.estimators.bounded import BoundedSettings
 from estimator_node.estimators.buffered import BufferedSettings, KalmanSettings
+from estimator_node.estimators.nack import NackSettings
 from estimator_node.estimators.settings import EstimatorSettings
+from estimator_node.estimators.smart import SmartSettings
 from estimator_node.estimators.static_gain import StaticGainSettings
+from estimator_node.estimators.stationary import StationarySettings
 from runtime.scenario.settings import Registry
 
 ESTIMATORS = Registry[EstimatorSettings](
     {
-        "kalman": KalmanSettings,
         "buffered": BufferedSettings,
+        "kalman": KalmanSettings,
         "static-gain": StaticGainSettings,
+        "smart": SmartSettings,
+        "bounded": BoundedSettings,
+        "stationary": StationarySettings,
+        "nack": NackSettings,
     },
     default="buffered",
 )

@@ -1,30 +1,34 @@
 """What every [estimator] table has, and what an estimator may ask about the rest of the scenario."""
 
 from abc import abstractmethod
-from typing import Protocol, TypedDict
+from dataclasses import dataclass
+from typing import ClassVar, TypedDict
 
 from pydantic import Field
 
 from runtime import limits
-from runtime.design.link import LinkProfile
+from runtime.arrays import Array
+from runtime.core import Report
+from runtime.design.forecast import Forecast
+from runtime.design.link import LossChain
+from runtime.design.traffic import Traffic
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
 from runtime.scenario.settings import Name, Settings
 
 
-class Conditions(Protocol):
-    @property
-    def model(self) -> Model: ...
-
-    @property
-    def data_link(self) -> LinkProfile: ...
-
-    @property
-    def control_link(self) -> LinkProfile: ...
-
-    @property
-    def covering_delay(self) -> int:
-        """A `max_delay` that nearly all packets meet."""
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    model: Model
+    traffic: Traffic
+    covering_delay: int
+    """A `max_delay` that nearly all packets meet."""
+    control: LossChain
+    """The chain of inputs that are lost, or too late to apply."""
+    inputs_known: bool
+    """Whether the fate of each input is known by the next step."""
+    inputs: Array | None
+    """Every input that will be sent, a row each, if that is settled beforehand."""
 
 
 class Options(TypedDict, total=False):
@@ -40,16 +44,62 @@ class EstimatorSettings(Settings):
     name: Name | None = None
     stale_after: int | None = Field(default=None, ge=0)
 
+    takes: ClassVar[str] = "measurement"
+    """What the sensor must send."""
+    uses_window: ClassVar[bool] = False
+    foresees_lost_inputs: ClassVar[bool] = False
+
     @abstractmethod
     def build(self, conditions: Conditions) -> Estimator: ...
 
+    @abstractmethod
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        """How it would do if it took packets up to `max_delay` late."""
+
+    def expectation(self, conditions: Conditions, max_delay: int) -> Forecast:
+        """The forecast, without figures that take the inputs as known when they are not."""
+        forecast = self.forecast(conditions, max_delay)
+        return forecast if conditions.inputs_known or self.foresees_lost_inputs else Forecast(forecast.stable)
+
+    def check(self, model: Model, window: int) -> None:
+        """Refuse what can never work, whatever the link."""
+
+    def check_length(self, conditions: Conditions, steps: int | None, acknowledged: bool) -> None:
+        """Refuse a run that is too long for it. `acknowledged` is whether the actuator reports at all."""
+
+    def assumptions(self, conditions: Conditions) -> list[str]:
+        """What its gains or its forecast take for granted that is not so here."""
+        if conditions.inputs_known:
+            return []
+        advice = '; kind = "nack" allows for their bursts' * conditions.control.bursty
+        return [f"no formula predicts the error while the fate of inputs is unknown{advice}"]
+
+    def details(self, conditions: Conditions) -> Report:
+        """What `farstate design` reports for this kind alone."""
+        return {}
+
+    def window_details(self, conditions: Conditions) -> Report:
+        """The part of that which is worth seeing for other windows."""
+        return {}
+
+    def delay(self, conditions: Conditions) -> int:
+        return 0
+
+    def usual_age(self, conditions: Conditions) -> int:
+        return self.delay(conditions)
+
     def options(self, conditions: Conditions) -> Options:
-        applied = conditions.control_link.arrival(0)
-        return Options(stale_after=self.stale_after, applied_probability=applied)
+        stale_after = max(10, self.usual_age(conditions)) + conditions.traffic.habit.silence - 1
+        return Options(
+            stale_after=stale_after if self.stale_after is None else self.stale_after,
+            applied_probability=1 - conditions.control.mean_loss,
+        )
 
 
 class DelayBufferSettings(EstimatorSettings):
     max_delay: int | None = Field(default=None, ge=0, le=limits.MAX_DELAY)
+
+    uses_window: ClassVar[bool] = True
 
     def delay(self, conditions: Conditions) -> int:
         return conditions.covering_delay if self.max_delay is None else self.max_delay

@@ -2,13 +2,16 @@
 
 from typing import Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime import kernels
-from runtime.design.delay_buffer import design_buffer
+from runtime.core import Report
+from runtime.design.delay_buffer import MOST_STATES, BufferDesign, design_buffer
+from runtime.design.forecast import Forecast, survives_outages
 from runtime.design.link import LinkProfile
+from runtime.design.structure import spectral_radius
+from runtime.design.traffic import Traffic
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
@@ -31,25 +34,26 @@ class StaticGainEstimator(Estimator):
     def __init__(
         self,
         model: Model,
-        arrival: ArrayLike,
+        arrival: ArrayLike | Traffic,
         max_delay: int | None = None,
         *,
         allow_unstable: bool = False,
         **options: Unpack[Options],
     ) -> None:
-        link = LinkProfile.from_arrival(arrival)
-        super().__init__(model, np.size(arrival) - 1 if max_delay is None else max_delay, **options)
-        design = design_buffer(model, link, self.max_delay)
+        traffic = arrival if isinstance(arrival, Traffic) else Traffic(LinkProfile.from_arrival(arrival))
+        longest = len(traffic.link.on_time) - 1 if max_delay is None else max_delay
+        super().__init__(model, longest, traffic.window, **options)
+        design = _design(model, traffic, self.max_delay)
         if design is None:
-            design = design_buffer(model, LinkProfile(), self.max_delay)
+            design = design_buffer(model, Traffic(), self._reach)
             if design is None:
                 raise InputError(
                     "static-gain has no stable gains: the model is undetectable from its outputs"
                 )
             if not allow_unstable:
                 raise InputError(
-                    f"static-gain has no stable gains when only {link.arrival(self.max_delay):.1%} of the "
-                    f"packets arrive within max_delay = {self.max_delay}"
+                    f"static-gain has no stable gains when only {traffic.link.arrival(self.max_delay):.1%} "
+                    f"of the packets arrive within max_delay = {self.max_delay}"
                 )
         self.gains = design.gains
         """gains[h] is K_h."""
@@ -61,5 +65,40 @@ class StaticGainEstimator(Estimator):
 
 class StaticGainSettings(DelayBufferSettings):
     def build(self, conditions: Conditions) -> Estimator:
-        arrival = [conditions.data_link.arrival(h) for h in range(self.delay(conditions) + 1)]
-        return StaticGainEstimator(conditions.model, arrival, allow_unstable=True, **self.options(conditions))
+        model, traffic, options = conditions.model, conditions.traffic, self.options(conditions)
+        return StaticGainEstimator(model, traffic, self.delay(conditions), allow_unstable=True, **options)
+
+    def check(self, model: Model, window: int) -> None:
+        StaticGainEstimator.check_noise(model)
+
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        model, traffic = conditions.model, conditions.traffic
+        design = _design(model, traffic, max_delay)
+        judged = traffic.habit.usual is not None and traffic.hidden_states <= MOST_STATES
+        if design and judged and traffic.hidden_states > 1:
+            design = design_buffer(model, traffic, max_delay, design.gains)
+        if design is None or survives_outages(model, traffic, max_delay) is False:
+            return Forecast(False)
+        if not judged:
+            return Forecast(True if spectral_radius(model.A) < 1 else None)
+        return Forecast(True, design.filtered, design.prior)
+
+    def assumptions(self, conditions: Conditions) -> list[str]:
+        traffic, found = conditions.traffic, super().assumptions(conditions)
+        if traffic.link.chain.bursty:
+            found.append("the gains are the best for independent arrivals, but this link loses in bursts")
+        if traffic.window > 1 or traffic.cadence.every > 1 or traffic.habit.usual is None:
+            found.append(
+                "the gains are the best for independent samples, but the window or trigger ties them"
+            )
+        return found
+
+    def details(self, conditions: Conditions) -> Report:
+        design = _design(conditions.model, conditions.traffic, self.delay(conditions))
+        return {"gains": design.gains if design else None}
+
+
+def _design(model: Model, traffic: Traffic, max_delay: int) -> BufferDesign | None:
+    return design_buffer(
+        model, Traffic(traffic.samples(max_delay).independent()), max_delay + traffic.window - 1
+    )

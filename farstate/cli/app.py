@@ -15,7 +15,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (run.demo, run.init, run.run, nodes.sensor, nodes.channel, nodes.estimator):
+for command in (run.demo, run.init, run.run, nodes.sensor, nodes.channel, nodes.estimator, offline.design):
     app.command()(command)
 app.command("filter")(offline.filter_log)
 

@@ -8,14 +8,25 @@ from typer import Argument
 from estimator_node.bank import Published
 from estimator_node.sinks.csv_file import CsvSink
 from farstate.cli import options, terminal
+from farstate.cli.design_view import design_view
 from farstate.cli.ending import exit_after
 from farstate.cli.figures import ratio, reasons
 from farstate.cli.summary_view import source_remark
+from farstate.design import design as design_report
 from farstate.filtering import LogFilter
 from farstate.launch.watcher import on_stop_signal
 from farstate.scenario import load_scenario
 from runtime.core import Notice
 from runtime.errors import RunError
+
+
+def design(scenario: options.ScenarioFile, as_json: options.Json = False) -> None:
+    """Give stability, gains and predicted error, without running."""
+    report = design_report(load_scenario(scenario))
+    if as_json:
+        terminal.show_json(report)
+    else:
+        terminal.show(design_view(scenario.name, report))
 
 
 def filter_log(

@@ -19,7 +19,7 @@ Virtual = Annotated[
 Out = Annotated[
     Path | None, Option(metavar="DIR", help="Write results to this folder, replacing earlier ones.")
 ]
-Json = Annotated[bool, Option("--json", help="Give the summary as JSON.")]
+Json = Annotated[bool, Option("--json", help="Give the result as JSON.")]
 Transport = Annotated[
     str | None, Option(metavar="KIND", help="Use this transport in place of the scenario's.")
 ]

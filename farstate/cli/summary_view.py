@@ -10,7 +10,7 @@ from farstate.cli.figures import counted, duration, figure, ratio, reasons, tabl
 from runtime.core import Report
 
 _ENOUGH_STEPS = 100
-_HONEST = (2 / 3, 3 / 2)
+_MARGIN = 0.15
 
 
 def summary_view(title: str, summary: Report) -> RenderableType:
@@ -61,29 +61,51 @@ def source_remark(source: Report) -> str:
 
 
 def _errors(summary: Report) -> RenderableType:
-    rows = []
-    for name, entry in summary["estimators"].items():
-        claimed = entry["mean_trace"] if entry["mse"] is None else entry["claimed_mse"]
-        errors = (entry["rms"], None if claimed is None else math.sqrt(max(claimed, 0)))
-        rows.append(
-            (
-                name,
-                *map(figure, errors),
-                ratio(entry["nees"]),
-                ratio(entry["nis"]),
-                _verdict(entry, summary["steps"]),
-            )
+    rows = [
+        (
+            name,
+            _measured(entry),
+            _predicted(entry, summary),
+            _root(entry["mean_trace"] if entry["mse"] is None else entry["claimed_mse"]),
+            ratio(entry["nees"]),
+            ratio(entry["nis"]),
+            _verdict(entry, summary["steps"]),
         )
-    return table(("Estimator", "RMS error", "Claimed", "NEES", "NIS", "Covariance"), rows, words=(0, 5))
+        for name, entry in summary["estimators"].items()
+    ]
+    headings = ("Estimator", "RMS error", "Predicted", "Claimed", "NEES", "NIS", "Covariance")
+    return table(headings, rows, words=(0, 6))
+
+
+def _root(square: float | None) -> str:
+    return figure(None if square is None else math.sqrt(max(square, 0)))
+
+
+def _measured(entry: Report) -> str:
+    if entry["mse_error"] is None:
+        return figure(entry["rms"])
+    return f"{figure(entry['rms'])} ±{entry['mse_error'] / entry['mse'] / 2:3.0%}"
+
+
+def _predicted(entry: Report, summary: Report) -> str:
+    if entry["stable"] is False:
+        return "unstable"
+    if entry["mse"] is not None and summary["scored_states"] != summary["states"]:
+        return "-"  # it is for all states, and would not compare
+    return ("<" if entry["predicted_is_bound"] else "") + _root(entry["predicted_mse"])
 
 
 def _verdict(entry: Report, steps: int) -> str:
+    """A covariance is honest unless it is off by a good margin, and by more than chance explains."""
     honesty = entry["nis"] if entry["nees"] is None else entry["nees"]
     if entry["status"] == "diverged":
         return "diverged"
     if honesty is None or steps < _ENOUGH_STEPS:
         return "too little data"
-    return "cautious" if honesty < _HONEST[0] else "overconfident" if honesty > _HONEST[1] else "honest"
+    chance = entry["nees_error"] or math.sqrt(2 / max(entry["used"], 1))
+    if abs(honesty - 1) <= min(max(_MARGIN, 3 * chance), 1):
+        return "honest"
+    return "cautious" if honesty < 1 else "overconfident"
 
 
 def _legend(summary: Report) -> str:
@@ -95,6 +117,11 @@ def _legend(summary: Report) -> str:
 def _remarks(summary: Report) -> Iterator[str]:
     if summary["source"]:
         yield source_remark(summary["source"])
+    notes: dict[str, list[str]] = {}
+    for name, entry in summary["estimators"].items():
+        for assumption in entry["assumes"]:
+            notes.setdefault(assumption, []).append(name)
+    yield from (f"Note on {', '.join(names)}: {note}." for note, names in notes.items())
     things = {"sensor": "sample", "channel": "packet", "estimator": "tick"}
     late = [
         f"{counted(timing['late'], thing)} (by up to {duration(timing['worst_lateness'])})"

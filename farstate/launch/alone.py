@@ -29,9 +29,11 @@ def run_alone(
     clock = HostClock(scenario.recipe.speed)
     head_start = nanoseconds(0.2 * clock.speed) if role == SENSOR else 0
     core = BUILDERS[role](scenario, Start(lambda: clock.now() + head_start, clock_id(), together=False))
+    is_estimator = role == ESTIMATOR
+    if is_estimator:
+        watcher.predict()
     ports = open_ports(addresses)
     watcher.open_folder(patient=False)
-    is_estimator = role == ESTIMATOR
     outlet = Outlet(scenario.model, watcher.out if is_estimator else None, watcher.note, echo=is_estimator)
 
     def note(event: Event) -> None:

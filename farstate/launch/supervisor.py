@@ -165,5 +165,6 @@ def _signal_name(number: int) -> str:
 def run_processes(watcher: Watcher, on_progress: Callable[[], None] = lambda: None) -> None:
     for build in BUILDERS.values():  # so that a mistake is told once, before any process starts
         build(watcher.scenario, Start())
+    watcher.predict()
     watcher.open_folder(patient=True)
     _Supervisor(watcher, on_progress).run()

@@ -15,6 +15,7 @@ _WAKES_BETWEEN_UPDATES = 500
 def run_virtual(watcher: Watcher, on_progress: Callable[[], None] = lambda: None) -> None:
     cores = {role: build(watcher.scenario, Start()) for role, build in BUILDERS.items()}
     sensor, estimator = cores[SENSOR], cores[ESTIMATOR]
+    watcher.predict()
     watcher.open_folder(patient=True)
     outlet = Outlet(watcher.scenario.model, watcher.out, watcher.note, patient=True)
     destinations = {DATA: estimator, CONTROL_ACK: estimator, DATA_ACK: sensor, CONTROL: sensor}

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from farstate.conditions import conditions_of
+from farstate.design import control_verdict, verdicts
 from farstate.scenario import Scenario
 from farstate.scoring import Scoreboard
 from farstate.summary import summarise
@@ -34,8 +36,19 @@ class Watcher:
         expects_truth = simulated or (sees_sensor and scenario.sensor.truth is not None)
         self.board = Scoreboard(scenario.model, scenario.estimators, expects_truth)
         self._warn = warn
+        self._verdicts: dict[str, Report] = {}
         self._simulated = simulated
         self._truth_file: CsvWriter | None = None
+
+    def predict(self) -> None:
+        """Work out what theory expects of the run, and warn of anything unstable."""
+        self._verdicts = verdicts(self.scenario)
+        judged = dict(self._verdicts)
+        if control := control_verdict(self.scenario, conditions_of(self.scenario)):
+            judged["the controller"] = control
+        for name, verdict in judged.items():
+            if verdict["stable"] is False:
+                self._warn(f"{name} is {verdict['advice']}")
 
     def open_folder(self, *, patient: bool) -> None:
         """Call once the scenario is known to be sound, so that a mistake in it costs no earlier results."""
@@ -66,7 +79,7 @@ class Watcher:
 
     def finish(self) -> Report:
         self.close_file(self._truth_file)
-        summary = summarise(self.scenario, self.reports, self.board)
+        summary = summarise(self.scenario, self.reports, self.board, self._verdicts)
         if self.out is not None:
             try:
                 (self.out / SUMMARY_FILE).write_text(json.dumps(summary, indent=2) + "\n")

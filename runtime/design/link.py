@@ -1,14 +1,24 @@
 """What design needs to know of a link, however the scenario gave it."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from runtime import limits
 from runtime.arrays import Array, floats
 from runtime.errors import InputError
+
+
+class Fates(NamedTuple):
+    """A hidden state for each step, which sets the chance that the step's sample is missing."""
+
+    loss: Array
+    backward: Array
+    """Entry [j, i] is P(this step's state is i | the next step's is j)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +48,13 @@ class LossChain:
     def recurrent(self) -> "LossChain":
         """The chain without the states that it leaves for good or never enters."""
         kept = self.stationary > 1e-15
-        return LossChain(self.transition[np.ix_(kept, kept)], self.loss[kept])
+        return self if kept.all() else LossChain(self.transition[np.ix_(kept, kept)], self.loss[kept])
+
+    def fates(self) -> Fates:
+        """For a packet in every step. Only the recurrent states are kept."""
+        chain = self.recurrent()
+        joint = chain.transition.T * chain.stationary
+        return Fates(chain.loss, joint / joint.sum(axis=1, keepdims=True))
 
     def thinned(self, kept: float) -> "LossChain":
         """The chain that keeps only this share, at random, of the packets that this one spares."""
@@ -98,6 +114,16 @@ class LinkProfile:
     def arrival(self, steps: int) -> float:
         """l_h: the chance that a packet arrives with a delay of at most h steps."""
         return (1 - self.chain.mean_loss) * float(self.on_time[min(steps, len(self.on_time) - 1)])
+
+    def retried(self, retries: int, wait: float) -> "LinkProfile":
+        """The link as a packet meets it that is sent again every `wait` steps until it gets through."""
+        starts = [math.ceil(attempt * wait - 1e-9) for attempt in range(retries + 1)]
+        ages = np.arange(min(len(self.on_time) + starts[-1], limits.MAX_DELAY + 1))
+        missed = np.ones(len(ages))
+        for start in starts:
+            missed[start:] *= [1 - self.arrival(age) for age in range(len(ages) - start)]
+        bursts = ("a packet and its retries are taken to be lost independently, but this link has bursts",)
+        return replace(self.from_arrival(1 - missed), caveats=self.caveats + bursts * self.chain.bursty)
 
     def independent(self) -> "LinkProfile":
         """A link with the same arrival probabilities and no bursts."""

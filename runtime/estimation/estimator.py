@@ -13,7 +13,7 @@ from runtime.estimation.estimate import Estimate, Status
 from runtime.kernels.buffers import Beliefs, Evidence, System
 from runtime.model.discretise import repeat
 from runtime.model.model import Model
-from runtime.wire.messages import LocalEstimate, Sample, Samples
+from runtime.wire.messages import Data, Sample, Samples
 
 USED = "used"
 
@@ -23,6 +23,7 @@ class Estimator(ABC):
 
     Time moves when `estimate` is called. Whatever is received after `estimate(k)` arrives at step k + 1, so
     a reading of step j then has a delay of k + 1 - j steps, and is used if that is at most `max_delay`.
+    A packet that is in time brings all its samples in, up to `window` of them.
 
     A subclass supplies `_filter`. The work is done once per estimate, however many packets came.
     """
@@ -31,20 +32,23 @@ class Estimator(ABC):
     handles_correlated_noise = False
 
     def __init__(
-        self, model: Model, max_delay: int, stale_after: int | None = None, applied_probability: float = 1.0
+        self,
+        model: Model,
+        max_delay: int,
+        window: int = 1,
+        *,
+        stale_after: int | None = None,
+        applied_probability: float = 1.0,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
                 f"model: expected a farstate.Model, found {type(model).__name__}; "
                 "Model.from_system converts a state-space system"
             )
-        if model.N.any() and not self.handles_correlated_noise:
-            raise InputError(
-                f"{self.kind} cannot handle correlated noise (N, or G H' other than 0); "
-                "use kalman, buffered or stationary"
-            )
+        self.check_noise(model)
         self.model = model
         self.max_delay = whole("max_delay", max_delay, 0, limits.MAX_DELAY)
+        self.window = whole("window", window, 1, limits.WINDOW)
         self.stale_after = max(10, max_delay) if stale_after is None else whole("stale_after", stale_after, 0)
         self.used = 0
         """Packets that told the estimator something."""
@@ -53,8 +57,9 @@ class Estimator(ABC):
         self.infinite_values = 0
         """Components dropped from readings for being infinite."""
 
+        self._reach = self.max_delay + self.window - 1  # to the oldest sample of the latest packet
         # The steps that can still change, the open one, and a checkpoint before them all.
-        slots = self.max_delay + 3
+        slots = self._reach + 3
         self._system = System(model)
         self._evidence = Evidence(slots, model, probability("applied_probability", applied_probability))
         self._beliefs = Beliefs(slots, model)
@@ -62,6 +67,14 @@ class Estimator(ABC):
         self._changed = 0  # the oldest step whose checkpoint is out of date
         self._latest: int | None = None  # the newest estimated step that has data
         self._settled_innovations = np.zeros(2)
+
+    @classmethod
+    def check_noise(cls, model: Model) -> None:
+        if model.N.any() and not cls.handles_correlated_noise:
+            raise InputError(
+                f"{cls.kind} cannot handle correlated noise (N, or G H' other than 0); "
+                "use kalman, buffered or stationary"
+            )
 
     def receive(self, step: int, y: ArrayLike, *, reading: int = 0) -> str:
         """Take the measurement of `step`, in which NaN marks a missing component.
@@ -83,7 +96,7 @@ class Estimator(ABC):
         first = whole("step", step, len(rows) - 1) - len(rows) + 1
         return self.deliver(Samples(tuple(Sample(first + i, 0, row) for i, row in enumerate(rows))))
 
-    def deliver(self, message: Samples | LocalEstimate) -> str:
+    def deliver(self, message: Data) -> str:
         """Take the contents of one packet, and count its fate."""
         fate = self._take(message)
         if fate == USED:
@@ -97,7 +110,7 @@ class Estimator(ABC):
         if not self.model.inputs:
             raise InputError("u: the model has no inputs; give it B")
         drive = self.model.B @ finite("u", vector("u", u, len(self.model.inputs)))
-        fate = self._admit(whole("step", step, 0), self.max_delay + 1)
+        fate = self._admit(whole("step", step, 0), self._reach + 1)
         if fate == USED:
             self._evidence.drive[step % self._evidence.slots] = drive
             self._changed = min(self._changed, step + 1)
@@ -107,7 +120,7 @@ class Estimator(ABC):
         """Record v[step]: whether that step's input reached the plant."""
         if applied not in (0, 1):
             raise InputError(f"applied: expected True or False, found {applied!r}")
-        fate = self._admit(whole("step", step, 0), self.max_delay + 1)
+        fate = self._admit(whole("step", step, 0), self._reach + 1)
         if fate != USED:
             return fate
         slot = step % self._evidence.slots
@@ -153,16 +166,18 @@ class Estimator(ABC):
     def _filter(self, first: int, last: int) -> None:
         """Bring the checkpoints up to date. Nothing before step `first` has changed."""
 
-    def _take(self, message: Samples | LocalEstimate) -> str:
+    def _take(self, message: Data) -> str:
         """A packet is used if any of its samples is; otherwise it shares the fate of its newest."""
         if not isinstance(message, Samples):
             return "wrong_kind"
+        if message.step < self._open - self.max_delay:
+            return "too_late"
         fates = [self._store(sample) for sample in message.samples]
         return USED if USED in fates else fates[-1]
 
     def _store(self, sample: Sample) -> str:
         step, index, y = sample
-        fate = self._admit(step, self.max_delay)
+        fate = self._admit(step, self._reach)
         if fate != USED:
             return fate
         usable = np.abs(y) <= limits.MAGNITUDE

@@ -19,7 +19,7 @@ def saturate(system: System, x: Array, P: Array, x_before: Array) -> tuple[Array
     sound = (P.diagonal() < system.ceiling) & (np.abs(x) < limits.MAGNITUDE)
     if sound.all():
         return x, P
-    P = np.where(np.outer(sound, sound), P, system.ceiling * system.identity)
+    P = np.where(np.outer(sound, sound), P, system.ceiling * np.eye(len(x)))
     return np.where(sound, x, x_before), P
 
 
@@ -38,7 +38,7 @@ def predict(system: System, evidence: Evidence, step: int, x: Array, P: Array) -
 
     if system.correlated and evidence.counts[slot]:
         # The reading's noise e = y - C x betrays part of w: w = J e + (something independent of e).
-        y, C, R = _present(system, evidence.readings[slot, 0])
+        y, C, R = present(system, evidence.readings[slot, 0])
         N = system.N[:, ~np.isnan(evidence.readings[slot, 0])]
         J = N @ np.linalg.pinv(R, hermitian=True)
         x_next += J @ (y - C @ x)
@@ -52,12 +52,12 @@ def update(system: System, x: Array, P: Array, reading: Array) -> tuple[Array, A
 
     Returns x, P, the normalised innovation squared, and the number of components used.
     """
-    y, C, R = _present(system, reading)
+    y, C, R = present(system, reading)
     innovation = y - C @ x
     CP = C @ P
     solved = solve(CP @ C.T + R, np.column_stack((CP, innovation)))
     K = solved[:, :-1].T
-    return x + K @ innovation, _joseph(system, P, K, C, R), float(innovation @ solved[:, -1]), len(y)
+    return x + K @ innovation, joseph(system, P, K, C, R), float(innovation @ solved[:, -1]), len(y)
 
 
 def prior(system: System, evidence: Evidence, beliefs: Beliefs, step: int) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ def kalman_pass(system: System, evidence: Evidence, beliefs: Beliefs, first: int
     for step in range(first, last + 1):
         x, P = prior(system, evidence, beliefs, step)
         squared, freedom = 0.0, 0
-        for reading in _readings(evidence, step):
+        for reading in readings(evidence, step):
             x, P, nis, components = update(system, x, P, reading)
             squared, freedom = squared + nis, freedom + components
         slot = step % beliefs.slots
@@ -91,22 +91,22 @@ def static_gain_pass(system: System, evidence: Evidence, beliefs: Beliefs, gains
         x, P = prior(system, evidence, beliefs, step)
         slot = step % beliefs.slots
         beliefs.innovations[slot] = 0
-        for reading in _readings(evidence, step):
-            y, C, R = _present(system, reading)
+        for reading in readings(evidence, step):
+            y, C, R = present(system, reading)
             K = gains[last - step][:, ~np.isnan(reading)]
             innovation = y - C @ x
             if step == oldest:
                 beliefs.innovations[slot] += innovation @ solve(C @ P @ C.T + R, innovation), len(y)
-            x, P = x + K @ innovation, _joseph(system, P, K, C, R)
+            x, P = x + K @ innovation, joseph(system, P, K, C, R)
         beliefs.x[slot], beliefs.P[slot] = x, P
 
 
-def _readings(evidence: Evidence, step: int) -> Array:
+def readings(evidence: Evidence, step: int) -> Array:
     slot = step % evidence.slots
     return evidence.readings[slot, : evidence.counts[slot]]
 
 
-def _present(system: System, reading: Array) -> tuple[Array, Array, Array]:
+def present(system: System, reading: Array) -> tuple[Array, Array, Array]:
     """The components that are there, with their rows of C and R."""
     missing = np.isnan(reading)
     if not missing.any():
@@ -115,12 +115,15 @@ def _present(system: System, reading: Array) -> tuple[Array, Array, Array]:
     return reading[rows], system.C[rows], system.R[np.ix_(rows, rows)]
 
 
-def _joseph(system: System, P: Array, K: Array, C: Array, R: Array) -> Array:
-    """(I - K C) P (I - K C)' + K R K', which holds for any gain and stays positive semidefinite."""
+def joseph(system: System, P: Array, K: Array, C: Array, R: Array) -> Array:
+    """(I - K C) P (I - K C)' + K R K', which holds for any gain and stays positive semidefinite.
+
+    P and K may be stacks.
+    """
     remainder = system.identity - K @ C
-    noise = K @ R @ K.T
-    updated = remainder @ P @ remainder.T + noise
-    if (updated.diagonal() * _CANCELLATION < P.diagonal()).any():
-        factor = remainder @ square_root(P)
-        updated = factor @ factor.T + noise
+    noise = K @ R @ K.swapaxes(-1, -2)
+    updated = remainder @ P @ remainder.swapaxes(-1, -2) + noise
+    if (updated.diagonal(0, -2, -1) * _CANCELLATION < P.diagonal(0, -2, -1)).any():
+        factor = remainder @ (square_root(P) if P.ndim == 2 else np.array([square_root(one) for one in P]))
+        updated = factor @ factor.swapaxes(-1, -2) + noise
     return symmetric(updated)

@@ -1,8 +1,9 @@
 """The plant model."""
 
+import copy
 import numbers
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -91,6 +92,10 @@ class Model:
             self.A, self.B, noise[:n, :n] = discretise(self.A, self.B, noise[:n, :n], self.dt)
             finite(f"A sampled every {self.dt:g} s", self.A)
 
+        self._set_noise(noise)
+
+    def _set_noise(self, noise: Array) -> None:
+        m, n = self.C.shape
         self.noise = noise
         """The joint covariance of w, e and Dz n."""
         self.Q = noise[:n, :n].copy()
@@ -119,6 +124,23 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model dt={self.dt:g} states={self.states} outputs={self.outputs} inputs={self.inputs}>"
+
+
+def with_sensor(model: Model, C: Array, noise: Array) -> Model:
+    """The same plant, with another C and another joint covariance of the noises."""
+    changed = copy.copy(model)
+    changed.C = C
+    changed._set_noise(noise)
+    return changed
+
+
+def seen_through(model: Model, outputs: Collection[str]) -> Model:
+    """The model in which the other outputs tell nothing. They keep their places, so shapes stay the same."""
+    unseen = [row for row, name in enumerate(model.outputs) if name not in outputs]
+    C, noise, rows = model.C.copy(), model.noise.copy(), len(model.A) + np.array(unseen, dtype=int)
+    C[unseen] = noise[rows] = noise[:, rows] = 0
+    noise[rows, rows] = model.noise.max() or 1.0
+    return with_sensor(model, C, noise)
 
 
 def _period(dt: object, continuous: bool) -> float:

@@ -64,7 +64,8 @@ class ControlAck:
     applied: int
 
 
-Message = Samples | LocalEstimate | DataAck | Control | ControlAck
+Data = Samples | LocalEstimate
+Message = Data | DataAck | Control | ControlAck
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,6 +14,8 @@ class Observation:
     """Each as long as the model's outputs, with NaN for what was not measured."""
     truth: Array | None = None
     """The states and then the targets, with NaN for those not known."""
+    u: Array | None = None
+    """The input from this step to the next, if the source records that itself."""
 
 
 class Source(Protocol):

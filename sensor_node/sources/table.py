@@ -14,7 +14,8 @@ from sensor_node.sources.source import Observation
 
 
 class TableSource:
-    def __init__(self, model: Model, settings: SensorSettings, log: Log) -> None:
+    def __init__(self, model: Model, settings: SensorSettings, log: Log, inputs: Array | None = None) -> None:
+        self._inputs = inputs
         self._report = log.report()
         self._rows = log.rows_by_step()
         self._readings = log_readings(model, settings, log)
@@ -24,7 +25,8 @@ class TableSource:
 
     def observe(self, step: int) -> Observation:
         readings = [self._readings[row] for row in self._rows.get(step, ())]
-        return Observation(readings, self._truth[step] if step < len(self._truth) else None)
+        truth = self._truth[step] if step < len(self._truth) else None
+        return Observation(readings, truth, None if self._inputs is None else self._inputs[step])
 
     def drive(self, u: Array) -> None:
         """A log has already happened."""

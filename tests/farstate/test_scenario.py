@@ -1,6 +1,7 @@
 import pytest
 
 from farstate.assembly import BUILDERS, Start
+from farstate.conditions import conditions_of
 from farstate.scenario import load_scenario
 from runtime.errors import InputError
 from tests.rigs.virtual import scenario
@@ -60,5 +61,8 @@ def test_a_scenario_saved_on_windows_loads(write, encoding):
 
 
 def test_the_default_buffer_covers_the_link():
-    assert scenario(MOTOR).covering_delay == 10
-    assert scenario(MOTOR + '[channel.data]\nnetem = "delay 200ms 100ms"').covering_delay == 30 + 2
+    assert conditions_of(scenario(MOTOR)).covering_delay == 10
+    assert (
+        conditions_of(scenario(MOTOR + '[channel.data]\nnetem = "delay 200ms 100ms"')).covering_delay
+        == 30 + 2
+    )

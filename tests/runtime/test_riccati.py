@@ -7,9 +7,10 @@ from farstate import Model
 from runtime.design.delay_buffer import design_buffer
 from runtime.design.link import LinkProfile, LossChain
 from runtime.design.riccati import ideal_prior, lyapunov, steady_prior
+from runtime.design.traffic import Traffic
 from tests.rigs.plants import RAMP, preset, random_model
 
-LINK = LinkProfile.from_arrival(RAMP)
+LINK = Traffic(LinkProfile.from_arrival(RAMP))
 
 
 @pytest.mark.parametrize(
@@ -40,8 +41,8 @@ def test_lyapunov_agrees_with_scipy():
 
 def test_a_solution_exists_just_above_the_critical_probability_and_not_below():
     critical = 1 - 1 / 1.2**2
-    assert steady_prior(preset("pendulum"), LossChain.independent(1 - critical - 1e-4)) is not None
-    assert steady_prior(preset("pendulum"), LossChain.independent(1 - critical + 1e-4)) is None
+    assert steady_prior(preset("pendulum"), LossChain.independent(1 - critical - 1e-4).fates()) is not None
+    assert steady_prior(preset("pendulum"), LossChain.independent(1 - critical + 1e-4).fates()) is None
 
 
 def test_an_undetectable_model_has_no_steady_covariance():

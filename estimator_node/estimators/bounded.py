@@ -1,0 +1,145 @@
+"""A filter whose covariance is below a known bound after every packet."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+from pydantic import Field
+
+from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
+from runtime import kernels, limits
+from runtime.arrays import Array, covariance
+from runtime.core import Report
+from runtime.design import guarantee
+from runtime.design.forecast import Forecast, after_reset
+from runtime.design.riccati import coast, ideal_prior
+from runtime.design.window import at_most, least_window, window_observer
+from runtime.errors import InputError
+from runtime.estimation.estimator import USED, Estimator
+from runtime.model.model import Model
+from runtime.wire.messages import Data, Samples
+
+
+class BoundedEstimator(Estimator):
+    """Takes packets of the last `window` samples, by `receive_window`, and updates with the newest one.
+
+    If the next prior would not be <= `bound`, it takes instead the estimate that the window gives alone:
+    A^(S-1) pinv(O) on the first S samples, and precomputed Kalman steps on the rest. So after any full
+    window the prior is <= `bound`, however long the outage. `window` is by default S, the least that works.
+
+    A window that is short or has holes is used sample by sample, as `BufferedEstimator` would use it.
+    """
+
+    kind = "bounded"
+
+    def __init__(
+        self, model: Model, window: int | None = None, max_delay: int = 10, **options: Unpack[Options]
+    ) -> None:
+        if window is None:
+            window = least_window(model) if isinstance(model, Model) else 1
+        super().__init__(model, max_delay, window, **options)
+        self._observer = window_observer(model, window)
+        self._informative = model.C.any(axis=1)
+        self._windows: dict[int, Array] = {}
+        self.bound = self._observer.bound
+        """M_bar."""
+
+    def _take(self, message: Data) -> str:
+        if not isinstance(message, Samples):
+            return "wrong_kind"
+        latest = {sample.step: sample.y for sample in message.samples}
+        rows = [latest.get(step) for step in range(message.step - self.window + 1, message.step + 1)]
+        window = np.where(self._informative, [y for y in rows if y is not None], 0.0)
+        if len(window) < self.window or not (np.abs(window) <= limits.MAGNITUDE).all():
+            return super()._take(message)
+        fate = super()._take(Samples(message.samples[-1:]))
+        if fate in (USED, "duplicate") and message.step not in self._windows:
+            self._windows[message.step] = window
+            self._note_data(message.step)
+            return USED
+        return fate
+
+    def _filter(self, first: int, last: int) -> None:
+        beliefs = self._beliefs
+        for step in range(first, last + 1):
+            kernels.kalman_pass(self._system, self._evidence, beliefs, step, step)
+            slot = step % beliefs.slots
+            if step in self._windows and not at_most(coast(self.model, beliefs.P[slot]), self.bound):
+                x, doubt = self._observe(step)
+                P = self._observer.covariance + doubt
+                if not doubt.any() or P.trace() < beliefs.P[slot].trace():
+                    beliefs.x[slot], beliefs.P[slot] = x, P
+        self._windows.pop(last - beliefs.slots, None)
+
+    def _observe(self, step: int) -> tuple[Array, Array]:
+        """The window's estimate, and the covariance that inputs of unknown fate add to its error."""
+        evidence, observer = self._evidence, self._observer
+        slots = np.arange(step - self.window + 1, step) % evidence.slots
+        applied = np.nan_to_num(evidence.applied[slots], nan=evidence.applied_probability)
+        effects = np.einsum("jab,jb->ja", observer.from_drives, evidence.drive[slots])
+        x = np.einsum("jab,jb->a", observer.from_readings, self._windows[step]) + applied @ effects
+        return x, (effects.T * applied * (1 - applied)) @ effects
+
+
+class BoundedSettings(DelayBufferSettings):
+    bound: Any = None
+    probability: float | None = Field(default=None, gt=0, lt=1)
+    """Questions for `farstate design`; the estimator does not use them."""
+
+    def build(self, conditions: Conditions) -> Estimator:
+        window, options = conditions.traffic.window, self.options(conditions)
+        return BoundedEstimator(conditions.model, window, self.delay(conditions), **options)
+
+    def check(self, model: Model, window: int) -> None:
+        if window < (least := least_window(model)):
+            raise InputError(
+                f"bounded needs {least} samples in a packet; set [sensor] window = {least} or more"
+            )
+        BoundedEstimator(model, window, 0)
+        if self.bound is not None:
+            covariance("bound", self.bound, len(model.states))
+
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        model, traffic = conditions.model, conditions.traffic
+        if traffic.window < least_window(model):
+            return Forecast(None)
+        after_packet = window_observer(model, traffic.window).covariance
+        return replace(after_reset(model, traffic, max_delay, after_packet), is_bound=True)
+
+    def window_details(self, conditions: Conditions) -> Report:
+        model, window = conditions.model, conditions.traffic.window
+        return {
+            "bound_trace": window_observer(model, window).bound.trace()
+            if window >= least_window(model)
+            else None
+        }
+
+    def details(self, conditions: Conditions) -> Report:
+        model, traffic = conditions.model, conditions.traffic
+        worst = window_observer(model, traffic.window).bound
+        report: Report = {"min_window": least_window(model), "bound_trace": worst.trace(), "bound": worst}
+        best = ideal_prior(model)
+        if best is None or traffic.habit.usual is None:
+            return report
+        wanted, max_delay = self.probability or 0.95, self.delay(conditions)
+        if self.bound is None or self.probability is not None:
+            M = guarantee.bound_for(model, worst, wanted, traffic, max_delay)
+            trace = None if M is None else M.trace()
+            report["bound_for_probability"] = {"probability": wanted, "bound_trace": trace, "bound": M}
+        if self.bound is not None:
+            M = covariance("bound", self.bound, len(model.states))
+            found = guarantee.guarantee(model, best, worst, M, traffic, max_delay)
+            report["probability_for_bound"] = {"bound_trace": M.trace(), **vars(found)}
+            if self.probability is not None:
+                report["link_for_both"] = _link_needed(found.k_min, wanted, conditions)
+        return report
+
+
+def _link_needed(k_min: int | None, probability: float, conditions: Conditions) -> Report:
+    """For a packet every step, on time. With k_min = 0 no link is good enough; with None any is."""
+    fail, _ = conditions.traffic.link.chain.fail_and_recover()
+    if not k_min:
+        loss, recover = (1.0, 0.0) if k_min is None else (None, None)
+        return {"max_loss": loss, "fail": fail, "min_recover": recover}
+    recover = guarantee.least_recover(k_min, probability, fail)
+    return {"max_loss": guarantee.greatest_loss(k_min, probability), "fail": fail, "min_recover": recover}

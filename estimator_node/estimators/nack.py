@@ -1,0 +1,151 @@
+"""Estimation when nobody says which inputs reached the plant."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import PlainValidator
+
+from estimator_node.estimators.settings import Conditions, DelayBufferSettings
+from runtime import kernels, limits
+from runtime.arrays import probability, whole
+from runtime.core import Report
+from runtime.design.forecast import Forecast, kalman_forecast, smart_forecast
+from runtime.design.link import LossChain
+from runtime.design.lost_inputs import burst_bound, white_bound
+from runtime.errors import InputError
+from runtime.estimation.estimator import Estimator
+from runtime.kernels.mixture import Mixture
+from runtime.model.model import Model
+
+Memory = int | Literal["exact"]
+
+TOO_LONG_FOR_EXACT = (
+    f'memory = "exact" doubles its work with each input of unknown fate, and the limit is '
+    f"{limits.EXACT_INPUTS} of them; give memory a number"
+)
+
+
+class NackEstimator(Estimator):
+    """A Gaussian mixture, with a component for each history of v: whether each input reached the plant.
+
+    v turns from 1 to 0 with probability `fail`, and back with `recover`. Each step splits every component:
+
+        x = A x + v B u,    weight = weight * P(v | the v before) * N(y; C x, C P C' + R),    then update.
+
+    Components that agree on the last `memory` values of v are then merged, by mean and covariance.
+    With `memory="exact"` none are. A late reading or acknowledgement is filtered in again from its step.
+    """
+
+    kind = "nack"
+
+    def __init__(
+        self,
+        model: Model,
+        fail: float,
+        recover: float,
+        memory: Memory = 1,
+        max_delay: int = 10,
+        *,
+        window: int = 1,
+        stale_after: int | None = None,
+    ) -> None:
+        self._chain = probability("fail", fail), probability("recover", recover)
+        applied = 1 - LossChain.two_state(*self._chain).mean_loss
+        super().__init__(model, max_delay, window, stale_after=stale_after, applied_probability=applied)
+        if not model.inputs:
+            raise InputError('nack is for lost inputs, and the model has none; give it B, or use "buffered"')
+        self.memory = _memory(memory)
+        self._mixtures: dict[int, Mixture] = {}
+
+    def _filter(self, first: int, last: int) -> None:
+        system, evidence, beliefs = self._system, self._evidence, self._beliefs
+        memory = None if self.memory == "exact" else self.memory
+        for step in range(first, last + 1):
+            if step == beliefs.start:
+                mixture = Mixture.single(beliefs.x0, beliefs.P0, evidence.applied_probability)
+            else:
+                mixture = kernels.mixture_predict(
+                    system, evidence, step - 1, self._mixtures[step - 1], *self._chain
+                )
+            if len(mixture.x) > 2**limits.EXACT_INPUTS:
+                raise InputError(f"at step {step}: {TOO_LONG_FOR_EXACT}")
+            slot = step % beliefs.slots
+            mixture, beliefs.innovations[slot] = kernels.mixture_update(
+                system, evidence, step, mixture, memory
+            )
+            self._mixtures[step] = mixture
+        beliefs.x[slot], beliefs.P[slot] = mixture.moments()
+        self._mixtures.pop(last - beliefs.slots, None)
+
+
+def _memory(value: Any) -> Memory:
+    if isinstance(value, str) and value == "exact":
+        return "exact"
+    try:
+        return whole("memory", value, 0, limits.MEMORY)
+    except InputError:
+        raise InputError(
+            f'expected a memory from 0 to {limits.MEMORY}, or "exact", found {value!r}'
+        ) from None
+
+
+class NackSettings(DelayBufferSettings):
+    memory: Annotated[Memory, PlainValidator(_memory)] = 1
+
+    foresees_lost_inputs: ClassVar[bool] = True
+
+    def build(self, conditions: Conditions) -> Estimator:
+        return NackEstimator(
+            conditions.model,
+            *conditions.control.fail_and_recover(),
+            self.memory,
+            self.delay(conditions),
+            window=conditions.traffic.window,
+            stale_after=self.options(conditions)["stale_after"],
+        )
+
+    def check(self, model: Model, window: int) -> None:
+        NackEstimator(model, 0, 1)
+
+    def check_length(self, conditions: Conditions, steps: int | None, acknowledged: bool) -> None:
+        doubles = self.memory == "exact" and not conditions.inputs_known and not acknowledged
+        if doubles and (steps is None or steps > limits.EXACT_INPUTS + 1):
+            raise InputError(f"{TOO_LONG_FOR_EXACT}, or set steps = {limits.EXACT_INPUTS + 1} or fewer")
+
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        model, traffic, inputs = conditions.model, conditions.traffic, conditions.inputs
+        told = kalman_forecast(model, traffic, max_delay)
+        if conditions.inputs_known or not told.stable:
+            return told
+        bound = Forecast(True)
+        if self.memory == 0 and conditions.control.bursty:
+            return bound
+        if inputs is not None and (inputs == inputs[0]).all() and len(model.A) < limits.DIMENSION:
+            bound = burst_bound(model, traffic, max_delay, inputs[0], conditions.control)
+        elif inputs is not None and not conditions.control.bursty:
+            bound = white_bound(model, traffic, max_delay, inputs)
+        return Forecast(True, bound.filtered, bound.prior, is_bound=True)
+
+    def assumptions(self, conditions: Conditions) -> list[str]:
+        if conditions.inputs_known:
+            return []
+        found, chain = [], conditions.control.recurrent()
+        if conditions.inputs is None:
+            found.append("the bounds need a limit on the input, and feedback has none")
+        if chain.bursty and self.memory == 0:
+            found.append("memory = 0 is overconfident when inputs are lost in bursts; use 1 or more")
+        if chain.bursty and sorted(chain.loss) != [0, 1]:
+            found.append(
+                "lost inputs are taken to follow a two-state chain, which is only a fit to this link"
+            )
+        return found
+
+    def details(self, conditions: Conditions) -> Report:
+        model, traffic, max_delay = conditions.model, conditions.traffic, self.delay(conditions)
+        inputs = conditions.inputs
+        bounds = {
+            "lower": smart_forecast(model, traffic, max_delay).mse,
+            "with_ack": kalman_forecast(model, traffic, max_delay).mse,
+            "upper": None if inputs is None else white_bound(model, traffic, max_delay, inputs).mse,
+            "upper_holds": not conditions.control.bursty,
+        }
+        return {"nack_bounds": bounds}

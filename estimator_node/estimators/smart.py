@@ -1,0 +1,103 @@
+"""The remote half of a smart sensor."""
+
+from typing import ClassVar, Unpack
+
+from numpy.typing import ArrayLike
+
+from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
+from runtime import kernels
+from runtime.arrays import Array, covariance, finite, vector, whole
+from runtime.design.forecast import Forecast, smart_forecast
+from runtime.design.riccati import ideal_filtered
+from runtime.errors import InputError
+from runtime.estimation.estimator import USED, Estimator
+from runtime.model.model import Model
+from runtime.wire.messages import Data, LocalEstimate
+
+_GENEROUS_DELAY = 1000  # a late estimate costs only predictions, so there is little reason to refuse one
+
+
+class SmartEstimator(Estimator):
+    """Takes the newest estimate that the sensor's own Kalman filter has sent, and predicts it to the present.
+
+        x = A x + v B u        P = A P A' + Q
+
+    P ignores what the sensor's silence implies, so it is too large under a trigger that looks at the data.
+    """
+
+    kind = "smart"
+
+    def __init__(self, model: Model, max_delay: int = _GENEROUS_DELAY, **options: Unpack[Options]) -> None:
+        if options.get("stale_after") is None:
+            options["stale_after"] = 10
+        super().__init__(model, max_delay, **options)
+        n, m = len(model.states), len(model.outputs)
+        if model.noise[n + m :, n : n + m].any():
+            raise InputError(
+                "smart cannot handle a target whose noise is in the reading (Dz H' other than 0)"
+            )
+        self._steady = ideal_filtered(model)
+        self._received: dict[int, tuple[Array, Array]] = {}
+        self._newest = -1
+
+    def receive_estimate(self, step: int, x: ArrayLike, P: ArrayLike | None = None) -> str:
+        """Take the sensor's filtered estimate of `step`. P is by default the steady Kalman filter's."""
+        n = len(self.model.states)
+        if P is None and self._steady is None:
+            raise InputError("P: missing, and an undetectable model has no steady covariance")
+        mean, spread = finite("x", vector("x", x, n)), None if P is None else covariance("P", P, n)
+        return self.deliver(LocalEstimate(whole("step", step, 0), mean, spread))
+
+    def receive(self, step: int, y: ArrayLike, *, reading: int = 0) -> str:
+        raise InputError("smart takes estimates: filter with a KalmanEstimator, and call receive_estimate")
+
+    def _take(self, message: Data) -> str:
+        if not isinstance(message, LocalEstimate):
+            return "wrong_kind"
+        step, P = message.step, self._steady if message.P is None else message.P
+        if P is None:
+            return "malformed"
+        if step in self._received:
+            return "duplicate"
+        if step < self._newest <= self._open:
+            return "superseded"
+        fate = self._admit(step, self.max_delay)
+        if fate == USED:
+            self._received[step] = message.x, P
+            self._newest = max(self._newest, step)
+            self._note_data(step)
+        return fate
+
+    def _has_data(self, step: int) -> bool:
+        return step in self._received
+
+    def _filter(self, first: int, last: int) -> None:
+        beliefs = self._beliefs
+        for step in range(first, last + 1):
+            x, P = self._received.get(step) or kernels.prior(self._system, self._evidence, beliefs, step)
+            beliefs.x[step % beliefs.slots], beliefs.P[step % beliefs.slots] = x, P
+        self._received.pop(last - beliefs.slots, None)
+
+
+class SmartSettings(DelayBufferSettings):
+    takes: ClassVar[str] = "estimate"
+    uses_window: ClassVar[bool] = False
+
+    def build(self, conditions: Conditions) -> Estimator:
+        return SmartEstimator(conditions.model, self.delay(conditions), **self.options(conditions))
+
+    def check(self, model: Model, window: int) -> None:
+        SmartEstimator(model, 0)
+
+    def delay(self, conditions: Conditions) -> int:
+        return _GENEROUS_DELAY if self.max_delay is None else self.max_delay
+
+    def usual_age(self, conditions: Conditions) -> int:
+        return min(conditions.covering_delay, self.delay(conditions))
+
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        return smart_forecast(conditions.model, conditions.traffic, max_delay)
+
+    def assumptions(self, conditions: Conditions) -> list[str]:
+        pessimistic = "the covariance ignores what the trigger's silence implies, so it is pessimistic"
+        return super().assumptions(conditions) + [pessimistic] * (conditions.traffic.habit.usual is None)

@@ -1,0 +1,217 @@
+"""A time-invariant filter, with a substitute for each lost sample."""
+
+from typing import NamedTuple, Unpack, get_args
+
+import numpy as np
+
+from estimator_node.estimators.settings import Conditions, EstimatorSettings, Options
+from runtime import kernels
+from runtime.arrays import Array, probability, solve, symmetric
+from runtime.core import Report
+from runtime.design.compensation import (
+    CompensatedFilter,
+    Compensation,
+    ErrorMaps,
+    compensated_filter,
+    hold_spread,
+    reading_spread,
+)
+from runtime.design.forecast import Forecast, survives_outages
+from runtime.design.link import LossChain
+from runtime.design.structure import spectral_radius
+from runtime.errors import InputError, suggest
+from runtime.estimation.estimator import Estimator
+from runtime.model.model import Model
+
+
+class _Stage(NamedTuple):
+    """One step, filtered. `moments` is the covariance of the stack that `maps` act on."""
+
+    maps: ErrorMaps
+    moments: Array
+    estimate: Array
+    """The state and the target."""
+    onward: Array
+    """The next step's prior, mean response and held reading, before any input."""
+
+
+class StationaryEstimator(Estimator):
+    """One set of gains, for samples that arrive on time with probability `arrival`.
+
+        i = y - C x if the sample came, else 0        x+ = A x + J1 i        z = Cz x + J2 i
+
+    That is `compensation="optimal"`, which stands C x in for a lost sample. "zero" and "hold" stand in 0
+    and the last one received, and have the best gains for that; they need a stable A. "none" gives 0 to
+    the filter for a perfect link. P is what the gains really give for the samples that came.
+
+    If no gains are stable, that is an error, unless `allow_unstable` is set: they are then those for no loss.
+    """
+
+    kind = "stationary"
+    handles_correlated_noise = True
+
+    def __init__(
+        self,
+        model: Model,
+        arrival: float,
+        compensation: Compensation = "optimal",
+        *,
+        allow_unstable: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(model, 0, **options)
+        _check(model, compensation)
+        design = compensated_filter(model, compensation, probability("arrival", arrival))
+        if design is None and not allow_unstable:
+            raise InputError(f"stationary has no stable gains when only {arrival:.1%} of the samples arrive")
+        self._design = design or _lossless(model)
+        self._maps: dict[bytes, ErrorMaps] = {}
+        self._stages: dict[int, _Stage] = {}
+
+    def _filter(self, first: int, last: int) -> None:
+        n = len(self.model.states)
+        for step in range(first, last + 1):
+            self._stages[step] = stage = self._update(step, *self._prior(step))
+            self._stages.pop(step - self._beliefs.slots, None)
+            error, slot = stage.maps.error[:n], step % self._beliefs.slots
+            self._beliefs.x[slot] = stage.estimate[:n]
+            self._beliefs.P[slot] = symmetric(error @ stage.moments @ error.T)
+
+    def _prior(self, step: int) -> tuple[Array, Array]:
+        m, n = self.model.C.shape
+        with_mean = self._design.compensation != "optimal"
+        spread = np.vstack([np.eye(n), with_mean * np.eye(n), np.zeros((m, n))])
+        if step == self._beliefs.start:
+            return spread @ self._beliefs.x0, spread @ self._beliefs.P0 @ spread.T
+        stage, slot = self._stages[step - 1], (step - 1) % self._evidence.slots
+        applied = np.nan_to_num(self._evidence.applied[slot], nan=self._evidence.applied_probability)
+        drive = spread @ self._evidence.drive[slot]
+        moments = stage.maps.onward @ stage.moments @ stage.maps.onward.T
+        moments = symmetric(moments) + applied * (1 - applied) * np.outer(drive, drive)
+        return kernels.saturate(
+            self._system, stage.onward + applied * drive, moments, spread @ stage.estimate[:n]
+        )
+
+    def _update(self, step: int, prior: Array, moments: Array) -> _Stage:
+        """Several readings of one step are averaged."""
+        model, design, (m, n) = self.model, self._design, self.model.C.shape
+        x, mean, held = np.split(prior, [n, 2 * n])
+        rows = self._evidence.readings[step % self._evidence.slots]
+        weights = ~np.isnan(rows) / np.maximum((~np.isnan(rows)).sum(axis=0), 1)
+        y, came = (weights * np.nan_to_num(rows)).sum(axis=0), weights.any(axis=0)
+
+        noise = model.noise.copy()
+        noise[n : n + m] *= weights[0][:, None]  # only the first reading's noise goes with the plant's
+        noise[:, n : n + m] *= weights[0]
+        noise[n : n + m, n : n + m] = model.R * (weights.T @ weights)
+        size = len(moments)
+        joint = np.pad(moments, (0, len(noise)))
+        joint[size:, size:] = noise
+
+        expected = model.C @ x
+        substitute = expected if design.compensation == "optimal" else model.C @ mean + held
+        innovation = substitute - expected + design.scale * came * (y - substitute)
+        corrected = np.concatenate([x, model.Cz @ x, model.A @ x]) + design.gains @ innovation
+        if design.compensation == "hold":
+            held = np.where(came, y - model.C @ mean, held)
+
+        S = model.C @ moments[:n, :n] @ model.C.T + noise[n : n + m, n : n + m]
+        surprise = (y - expected)[came]
+        normalised = surprise @ solve(S[np.ix_(came, came)], surprise)
+        self._beliefs.innovations[step % self._beliefs.slots] = normalised, came.sum()
+        onward = np.concatenate([corrected[-n:], model.A @ mean, held])
+        return _Stage(self._maps_for(came), joint, corrected[:-n], onward)
+
+    def _maps_for(self, came: Array) -> ErrorMaps:
+        key = came.tobytes()
+        if key not in self._maps:
+            if len(self._maps) > 64:  # many outputs have too many patterns to keep
+                self._maps.clear()
+            self._maps[key] = self._design.maps(came.astype(float))
+        return self._maps[key]
+
+    def _target(self, step: int, x: Array, P: Array) -> tuple[Array, Array]:
+        stage = self._stages[step]
+        error = stage.maps.error[len(x) :]
+        return stage.estimate[len(x) :].copy(), symmetric(error @ stage.moments @ error.T)
+
+
+class StationarySettings(EstimatorSettings):
+    compensation: Compensation = "optimal"
+
+    def build(self, conditions: Conditions) -> Estimator:
+        arrival, options = 1 - _losses(conditions).mean_loss, self.options(conditions)
+        return StationaryEstimator(
+            conditions.model, arrival, self.compensation, allow_unstable=True, **options
+        )
+
+    def check(self, model: Model, window: int) -> None:
+        _check(model, self.compensation)
+
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        model, traffic, n = conditions.model, conditions.traffic, len(conditions.model.states)
+        errors = _steady_error(conditions, self.compensation, max_delay)
+        if errors is None or survives_outages(model, traffic, max_delay) is False:
+            return Forecast(False)
+        if traffic.habit.usual is None:
+            return Forecast(True if spectral_radius(model.A) < 1 else None)
+        return Forecast(True, errors[1][:n, :n], errors[0])
+
+    def assumptions(self, conditions: Conditions) -> list[str]:
+        traffic, found = conditions.traffic, super().assumptions(conditions)
+        if traffic.link.within(0).bursty:
+            found.append("the gains are the best for independent loss, but this link loses in bursts")
+        if traffic.cadence.every > 1 or traffic.habit.usual is None:
+            found.append("steps without a sample are taken to fall at random, but the trigger chooses them")
+        return found
+
+    def details(self, conditions: Conditions) -> Report:
+        model, n, p = conditions.model, len(conditions.model.states), 1 - _losses(conditions).mean_loss
+        report: Report = {}
+        if design := compensated_filter(model, self.compensation, p):
+            gains = design.gains * design.scale  # on y - C x, as the optimal filter is usually written
+            report["gains"] = {"K": gains[:n], "J1": gains[-n:]} | (
+                {"J2": gains[n:-n]} if model.targets else {}
+            )
+        if model.targets and (errors := _steady_error(conditions, self.compensation)):
+            report["predicted_target_mse"] = errors[1][n:, n:].trace()
+        if spectral_radius(model.A) < 1 and 0 < p < 1:
+            steady = {kind: _steady_error(conditions, kind) for kind in get_args(Compensation)}
+            report["error_by_compensation"] = {
+                kind: errors[1][:n, :n].trace() if errors else None for kind, errors in steady.items()
+            }
+            delta = np.linalg.eigvalsh(hold_spread(model, p) - reading_spread(model))
+            report["zero_or_hold"] = "zero" if delta[0] >= 0 else "hold" if delta[-1] <= 0 else "depends"
+        return report
+
+
+def _check(model: Model, compensation: str) -> None:
+    if compensation not in get_args(Compensation):
+        raise InputError(
+            f"unknown compensation {compensation!r}; {suggest(str(compensation), get_args(Compensation))}"
+        )
+    if compensation in ("zero", "hold") and (radius := spectral_radius(model.A)) >= 1:
+        raise InputError(
+            f'compensation = "{compensation}" needs a stable A, and its spectral radius is {radius:.4g}; '
+            'use "optimal"'
+        )
+
+
+def _lossless(model: Model) -> CompensatedFilter:
+    design = compensated_filter(model, "optimal", 1.0)
+    if design is None:
+        raise InputError("stationary has no stable gains: the model is undetectable from its outputs")
+    return design
+
+
+def _losses(conditions: Conditions, max_delay: int = 0) -> LossChain:
+    cadence = conditions.traffic.cadence
+    return conditions.traffic.link.within(max_delay).thinned(cadence.chance / cadence.every)
+
+
+def _steady_error(
+    conditions: Conditions, kind: Compensation, max_delay: int = 0
+) -> tuple[Array, Array] | None:
+    losses = _losses(conditions, max_delay)
+    design = compensated_filter(conditions.model, kind, 1 - losses.mean_loss)
+    return design.steady_error(losses) if design else None

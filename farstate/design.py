@@ -1,0 +1,185 @@
+"""`farstate design`: what theory says of a scenario, as plain data."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from estimator_node.estimators import ESTIMATORS
+from estimator_node.estimators.settings import Conditions, DelayBufferSettings, EstimatorSettings
+from farstate.advice import hidden_part, remedy
+from farstate.conditions import conditions_of
+from farstate.scenario import Scenario
+from runtime import limits
+from runtime.core import Report
+from runtime.design import critical, structure
+from runtime.design.forecast import Forecast, least_passing, smart_forecast
+from runtime.design.riccati import ideal_filtered, ideal_prior, switched_covariance
+from runtime.errors import located
+
+_MOMENTS = (2, 4, 6)
+_POINTS = 16  # on a curve
+
+
+def verdicts(scenario: Scenario) -> dict[str, Report]:
+    """For each estimator: whether it is stable, its predicted error, and what to do if it is not."""
+    with located(scenario.path):
+        conditions = conditions_of(scenario)
+        return {name: _verdict(scenario, entry, conditions) for name, entry in scenario.estimators.items()}
+
+
+def design(scenario: Scenario) -> Report:
+    estimators = verdicts(scenario)
+    with located(scenario.path):
+        conditions = conditions_of(scenario)
+        for name, settings in scenario.estimators.items():
+            estimators[name] |= _curves(scenario, settings, conditions) | settings.details(conditions)
+        model, traffic = conditions.model, conditions.traffic
+        prior, filtered = ideal_prior(model), ideal_filtered(model)
+        fail, recover = traffic.link.chain.fail_and_recover()
+        report = {
+            "model": _model(conditions),
+            "link": {
+                "loss": traffic.link.chain.mean_loss,
+                "fail": fail,
+                "recover": recover,
+                "bursty": traffic.link.chain.bursty,
+                "on_time": traffic.link.arrival(0),
+                "delay_steps": {f"p{p}": traffic.link.delay_quantile(p / 100) for p in (50, 90, 99)},
+            },
+            "ideal_prior_trace": None if prior is None else prior.trace(),
+            "ideal_mse": None if filtered is None else filtered.trace(),
+            "least_mse": smart_forecast(model, traffic, limits.MAX_DELAY).mse,
+            "critical": _critical(conditions),
+            "control": control_verdict(scenario, conditions),
+            "estimators": estimators,
+        }
+    return {key: _plain(value) for key, value in report.items()}
+
+
+def control_verdict(scenario: Scenario, conditions: Conditions) -> Report | None:
+    """Whether feedback would hold the plant in mean square, over this control link, given the true state."""
+    if scenario.control is None or not scenario.control.has_feedback:
+        return None
+    model, fates, loss = scenario.model, conditions.control.fates(), conditions.control.mean_loss
+    gain = scenario.control.feedback(model)
+    closed, noise = model.A - model.B @ gain, np.tile(np.eye(len(model.A)), (len(fates.loss), 1, 1))
+    stable, radius = (
+        switched_covariance(fates, closed, model.A, noise) is not None,
+        structure.spectral_radius(closed),
+    )
+    advice = "stable"
+    if radius >= 1:
+        advice = (
+            f'unstable: A - B gain has spectral radius {radius:.4g}; change the gain, or use kind = "lqr"'
+        )
+    elif not stable:
+        advice = f"unstable: this gain cannot hold the plant when {loss:.1%} of inputs are lost or late"
+    return {"gain": gain, "loss": loss, "stable": stable, "advice": advice}
+
+
+def _verdict(scenario: Scenario, settings: EstimatorSettings, conditions: Conditions) -> Report:
+    forecast = settings.expectation(conditions, settings.delay(conditions))
+    least = None if forecast.stable else _least_delay(settings, conditions)
+    return {
+        "kind": ESTIMATORS.kind_of(settings),
+        "max_delay": settings.delay(conditions),
+        **_point(forecast),
+        "advice": remedy(settings, conditions, forecast, least),
+        "assumes": _assumptions(scenario, settings, conditions, forecast),
+    }
+
+
+def _assumptions(
+    scenario: Scenario, settings: EstimatorSettings, conditions: Conditions, forecast: Forecast
+) -> list[str]:
+    traffic = conditions.traffic
+    found = [*traffic.link.caveats, *settings.assumptions(conditions)]
+    if traffic.habit.usual is None and forecast.stable is not False:
+        found.append("no formula predicts the error when sending depends on the data; only a run can tell")
+    elif traffic.habit.usual and traffic.habit.usual != traffic.habit.busiest:
+        found.append("the packets that max_silence adds are left out")
+    if scenario.sensor.retries and scenario.sensor.send == "estimate":
+        found.append("retransmitted estimates are left out")
+    return found
+
+
+def _least_delay(settings: EstimatorSettings, conditions: Conditions) -> int | None:
+    longest = len(conditions.traffic.link.on_time) - 1
+    return least_passing(lambda delay: settings.expectation(conditions, delay).stable, longest)
+
+
+def _curves(scenario: Scenario, settings: EstimatorSettings, conditions: Conditions) -> Report:
+    report: Report = {}
+    own = settings.delay(conditions)
+    if isinstance(settings, DelayBufferSettings):
+        least = report["min_max_delay"] = _least_delay(settings, conditions)
+        useful = max(conditions.traffic.link.delay_quantile(0.999), least or 0)
+        delays = {*np.linspace(0, useful, _POINTS).round().astype(int).tolist(), min(own, useful), least or 0}
+        report["error_by_max_delay"] = [
+            {"max_delay": delay} | _point(settings.expectation(conditions, delay)) for delay in sorted(delays)
+        ]
+    if settings.uses_window:
+        index = structure.observability_index(conditions.model.A, conditions.model.C) or 1
+        windows = {1, *(index + extra for extra in (0, 1, 2, 3, 7, 15)), scenario.sensor.window}
+        report["error_by_window"] = [
+            {"window": window} | _point(settings.expectation(wider, own)) | settings.window_details(wider)
+            for window in sorted(windows)
+            for wider in [replace(conditions, traffic=replace(conditions.traffic, window=window))]
+        ]
+    return report
+
+
+def _point(forecast: Forecast) -> Report:
+    prior = None if forecast.prior is None else float(forecast.prior.trace())
+    return {
+        "stable": forecast.stable,
+        "predicted_mse": forecast.mse,
+        "predicted_is_bound": forecast.is_bound and forecast.mse is not None,
+        "predicted_prior_trace": prior,
+    }
+
+
+def _model(conditions: Conditions) -> Report:
+    A, C = conditions.model.A, conditions.model.C
+    index = structure.observability_index(A, C)
+    return {
+        "spectral_radius": structure.spectral_radius(A),
+        "observable": index is not None,
+        "detectable": structure.detectable(A, C),
+        "hidden": None if index else hidden_part(conditions.model),
+        "min_window": index,
+        "non_degenerate": structure.non_degenerate(A, C),
+    }
+
+
+def _critical(conditions: Conditions) -> Report:
+    model = conditions.model
+    if not structure.detectable(model.A, model.C):
+        return dict.fromkeys(("static_gain", "smart", "markov_recover", "poisson_rate")) | {"moments": []}
+    return {
+        "static_gain": critical.static_gain_arrival(model),
+        "smart": critical.outage_arrival(model),
+        "markov_recover": critical.outage_arrival(model),
+        "poisson_rate": critical.poisson_rate(model),
+        "moments": [
+            {
+                "order": order,
+                "arrival": critical.outage_arrival(model, order),
+                "poisson_rate": critical.poisson_rate(model, order),
+            }
+            for order in _MOMENTS
+        ],
+    }
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

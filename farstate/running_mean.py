@@ -1,0 +1,41 @@
+"""The mean of a long series, and how far to trust it, in constant memory."""
+
+import math
+
+import numpy as np
+
+_BATCHES = 10  # there are from this many to twice as many
+_SHORTEST_BATCH = 10
+
+
+class Mean:
+    """Neighbouring values are correlated, so the standard error comes from the means of long batches."""
+
+    def __init__(self) -> None:
+        self.weight = 0
+        self._total = 0.0
+        self._count = 0
+        self._batch_length = _SHORTEST_BATCH
+        self._marks = [(0.0, 0)]  # the total and the weight at the end of each batch
+
+    def add(self, value: float, weight: int = 1) -> None:
+        self._total += float(value)
+        self.weight += weight
+        self._count += 1
+        if self._count % self._batch_length == 0:
+            self._marks.append((self._total, self.weight))
+            if len(self._marks) > 2 * _BATCHES:
+                self._marks, self._batch_length = self._marks[::2], 2 * self._batch_length
+
+    @property
+    def value(self) -> float | None:
+        return self._total / self.weight if self.weight and math.isfinite(self._total) else None
+
+    @property
+    def error(self) -> float | None:
+        """The standard error; None until there are 100 values."""
+        if len(self._marks) <= _BATCHES or not self.value:
+            return None
+        totals, weights = np.diff(self._marks, axis=0).T
+        shares = totals / np.maximum(weights, 1) / self.value  # relative, so that squares cannot overflow
+        return float(self.value * shares.std(ddof=1) / math.sqrt(len(shares)))

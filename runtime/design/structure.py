@@ -1,0 +1,73 @@
+"""What A and C alone decide: growth, and which modes the outputs reveal."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from runtime.arrays import Array
+
+MARGIN = 1e-7
+"""An eigenvalue this close to the unit circle is on it. Rounding moves a double one by about 1e-8."""
+
+_NEGLIGIBLE = 1e-10
+
+
+def spectral_radius(A: Array) -> float:
+    radius = float(np.abs(np.linalg.eigvals(A)).max())
+    return 1.0 if abs(radius - 1) < MARGIN else radius
+
+
+def row_space(C: Array) -> Array:
+    """Orthonormal rows that span those of C, whatever the units of each."""
+    lengths = np.linalg.norm(C, axis=1)
+    return _significant(C[lengths > 0] / lengths[lengths > 0, None], _NEGLIGIBLE)
+
+
+def observability_index(A: Array, C: Array) -> int | None:
+    """The least r for which [C; CA; ...; C A^(r-1)] has full column rank, if there is one."""
+    seen, rounds = _observable_rows(A, C)
+    return rounds if len(seen) == len(A) else None
+
+
+def hidden_modes(A: Array, C: Array) -> tuple[NDArray[np.complex128], Array]:
+    """The eigenvalues that no output ever shows, and orthonormal rows that span their subspace."""
+    seen, _ = _observable_rows(A, C)
+    hidden = _significant(np.eye(len(A)) - seen.T @ seen, 0.5)
+    return np.linalg.eigvals(hidden @ A @ hidden.T).astype(np.complex128), hidden
+
+
+def detectable(A: Array, C: Array) -> bool:
+    return bool((np.abs(hidden_modes(A, C)[0]) < 1 - MARGIN).all())
+
+
+def non_degenerate(A: Array, C: Array) -> bool:
+    """Whether each group of equal-magnitude modes that do not decay is diagonalisable and seen in one step.
+
+    Then only long outages can make a Kalman filter unstable, and no other pattern of loss can.
+    """
+    values, vectors = np.linalg.eig(A)
+    sizes, rows = np.abs(values), row_space(C)
+    for size in sizes[sizes > 1 - MARGIN]:
+        group = vectors[:, np.abs(sizes - size) <= 10 * MARGIN * size]
+        if not len(rows) or np.linalg.matrix_rank(rows @ group, tol=1e-6) < group.shape[1]:
+            return False
+    return True
+
+
+def _observable_rows(A: Array, C: Array) -> tuple[Array, int]:
+    """Only what is new is carried into each round, since powers of A soon lose it to rounding."""
+    seen = new = row_space(C)
+    rounds = 1
+    while 0 < len(seen) < len(A):
+        moved = new @ A
+        for _ in range(2):  # the second pass removes the rounding of the first
+            moved = moved - moved @ seen.T @ seen
+        new = _significant(moved, _NEGLIGIBLE * float(np.abs(new @ A).max()))
+        if not len(new):
+            break
+        seen, rounds = np.vstack([seen, new]), rounds + 1
+    return seen, rounds
+
+
+def _significant(rows: Array, least: float) -> Array:
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    return np.asarray(directions[sizes > least])

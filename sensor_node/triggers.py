@@ -1,0 +1,117 @@
+"""When the sensor sends. d is its own estimate minus what it believes the remote estimator has."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field, PlainValidator
+
+from runtime import limits
+from runtime.arrays import Array, covariance
+from runtime.design.traffic import Cadence, Habit
+from runtime.model.model import Model
+from runtime.scenario.settings import Registry, Settings
+
+Rule = Callable[[int, Array], float]
+"""From the steps since the last packet, and d, to the chance of sending now."""
+
+_UNTOLD_SILENCE = 100  # steps; what counts as usual for a trigger that may rightly stay silent for ever
+
+
+class Trigger(Settings):
+    max_silence: int | None = Field(default=None, ge=1, le=limits.SILENCE)
+
+    watches_error: ClassVar[bool] = False
+    """Whether the rule reads d. If not, the sensor need not work it out."""
+
+    @abstractmethod
+    def rule(self, model: Model) -> Rule: ...
+
+    @abstractmethod
+    def habit(self, dt: float, informed: bool) -> Habit:
+        """`informed` is whether the sensor learns of every loss, or there is none to learn of."""
+
+    @property
+    def heartbeat(self) -> tuple[Cadence, ...]:
+        return (Cadence(self.max_silence),) if self.max_silence else ()
+
+
+class Periodic(Trigger):
+    every: int = Field(default=1, ge=1, le=limits.SILENCE)
+
+    def rule(self, model: Model) -> Rule:
+        return lambda silence, d: float(silence >= self.every)
+
+    def habit(self, dt: float, informed: bool) -> Habit:
+        cadence = Cadence(min(self.every, self.max_silence or self.every))
+        return Habit(cadence, cadence, (cadence,), cadence.every)
+
+
+class Poisson(Trigger):
+    rate: float = Field(gt=0)
+
+    def rule(self, model: Model) -> Rule:
+        return lambda silence, d: _chance(self.rate, model.dt)
+
+    def habit(self, dt: float, informed: bool) -> Habit:
+        cadence = Cadence(chance=_chance(self.rate, dt))
+        silence = math.ceil(min(math.log(1000) / self.rate / dt, self.max_silence or limits.SILENCE))
+        return Habit(cadence, Cadence() if self.max_silence else cadence, (cadence, *self.heartbeat), silence)
+
+
+class _ErrorTrigger(Trigger):
+    weight: Any = 1.0
+
+    watches_error: ClassVar[bool] = True
+
+    def _weight(self, model: Model) -> Array:
+        return covariance("weight", self.weight, len(model.states))
+
+    def _habit(self, urgent: Cadence, informed: bool) -> Habit:
+        assured = (urgent, *self.heartbeat) if informed else self.heartbeat
+        busiest = Cadence() if self.max_silence else urgent
+        return Habit(None, busiest, assured, self.max_silence or _UNTOLD_SILENCE)
+
+
+class Threshold(_ErrorTrigger):
+    """Send when d' W d > level."""
+
+    level: float = Field(ge=0)
+
+    def rule(self, model: Model) -> Rule:
+        W = self._weight(model)
+        return lambda silence, d: float(d @ W @ d > self.level)
+
+    def habit(self, dt: float, informed: bool) -> Habit:
+        return self._habit(Cadence(), informed)
+
+
+class Intensity(_ErrorTrigger):
+    """Send at random, min(max_rate, (d' W d)^power) times a second."""
+
+    power: float = Field(default=1.0, gt=0, le=100)
+    max_rate: float | None = Field(default=None, gt=0)
+
+    def rule(self, model: Model) -> Rule:
+        W, most = self._weight(model), self.max_rate or 1000 / model.dt
+
+        def chance(silence: int, d: Array) -> float:
+            size = max(float(d @ W @ d), 1e-300)
+            return _chance(math.exp(min(self.power * math.log(size), math.log(most))), model.dt)
+
+        return chance
+
+    def habit(self, dt: float, informed: bool) -> Habit:
+        return self._habit(Cadence(chance=_chance(self.max_rate or math.inf, dt)), informed)
+
+
+def _chance(rate: float, dt: float) -> float:
+    return -math.expm1(-rate * dt)
+
+
+TRIGGERS = Registry[Trigger](
+    {"periodic": Periodic, "poisson": Poisson, "intensity": Intensity, "threshold": Threshold},
+    default="periodic",
+)
+TriggerSetting = Annotated[Trigger, PlainValidator(TRIGGERS.parse)]
