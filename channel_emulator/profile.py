@@ -12,20 +12,24 @@ from runtime.design.link import LinkProfile, LossChain
 _ROUNDING = 1e-9 / 2  # the emulator counts whole nanoseconds, and a tie is in time
 
 
-def profile(settings: LinkSettings, timing: LinkTiming) -> LinkProfile:
+def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) -> LinkProfile:
+    """For packets that are sent `sent_late` seconds after their step's sampling, as a retry is."""
+    hurried = LinkTiming(timing.dt, timing.slack - sent_late)
     per_step = settings.per == "step"
     chain = settings.loss.chain(per_step) if settings.loss else LossChain.independent(0.0)
-    on_time, kept, caveats = np.ones(1), 1 - settings.corrupt, []
+    on_time, kept, caveats = _table(np.zeros(1), hurried), 1 - settings.corrupt, []
 
     if settings.delay is not None:
-        on_time = _distribution_table(settings.delay, timing)
+        on_time = _distribution_table(settings.delay, hurried)
     elif settings.arrival is not None:
         table = LinkProfile.from_arrival(settings.arrival)
-        on_time, kept = table.on_time, kept * (1 - table.chain.mean_loss)
+        delays = np.array([timing.typical(steps) for steps in range(len(table.on_time))])
+        on_time = _table(delays, hurried, np.diff(table.on_time, prepend=0))
+        kept *= 1 - table.chain.mean_loss
     elif settings.trace is not None:
         lost = np.isinf(settings.trace.delays)
         delays = settings.trace.delays[~lost]
-        on_time = _trace_table(delays, timing)
+        on_time = _table(delays, hurried)
         if settings.loss is None and 0 < lost.mean() < 1:
             chain = _fit_chain(lost)
             caveats.append("the trace's losses are taken to follow a two-state Markov chain")
@@ -49,18 +53,30 @@ def autocorrelation(values: Array) -> float:
     return float(centred[1:] @ centred[:-1] / (centred @ centred)) if centred.any() else 0.0
 
 
+def usual_delay(settings: LinkSettings, timing: LinkTiming) -> float:
+    """The seconds within which 99% of the packets that arrive do so."""
+    if settings.delay is not None:
+        return max(settings.delay.quantile(0.99), 0.0)
+    if settings.arrival is not None:
+        return timing.typical(LinkProfile.from_arrival(settings.arrival).delay_quantile(0.99))
+    delays = settings.trace.delays if settings.trace else np.zeros(1)
+    return float(np.quantile(delays[delays < np.inf], 0.99)) if (delays < np.inf).any() else 0.0
+
+
 def _distribution_table(delay: Delay, timing: LinkTiming) -> Array:
     table: list[float] = []
     while len(table) <= limits.MAX_DELAY and (not table or table[-1] < 1 - 1e-9):
-        table.append(delay.cdf(timing.latest(len(table)) + _ROUNDING))
+        time = timing.latest(len(table)) + _ROUNDING
+        table.append(delay.cdf(time) if time > 0 else 0.0)
     return np.array(table)
 
 
-def _trace_table(delays: Array, timing: LinkTiming) -> Array:
+def _table(delays: Array, timing: LinkTiming, weights: Array | None = None) -> Array:
     if not delays.size:
         return np.ones(1)
     steps = np.clip(np.ceil((delays - timing.slack - _ROUNDING) / timing.dt), 0, limits.MAX_DELAY + 1)
-    return (np.cumsum(np.bincount(steps.astype(int))) / len(delays))[: limits.MAX_DELAY + 1]
+    totals = np.cumsum(np.bincount(steps.astype(int), weights))
+    return np.asarray(totals / totals[-1])[: limits.MAX_DELAY + 1]
 
 
 def _fit_chain(lost: np.ndarray) -> LossChain:

@@ -51,7 +51,8 @@ def after_reset(model: Model, traffic: Traffic, max_delay: int, P: Array | None)
     stable = survives_outages(model, traffic, max_delay)
     if not stable or P is None or traffic.habit.usual is None:
         return Forecast(stable)
-    growth = traffic.persistence(traffic.cadence, max_delay) * spectral_radius(model.A) ** 2
+    persistence = traffic.persistence(traffic.cadence, max_delay)
+    growth = persistence * spectral_radius(model.A) ** 2
     if growth >= 1:
         return Forecast(stable)
     total, term = P.copy(), coast(model, P) - P
@@ -62,7 +63,7 @@ def after_reset(model: Model, traffic: Traffic, max_delay: int, P: Array | None)
             break
         term = model.A @ term @ model.A.T
     else:
-        total += term * growth / (1 - growth)  # by now the series is geometric
+        total += term * persistence / (1 - growth)  # by now the series is geometric
     return Forecast(stable, total, coast(model, total), is_bound=traffic.habit.usual != traffic.habit.busiest)
 
 

@@ -1,6 +1,6 @@
 """What design needs to know of a link, however the scenario gave it."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from runtime import limits
 from runtime.arrays import Array, floats
 from runtime.errors import InputError
 
@@ -115,13 +114,11 @@ class LinkProfile:
         """l_h: the chance that a packet arrives with a delay of at most h steps."""
         return (1 - self.chain.mean_loss) * float(self.on_time[min(steps, len(self.on_time) - 1)])
 
-    def retried(self, retries: int, wait: float) -> "LinkProfile":
-        """The link as a packet meets it that is sent again every `wait` steps until it gets through."""
-        starts = [math.ceil(attempt * wait - 1e-9) for attempt in range(retries + 1)]
-        ages = np.arange(min(len(self.on_time) + starts[-1], limits.MAX_DELAY + 1))
-        missed = np.ones(len(ages))
-        for start in starts:
-            missed[start:] *= [1 - self.arrival(age) for age in range(len(ages) - start)]
+    def or_else(self, others: Sequence["LinkProfile"]) -> "LinkProfile":
+        """The link as a packet meets it that has these other chances too, taken as independent."""
+        attempts = [self, *others]
+        ages = range(max(len(attempt.on_time) for attempt in attempts))
+        missed = np.prod([[1 - attempt.arrival(age) for age in ages] for attempt in attempts], axis=0)
         bursts = ("a packet and its retries are taken to be lost independently, but this link has bursts",)
         return replace(self.from_arrival(1 - missed), caveats=self.caveats + bursts * self.chain.bursty)
 

@@ -8,7 +8,7 @@ from farstate import BufferedEstimator, InputError
 from farstate.filtering import LogFilter
 from tests.rigs.plants import feed, preset
 from tests.rigs.processes import COMMAND, farstate, rows_of
-from tests.rigs.virtual import scenario
+from tests.rigs.virtual import Run, scenario
 
 MOTOR = '[model]\npreset = "motor"\n'
 INTEGRATOR = "[model]\nA = 1\nB = 1\nC = 1\nQ = 1\nR = 1\n"
@@ -36,6 +36,34 @@ def test_the_output_has_the_contracts_columns_and_exact_floats(write):
 def test_the_links_impairments_are_not_applied(write):
     log = write("log.csv", "y0\n1\n2\n3\n")
     assert first_states(MOTOR + '[channel.data]\nnetem = "loss 90%"', log) == first_states(MOTOR, log)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        'sensor.send = "estimate"',
+        'sensor.window = 4\nestimator.kind = "bounded"',
+        'estimator.kind = "stationary"',
+        'estimator.kind = "static-gain"',
+        'model.B = [0, 1]\nestimator.kind = "nack"',
+        'sensor.trigger = { kind = "threshold", level = 0.5 }',
+    ],
+)
+def test_every_estimator_gives_on_a_log_what_it_gives_in_a_run(write, tmp_path, settings):
+    random = np.random.default_rng(1)
+    delays = random.choice([0, 0, 1, 3, np.inf], 60)
+    rows = [f"{random.normal()},{random.normal()},{step + delay}" for step, delay in enumerate(delays)]
+    log = write("log.csv", "y0,u0,arrival\n" + "\n".join(rows))
+    if "trigger" in settings:  # a trace goes by packet and `arrival` by step
+        delays[:] = 0
+        log = write("log.csv", log.read_text().replace("arrival", "unused"))
+    write("trace.csv", "delay_ms\n" + "\n".join(map(str, 10 * delays)))
+    text = f'model.preset = "motor"\nsensor.source = "log.csv"\nchannel.data.trace = "trace.csv"\n{settings}'
+    ((name, expected),) = Run(text, tmp_path).estimates.items()
+    found = [
+        event for event in LogFilter(scenario(text, tmp_path), log).events() if isinstance(event, Published)
+    ]
+    np.testing.assert_array_equal([event.estimates[name].x for event in found], [e.x for e in expected])
 
 
 def test_an_input_counts_by_its_chance_until_its_fate_arrives(write):

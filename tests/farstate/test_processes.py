@@ -43,6 +43,16 @@ def test_a_live_run_agrees_with_a_virtual_one_up_to_lateness(write, tmp_path):
     assert all(ours == theirs for ours, theirs in in_step)
 
 
+@pytest.mark.parametrize("example", ["smart-sensor", "pendubot", "stationary", "no-ack"])
+def test_every_protocol_runs_over_real_sockets_with_every_datagram_accounted_for(example):
+    summary = summary_of("demo", example, "--steps", 60, "--speed", 0.5)
+    links = summary["links"]
+    for name, link in links.items():
+        for receiver in summary["estimators"].values() if name == "data" else [link]:
+            assert receiver["used"] + sum(receiver["rejected"].values()) == link["delivered"] > 0
+    assert set(links) == set(summary_of("demo", example, "--steps", 60, "--virtual")["links"])
+
+
 @on_linux
 @pytest.mark.parametrize(
     ("victim", "number", "status", "message"),

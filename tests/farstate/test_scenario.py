@@ -8,6 +8,7 @@ from tests.rigs.virtual import scenario
 
 MOTOR = '[model]\npreset = "motor"\n'
 DRIVEN = MOTOR + "B = [0, 1]\n"
+UNTOLD = DRIVEN + '[control]\nconstant = [1]\nack = false\n[channel.control]\nnetem = "loss 10%"\n'
 
 
 @pytest.mark.parametrize(
@@ -42,6 +43,28 @@ DRIVEN = MOTOR + "B = [0, 1]\n"
         (MOTOR + "[control]\nconstant = [1]", "control: the model has no inputs"),
         (DRIVEN + "[control]\ngain = [[1, 2, 3]]", r"control.gain: expected shape \(1, 2\), found \(1, 3\)"),
         ("deadline = 0.01\n" + DRIVEN + "[control]\nconstant = [1]", "deadline: expected less than dt"),
+        (
+            MOTOR + '[estimator]\nkind = "smart"',
+            'smart cannot use .*send = "estimate", or use kind = "buffered"',
+        ),
+        (MOTOR + '[sensor]\nsend = "estimate"\n[estimator]', 'send = "measurement", or use kind = "smart"'),
+        (MOTOR + '[sensor]\nsend = "estimate"\nwindow = 3', "remove window"),
+        (MOTOR + "[sensor]\nretries = 3", "set ack = true"),
+        (MOTOR + "[sensor]\nwindow = 200", "a packet may take .* bytes, and transport.max_datagram is 1,200"),
+        (
+            MOTOR + '[sensor]\ntrigger = { kind = "threshold", level = 1, weight = [1, 2, 3] }',
+            "trigger: weight",
+        ),
+        (MOTOR + '[estimator]\nkind = "bounded"', r"set \[sensor\] window = 2 or more"),
+        (MOTOR + '[estimator]\nkind = "nack"', "give it B"),
+        (
+            MOTOR + '[estimator]\nkind = "stationary"\ncompensation = "zero"',
+            'needs a stable A.*use "optimal"',
+        ),
+        (DRIVEN + 'N = [0.1, 0]\n[estimator]\nkind = "nack"', "nack cannot handle correlated noise"),
+        (DRIVEN + '[estimator]\nkind = "nack"\nmemory = 11', "memory from 0 to 10"),
+        (UNTOLD + '[estimator]\nkind = "nack"\nmemory = "exact"', "set steps = 17 or fewer"),
+        (DRIVEN + '[control]\nkind = "lqr"\ngain = [1, 1]', "keep one"),
         (MOTOR + '[transport]\nestimator = "nowhere"', "transport.estimator: expected an address"),
     ],
 )

@@ -27,6 +27,20 @@ def test_expected_covariances_are_the_reference_ones(plant, ideal, priors, filte
     assert design_buffer(model, LINK, 15).filtered.trace() == pytest.approx(filtered, abs=1e-6)
 
 
+def test_taking_each_gain_from_the_next_newer_covariance_is_worse():
+    model = preset("pendulum")
+    gains = design_buffer(model, LINK, 15).gains
+    shifted = design_buffer(model, LINK, 15, np.concatenate([gains[:1], gains[:-1]]))
+    assert shifted.prior.trace() == pytest.approx(28.8443, abs=1e-4)
+
+
+def test_a_large_model_gets_the_same_answer_by_iteration():
+    small = preset("pendulum")
+    large = Model(**{key: np.kron(np.eye(20), getattr(small, key)) for key in "ACQR"})
+    gains = np.kron(np.eye(20), design_buffer(small, LINK, 15).gains)
+    assert design_buffer(large, LINK, 15, gains).prior.trace() == pytest.approx(20 * 28.802212, abs=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_with_no_loss_it_agrees_with_scipy(seed):
     model = random_model(np.random.default_rng(seed), correlated=seed % 2)
