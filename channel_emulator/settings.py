@@ -53,3 +53,10 @@ class ChannelSettings(Settings):
     data_ack: LinkSettings = Field(default_factory=LinkSettings)
     control: LinkSettings = Field(default_factory=LinkSettings)
     control_ack: LinkSettings = Field(default_factory=LinkSettings)
+
+
+class SensorLinks(Settings):
+    """One sensor's own links, in place of those in [channel]."""
+
+    data: LinkSettings | None = None
+    data_ack: LinkSettings | None = None

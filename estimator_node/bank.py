@@ -16,6 +16,10 @@ _REMEDIES = {
     "wrong_version": "packets come from another release of farstate; run the same one on every node",
     "wrong_kind": "packets are not of the kind expected; check [sensor] send and [transport] on every node",
     "malformed": "packets do not follow the wire format; check the sender against docs/wire.md",
+    "unknown_sensor": "packets come from a sensor that this scenario lacks; give every node the same one",
+    "needs_key": "packets are signed, and this node has no key; set transport.key_file",
+    "unauthenticated": "packets fail authentication; they are forged or damaged, or the keys differ",
+    "unproven": "packets are replayed, or their sender gets no probes; if so, set transport.one_way",
     "not_finite": "a reading is infinite and was not used; check the source",
 }
 

@@ -1,19 +1,31 @@
 """The estimator node's core: take packets as they come, and publish one estimate for every step."""
 
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from estimator_node.bank import Bank
-from estimator_node.controller import ControlLaw
+from estimator_node.control_loop import ControlLoop
+from estimator_node.gate import Arrival, Gate
+from estimator_node.prober import Prober
 from estimator_node.timeline import Timeline
 from runtime.clocks.steps import Punctuality, nanoseconds
-from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, Datagram, Output, Report
+from runtime.core import COMMAND, CONTROL_ACK, DATA, Datagram, Output, Report, kind_of, reverse
 from runtime.estimation.estimator import USED
 from runtime.wire.codec import BadPacket
-from runtime.wire.messages import ACK_HISTORY, Control, ControlAck, Data, DataAck, LocalEstimate, Samples
+from runtime.wire.messages import ControlAck, Data, DataAck, LocalEstimate, Probe, ProbeReply, Samples
 from runtime.wire.station import Station
 
 _LONGEST_CATCH_UP = 1000  # steps published in arrears when the first packet reveals the timeline
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """What the estimator node knows of a sensor."""
+
+    name: str
+    wants_acks: bool
+    every: int
+    """Steps between its packets, where that is fixed; otherwise 1."""
 
 
 @dataclass(frozen=True)
@@ -22,8 +34,9 @@ class Schedule:
     deadline: float
     """Seconds from a step's sampling to its estimate."""
     on_arrival: bool = False
-    """Publish sooner, as soon as the step's sample is in."""
+    """Publish sooner, as soon as the step's samples are in."""
     steps: int | None = None
+    started: int = 0
 
 
 class EstimatorCore:
@@ -33,124 +46,176 @@ class EstimatorCore:
         station: Station,
         timeline: Timeline,
         schedule: Schedule,
-        started: int = 0,
-        law: ControlLaw | None = None,
-        sends_control: bool = False,
-        acknowledges: bool = False,
+        sensors: Sequence[Sensor],
+        control: ControlLoop | None,
+        gate: Gate | None,
+        prober: Prober | None,
     ) -> None:
         self.finished = False
         self._bank = bank
         self._station = station
         self._timeline = timeline
         self._schedule = schedule
-        self._started = started
-        self._law = law
-        self._sends_control = sends_control
-        self._acknowledges = acknowledges
+        self._sensors = sensors
+        self._control = control
+        self._gate = gate
+        self._prober = prober
         self._first = self._step = 0
         self._punctuality = Punctuality(schedule.dt)
-        self._ack_fates: Counter[str] = Counter()
-        self._next_unacknowledged = 0
+        self._heard = [0] * len(sensors)
+        self._probe_replies = 0
 
     def next_wake(self) -> int | None:
-        if self.finished or self._timeline.grid is None:
-            return None
-        return self._timeline.grid.time_of(self._step) + nanoseconds(self._schedule.deadline)
+        tick, control = self._next_tick(), self._control.next_wake() if self._control else None
+        return tick if tick is None or control is None else min(tick, control)
 
     def wake(self, now: int) -> list[Output]:
-        self._punctuality.note(self.next_wake() or now, now)
-        return self._tick()
+        tick = self._next_tick()
+        if tick is None or tick > now:
+            return self._control.release(now) if self._control else []
+        self._punctuality.note(tick, now)
+        return self._tick(now)
 
     def receive(self, datagram: Datagram, now: int) -> list[Output]:
+        if datagram.link == COMMAND:
+            return self._control.hear(datagram, now) if self._control and not self.finished else []
         outputs: list[Output] = []
         try:
-            self._take(datagram, now, outputs)
+            arrivals = self._admit(datagram, now, outputs)
         except BadPacket as bad:
-            if datagram.link == DATA:
-                self._bank.refuse(bad.reason)
-            else:
-                self._ack_fates[bad.reason] += 1
+            arrivals = []
+            self._refuse(datagram, bad.reason)
+        for arrival in arrivals:
+            try:
+                self._take(arrival, now, outputs)
+            except BadPacket as bad:
+                self._refuse(arrival.datagram, bad.reason)
+        self._count_unproven()
         return [*outputs, *self._bank.take_notices()]
 
     def close(self) -> list[Output]:
         self.finished = True
-        return []
+        self._count_unproven()
+        return [*self._bank.take_notices()]
 
     def report(self) -> Report:
+        clocks, control = self._timeline.report(), self._control
         return {
             "steps": self._step - self._first,
             "sent": dict(self._station.sent),
             "late": self._punctuality.late,
             "worst_lateness": self._punctuality.worst,
             "estimators": self._bank.report(),
-            "fates": {CONTROL_ACK: dict(self._ack_fates)},
+            "probe_replies": self._probe_replies,
+            "sensors": {
+                sensor.name: {"heard": self._heard[index], "clock": clocks.get(index)}
+                for index, sensor in enumerate(self._sensors)
+            },
+            "fates": {CONTROL_ACK: dict(control.fates)} if control else {},
+            "controller": dict(control.external.intake.counts) if control and control.external else None,
         }
 
-    def _take(self, datagram: Datagram, now: int, outputs: list[Output]) -> None:
+    def _next_tick(self) -> int | None:
+        if self.finished or self._timeline.grid is None:
+            return None
+        return self._timeline.grid.time_of(self._step) + nanoseconds(self._schedule.deadline)
+
+    def _admit(self, datagram: Datagram, now: int, outputs: list[Output]) -> list[Arrival]:
         if self.finished:
             raise BadPacket("after_end")
         packet = self._station.codec.decode(datagram.payload)
-        message = packet.message
-        if isinstance(message, ControlAck) and datagram.link == CONTROL_ACK and self._timeline.grid:
-            self._ack_fates[self._acknowledge(message, self._timeline.shift_of(packet.session))] += 1
-            return
-        if not (isinstance(message, Data) and datagram.link == DATA):
+        is_data, arrival = kind_of(datagram.link) == DATA, Arrival(datagram, packet, now)
+        if not isinstance(packet.message, Data | ProbeReply if is_data else ControlAck):
             raise BadPacket("wrong_kind")
+        if packet.sensor >= len(self._sensors):
+            raise BadPacket("unknown_sensor")
+        try:
+            admitted = self._gate.admit(arrival) if self._gate else [arrival]
+        except BadPacket:  # it may be an honest retry, whose first acknowledgement was lost
+            outputs += self._acknowledge(arrival, now, used=False)
+            raise
+        foreign = isinstance(packet.message, Data) and self._timeline.is_foreign(packet)
+        if foreign and self._prober and self._prober.is_due(packet.session, now):
+            outputs.append(self._reply(arrival, Probe(0, packet.session), now))
+        return admitted
 
-        joining = self._timeline.grid is None
-        shift = self._timeline.place(packet, now)
-        if joining:
-            outputs += self._join(message.step, now)
+    def _take(self, arrival: Arrival, now: int, outputs: list[Output]) -> None:
+        packet, message = arrival.packet, arrival.packet.message
+        if isinstance(message, Data):
+            self._take_data(arrival, message, now, outputs)
+        elif isinstance(message, ProbeReply):
+            if message.session != self._station.session or message.asked > now:
+                raise BadPacket("old_session")
+            self._probe_replies += 1
+            self._timeline.take_reply(packet, message, now)
+        elif isinstance(message, ControlAck) and self._control:
+            self._control.fates[
+                self._control.acknowledge(message, self._timeline.shift_of(packet), self._step)
+            ] += 1
+
+    def _take_data(self, arrival: Arrival, message: Data, now: int, outputs: list[Output]) -> None:
+        grid, due = self._timeline.grid, self._next_tick()
+        shift = self._timeline.place(arrival.packet, arrival.time)
+        if grid is None:
+            self._join(message.step, now)
+        if grid is not self._timeline.grid and (due is None or due >= now):
+            while (due := self._next_tick()) is not None and due < now:  # the clock was wrong, not we slow
+                outputs += self._tick(now, in_arrears=True)
+        self._heard[arrival.packet.sensor] += 1
         fate = self._bank.deliver(_shifted(message, shift))
-        if self._acknowledges:  # whatever its fate: sending it again would not help
-            ack = DataAck(message.step, packet.session, packet.sequence, used=fate in (USED, "duplicate"))
-            outputs.append(self._station.send(DATA_ACK, ack, now, datagram.peer)[1])
-        if self._schedule.on_arrival and message.step + shift == self._step and not self.finished:
-            outputs += self._tick()
+        outputs += self._acknowledge(arrival, now, used=fate in (USED, "duplicate"))
+        if self._schedule.on_arrival and message.step + shift == self._step and self._all_are_in():
+            outputs += self._tick(now)
 
-    def _join(self, step: int, now: int) -> list[Output]:
-        """Begin at the first step sampled since this node started, and publish those that are overdue."""
+    def _all_are_in(self) -> bool:
+        for index, sensor in enumerate(self._sensors):
+            newest = self._timeline.newest(index)
+            if newest is None or self._step - newest >= sensor.every:
+                return False
+        return not self.finished
+
+    def _acknowledge(self, arrival: Arrival, now: int, used: bool) -> list[Output]:
+        """Whatever the packet's fate, since sending it again would not help."""
+        packet = arrival.packet
+        if not (isinstance(packet.message, Data) and self._sensors[packet.sensor].wants_acks):
+            return []
+        return [
+            self._reply(arrival, DataAck(packet.message.step, packet.session, packet.sequence, used), now)
+        ]
+
+    def _reply(self, arrival: Arrival, message: DataAck | Probe, now: int) -> Datagram:
+        link, peer = reverse(arrival.datagram.link), arrival.datagram.peer
+        return self._station.send(link, message, now, peer, sensor=arrival.packet.sensor)[1]
+
+    def _refuse(self, datagram: Datagram, reason: str) -> None:
+        if datagram.link == CONTROL_ACK and self._control:
+            self._control.fates[reason] += 1
+        else:
+            self._bank.refuse(reason)
+
+    def _count_unproven(self) -> None:
+        for arrival in self._gate.take_discarded(closing=self.finished) if self._gate else ():
+            self._refuse(arrival.datagram, "unproven")
+
+    def _join(self, step: int, now: int) -> None:
+        """Begin at the first step sampled since this node started."""
         grid = self._timeline.grid
         assert grid is not None
-        first_heard = min(step, grid.step_at(self._started) + 1)
+        first_heard = min(step, grid.step_at(self._schedule.started) + 1)
         self._first = self._step = max(0, first_heard, grid.step_at(now) - _LONGEST_CATCH_UP)
         self._bank.start_at(self._first)
         self._note_end()
-        outputs: list[Output] = []
-        while (due := self.next_wake()) is not None and due < now:
-            outputs += self._tick(in_arrears=True)
-        return outputs
 
-    def _tick(self, in_arrears: bool = False) -> list[Output]:
-        step = self._step
-        published = self._bank.publish(step)
-        outputs: list[Output] = []
-        if self._law and not (in_arrears and self._sends_control):  # too late to act: the plant had 0
-            u = self._law(next(iter(published.estimates.values())))
-            self._bank.command(step, u)
-            session, shift = self._timeline.current()
-            if self._sends_control and self._timeline.grid and step >= shift:
-                control = Control(step - shift, session, u)
-                outputs.append(self._station.send(CONTROL, control, self._timeline.grid.time_of(step))[1])
+    def _tick(self, now: int, in_arrears: bool = False) -> list[Output]:
+        published = self._bank.publish(self._step)
+        estimate = next(iter(published.estimates.values()))
+        outputs = self._control.act(estimate, now, in_arrears) if self._control else []
         self._step += 1
         self._note_end()
         return [*outputs, published]
 
     def _note_end(self) -> None:
         self.finished = self._schedule.steps is not None and self._step >= self._schedule.steps
-
-    def _acknowledge(self, ack: ControlAck, shift: int) -> str:
-        """Each acknowledgement repeats the recent past, so it also makes up for those that were lost."""
-        newest = ack.step + shift
-        if newest > self._step + _LONGEST_CATCH_UP:
-            return "too_early"
-        if newest < self._next_unacknowledged:
-            return "superseded"
-        fates = []
-        for step in range(max(newest - ACK_HISTORY + 1, self._next_unacknowledged, shift), newest + 1):
-            fates += self._bank.acknowledge(step, bool(ack.applied >> (newest - step) & 1))
-        self._next_unacknowledged = newest + 1
-        return USED if USED in fates else fates[-1]
 
 
 def _shifted(message: Data, shift: int) -> Data:

@@ -1,77 +1,140 @@
 """Placing each sender's steps on the estimator's own count and clock."""
 
-from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from runtime import limits
+from runtime.clocks.remote import MOST_DRIFT, RemoteClock
 from runtime.clocks.steps import SECOND, StepGrid
+from runtime.core import Report
 from runtime.wire.codec import BadPacket
-from runtime.wire.messages import Packet
+from runtime.wire.messages import Packet, ProbeReply
 
 _STEPS_OF_GRACE = 2
-_FOREIGN_GRACE = 30 * SECOND  # a foreign clock is first seen through one packet's delay, which may be long
-_ENVELOPE_SPAN = 10 * SECOND
+_FOREIGN_GRACE = SECOND // 4  # a foreign clock is known only to within the delays seen so far
+_WITNESSES = 3  # packets in a row that must say that the timeline is further off than that
+_LONGEST_JUMP = 60 * SECOND  # beyond this they are placed afresh, and the timeline stays
+_SLIP = 0.6  # steps by which a follower may stray before its shift changes; over a half, so that it settles
 
 
 @dataclass
 class _Session:
     shift: int
     """Added to the sender's steps to give ours."""
+    clock: RemoteClock | None
+    """None if it is our own."""
+    clock_id: int
+    heard: int
     newest: int = -1
+    time: int = 0
+    """Of the newest step, on the sender's clock."""
+    early: int = 0
+    last_early: int = -1
+
+    def local(self, time: int) -> int:
+        return self.clock.local(time) if self.clock else time
 
 
 class Timeline:
-    """The first sensor heard sets the step count. A restarted one is shifted onto it by its sample times.
+    """Our steps follow those of the leader: the first sensor in the scenario that has been heard.
 
-    A sender on this host shares our clock, so its sample times are exact. For any other, the quickest
-    packet of the last few seconds is taken to have had no delay.
+    Every other sender, and the leader after a restart, is shifted onto them by its sample times.
     """
 
     def __init__(self, dt: float, clock: int, origin: int | None = None) -> None:
         self.grid = None if origin is None else StepGrid(dt, origin)
         self._dt = dt
         self._clock = clock
-        self._sessions: dict[int, _Session] = {}
-        self._current = 0
-        self._envelope: deque[tuple[int, int]] = deque()  # (arrival, origin it implies), both rising
+        self._sessions: dict[tuple[int, int], _Session] = {}
+        self._current: dict[int, tuple[int, _Session]] = {}  # by sensor: the session with the newest sample
+
+    def is_foreign(self, packet: Packet) -> bool:
+        return packet.clock != self._clock
 
     def place(self, packet: Packet, now: int) -> int:
         """The shift from the packet's steps to ours. Raises BadPacket for a step yet to be sampled."""
-        step, shared = packet.message.step, packet.clock == self._clock
-        sampled = packet.time if shared else now
-        grid = self.grid or StepGrid(self._dt, sampled - StepGrid(self._dt).time_of(step))
-        session = self._sessions.get(packet.session) or _Session(grid.nearest(sampled) - step)
-        if grid.time_of(step + session.shift - _STEPS_OF_GRACE) > now + (0 if shared else _FOREIGN_GRACE):
-            raise BadPacket("too_early")
+        step, key = packet.message.step, (packet.sensor, packet.session)
+        session = self._sessions.get(key) or self._new_session(packet, now, reuse_clock=True)
+        grid = self.grid or StepGrid(self._dt, session.local(packet.time) - StepGrid(self._dt).time_of(step))
+        ahead = max(grid.time_of(step + session.shift), session.local(packet.time)) - now
+        grace = _FOREIGN_GRACE + 2 * MOST_DRIFT * (now - session.heard) if session.clock else 0
+        if ahead > grace + _STEPS_OF_GRACE * self._dt * SECOND:
+            session.early += step != session.last_early
+            session.last_early = step
+            if session.clock is None or session.early < _WITNESSES:
+                raise BadPacket("too_early")
+            if ahead > _LONGEST_JUMP:
+                session = self._new_session(packet, now, reuse_clock=False)
+        session.early, session.heard = 0, now
+        if session.clock:
+            session.clock.heard(packet.time, now)
 
+        self._remember(key, session)
         self.grid = grid
-        self._sessions.pop(packet.session, None)
-        self._sessions[packet.session] = session
-        if len(self._sessions) > limits.SESSIONS:
-            del self._sessions[next(iter(self._sessions))]
-        session.newest = max(session.newest, step + session.shift)
-        current = self._sessions.get(self._current)
-        if current is None or session.newest > current.newest:
-            self._current = packet.session
-        if not shared and packet.session == self._current:
-            self._follow(grid, step + session.shift, now)
+        if step > session.newest:
+            session.newest, session.time = step, packet.time
+            self._align(grid, packet, session)
         return session.shift
 
-    def current(self) -> tuple[int, int]:
-        """The session with the newest sample (0 before any), and its shift."""
-        session = self._sessions.get(self._current)
-        return (self._current, session.shift) if session else (0, 0)
+    def take_reply(self, packet: Packet, reply: ProbeReply, now: int) -> None:
+        session = self._sessions.get((packet.sensor, packet.session))
+        if session and session.clock:
+            session.clock.answered(reply.asked, packet.time, now)
 
-    def shift_of(self, session: int) -> int:
-        """The shift of a session, or if no data of it has come yet, that of the current one."""
-        known = self._sessions.get(session)
-        return known.shift if known else self.current()[1]
+    def actuator(self) -> tuple[int, int] | None:
+        """The first sensor's present session and its shift, once it has been heard."""
+        return (self._current[0][0], self._current[0][1].shift) if 0 in self._current else None
 
-    def _follow(self, grid: StepGrid, step: int, now: int) -> None:
-        origin = grid.origin + now - grid.time_of(step)
-        while self._envelope and self._envelope[-1][1] >= origin:
-            self._envelope.pop()
-        self._envelope.append((now, origin))
-        while self._envelope[0][0] < now - _ENVELOPE_SPAN:
-            self._envelope.popleft()
-        self.grid = replace(grid, origin=self._envelope[0][1])
+    def shift_of(self, packet: Packet) -> int:
+        """The shift of the packet's session. Until data of it has come, only its time can tell."""
+        if known := self._sessions.get((packet.sensor, packet.session)):
+            return known.shift
+        if self.grid is None or self.is_foreign(packet):
+            raise BadPacket("old_session")
+        return self.grid.nearest(packet.time) - packet.message.step
+
+    def newest(self, sensor: int) -> int | None:
+        _, session = self._current.get(sensor, (0, None))
+        return session.newest + session.shift if session else None
+
+    def report(self) -> dict[int, Report]:
+        """Each foreign sensor's clock as against ours."""
+        return {
+            sensor: {
+                "offset": (session.time - session.local(session.time)) / SECOND,
+                "drift_ppm": -session.clock.drift * 1e6,
+                "round_trip": session.clock.round_trip / SECOND or None,
+            }
+            for sensor, (_, session) in self._current.items()
+            if session.clock
+        }
+
+    def _new_session(self, packet: Packet, now: int, *, reuse_clock: bool) -> _Session:
+        session = _Session(0, None, packet.clock, now)
+        if self.is_foreign(packet):
+            session.clock = RemoteClock(packet.time, now)
+            _, before = self._current.get(packet.sensor, (0, None))
+            # A sensor that restarts without a reboot has the clock that we already know.
+            known = before.clock if reuse_clock and before and before.clock_id == packet.clock != 0 else None
+            if known and -_FOREIGN_GRACE < now - known.local(packet.time) < _LONGEST_JUMP:
+                session.clock = known
+        if self.grid:
+            session.shift = self.grid.nearest(session.local(packet.time)) - packet.message.step
+        return session
+
+    def _remember(self, key: tuple[int, int], session: _Session) -> None:
+        self._sessions.pop(key, None)
+        self._sessions[key] = session
+        if len(self._sessions) > limits.SESSIONS:
+            del self._sessions[next(iter(self._sessions))]
+
+    def _align(self, grid: StepGrid, packet: Packet, session: _Session) -> None:
+        step, sampled = packet.message.step, session.local(packet.time)
+        newest = self.newest(packet.sensor)
+        if newest is None or step + session.shift > newest:
+            self._current[packet.sensor] = packet.session, session
+        stray = sampled - grid.time_of(step + session.shift)
+        if session is not self._current[min(self._current)][1]:
+            if abs(stray) > _SLIP * self._dt * SECOND:
+                session.shift = grid.nearest(sampled) - step
+        elif abs(stray) >= 1000:  # times on the wire are whole microseconds
+            self.grid = StepGrid(self._dt, grid.origin + stray)

@@ -28,6 +28,8 @@ def remedy(
         )
     if least_delay is not None:
         return f'{verdict}: too many packets are late; use kind = "buffered" with max_delay >= {least_delay}'
+    if conditions.alone:
+        return "undecided: no one sensor is enough, and all are seldom heard at once; only a run can tell"
     outages = survives_outages(model, traffic, limits.MAX_DELAY)
     if outages is None:
         return "undecided: the sensor may stay silent after a loss; set ack = true, or a small max_silence"

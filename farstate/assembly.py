@@ -1,35 +1,41 @@
 """Building each node's core from a scenario."""
 
+import functools
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
 from channel_emulator.core import ChannelCore
 from channel_emulator.link import Link
 from estimator_node.bank import Bank
-from estimator_node.controller import table_law
-from estimator_node.core import EstimatorCore, Schedule
-from estimator_node.estimators.buffered import BufferedEstimator, KalmanEstimator
+from estimator_node.control_loop import ControlLoop
+from estimator_node.controller import ExternalInput, table_law
+from estimator_node.core import EstimatorCore, Schedule, Sensor
+from estimator_node.estimators.buffered import BufferedEstimator
 from estimator_node.estimators.smart import SmartEstimator
+from estimator_node.gate import Gate
+from estimator_node.prober import Prober
 from estimator_node.timeline import Timeline
 from farstate.conditions import conditions_of, retry_wait
 from farstate.scenario import Scenario
 from runtime.arrays import Array
 from runtime.clocks.steps import StepGrid, nanoseconds
-from runtime.core import CONTROL, CONTROL_ACK, DATA, REVERSE, Core
+from runtime.core import CONTROL, CONTROL_ACK, DATA, Core, kind_of, reverse
+from runtime.devices.formats import write_vector
+from runtime.devices.places import Function, Udp
 from runtime.errors import InputError, located
 from runtime.estimation.estimator import Estimator
+from runtime.model.model import seen_through
 from runtime.tables.log import Log
 from runtime.wire.codec import Codec
-from runtime.wire.messages import Data, LocalEstimate, Sample, Samples
 from runtime.wire.station import Station
 from sensor_node.actuator import Actuator
 from sensor_node.core import SensorCore
+from sensor_node.group import SensorGroup
 from sensor_node.sender import Sender
-from sensor_node.sources.simulated import SimulatedPlant
+from sensor_node.sources.live import LiveSource
+from sensor_node.sources.simulated import SimulatedPlant, SimulatedSource
 from sensor_node.sources.source import Source
 from sensor_node.sources.table import TableSource
 from sensor_node.unacknowledged import Unacknowledged
@@ -54,76 +60,83 @@ class Start:
         return self.time() if self.together else None
 
 
-def build_sensor(scenario: Scenario, start: Start) -> SensorCore:
-    model, sensor, control = scenario.model, scenario.sensor, scenario.control
+def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
     with located(scenario.path):
-        source: Source
-        if scenario.log is None:
-            source = SimulatedPlant(model, sensor, scenario.settings.seed)
-        elif control and control.has_feedback:
-            raise InputError("control: feedback cannot act on a log; remove it, or simulate the plant")
-        else:
-            inputs = logged_inputs(scenario, scenario.log) if model.inputs and not control else None
-            source = TableSource(model, sensor, scenario.log, inputs)
-        _check_packet_size(scenario)
-        sender, wait = build_sender(scenario), nanoseconds(retry_wait(scenario)) if sensor.retries else 0
-        return SensorCore(
-            source,
-            sender,
-            _station(scenario, start),
-            StepGrid(model.dt, start.time()),
-            scenario.steps,
-            Unacknowledged(sensor.retries, wait) if sensor.ack else None,
-            Actuator(len(model.inputs), control.ack) if control else None,
+        plant = SimulatedPlant(scenario.model, scenario.settings.seed) if scenario.simulated else None
+        parts = {
+            index: (
+                _source(scenario, index, plant),
+                build_sender(scenario, index),
+                _unacknowledged(scenario, index),
+            )
+            for index in scenario.running
+        }
+        steps, grid = scenario.steps, StepGrid(scenario.model.dt, start.time())
+        return SensorGroup(
+            {
+                index: SensorCore(
+                    source,
+                    sender,
+                    _station(scenario, start, index),
+                    grid,
+                    steps,
+                    unacknowledged,
+                    None if index else _actuator(scenario),
+                )
+                for index, (source, sender, unacknowledged) in parts.items()
+            }
         )
 
 
-def build_sender(scenario: Scenario) -> Sender:
+def build_sender(scenario: Scenario, index: int = 0) -> Sender:
     """The sensor's filters are the estimator node's, which is why they are handed in from here."""
-    model, sensor = scenario.measured_model, scenario.sensor
+    sensor = scenario.sensors[index]
+    model = seen_through(scenario.model, sensor.outputs or scenario.model.outputs)
     smart, watches = sensor.send == "estimate", sensor.trigger.watches_error
+    local = (
+        BufferedEstimator(model, max_delay=1) if smart or watches else None
+    )  # a live reading may trail its step
     mirror: Estimator | None = None
     if watches:
         mirror = (
             SmartEstimator(model) if smart else BufferedEstimator(model, _MIRROR_DELAY, window=sensor.window)
         )
-    return Sender(
-        model, sensor, scenario.settings.seed, KalmanEstimator(model) if smart or watches else None, mirror
-    )
+    return Sender(model, sensor, scenario.settings.seed, local, mirror)
 
 
 def build_channel(scenario: Scenario, start: Start) -> ChannelCore:
     links = {}
     with located(scenario.path):
         for name in lanes(scenario):
-            settings = getattr(scenario.settings.channel, name)
-            with located(f"channel.{name}"):
-                links[name] = Link(
-                    name, settings, scenario.settings.seed, scenario.timing(name), start.origin
-                )
+            with located(f"channel.{kind_of(name)}"):
+                settings, timing = scenario.link_settings(name), scenario.timing(name)
+                links[name] = Link(name, settings, scenario.settings.seed, timing, start.origin)
     return ChannelCore(links, scenario.model.dt)
 
 
 def build_estimator(scenario: Scenario, start: Start) -> EstimatorCore:
-    dt, settings, source = scenario.model.dt, scenario.settings, scenario.sensor.source
+    dt, settings, transport = scenario.model.dt, scenario.settings, scenario.settings.transport
     with located(scenario.path):
-        log_is_elsewhere = isinstance(source, Path) and not source.exists()
-        steps = settings.steps if log_is_elsewhere and not start.together else scenario.steps
-        law = None
-        if scenario.control:
-            law = scenario.control.law(scenario.model)
-        elif scenario.model.inputs and scenario.log:
-            inputs = logged_inputs(scenario, scenario.log)
-            law = None if inputs is None else table_law(inputs)
+        # Started by hand, it cannot know where in their logs the sensors are, unless there is just one.
+        source = scenario.sensors[0].source
+        knows_the_end = start.together or (
+            len(scenario.sensors) == 1 and isinstance(source, Path) and source.exists()
+        )
+        steps = scenario.steps if knows_the_end else settings.steps
+        bank = build_bank(scenario, steps, acknowledged=CONTROL_ACK in scenario.links)
+        station, timeline = _station(scenario, start), Timeline(dt, start.clock, start.origin)
         return EstimatorCore(
-            build_bank(scenario, steps, acknowledged=CONTROL_ACK in scenario.links),
-            _station(scenario, start),
-            Timeline(dt, start.clock, start.origin),
-            Schedule(dt, scenario.deadline, settings.emit == "arrival", steps),
-            start.time(),
-            law,
-            sends_control=scenario.control is not None,
-            acknowledges=scenario.sensor.ack,
+            bank,
+            station,
+            timeline,
+            Schedule(dt, scenario.deadline, settings.emit == "arrival", steps, start.time()),
+            [
+                Sensor(s.name, s.ack, s.trigger.habit(dt, informed=True).busiest.every)
+                for s in scenario.sensors
+            ],
+            _control_loop(scenario, bank, timeline, station),
+            Gate(start.clock, station.session, transport.one_way) if transport.keyed else None,
+            None if transport.one_way else Prober(),
         )
 
 
@@ -144,36 +157,64 @@ def build_bank(scenario: Scenario, steps: int | None, *, acknowledged: bool) -> 
 
 
 def logged_inputs(scenario: Scenario, log: Log) -> Array | None:
-    """The inputs that a log records. A preset's B may go unused; the user's own may not."""
-    names = [scenario.sensor.column(name) for name in scenario.model.inputs]
-    if scenario.settings.model.B is None and not any(map(log.table.has, names)):
+    """The inputs that the first sensor's log records. A preset's B may go unused; the user's own may not."""
+    names = [scenario.sensors[0].column(name) for name in scenario.model.inputs]
+    if not names or (
+        scenario.settings.model.preset
+        and scenario.settings.model.B is None
+        and not any(map(log.table.has, names))
+    ):
         return None
     with located("the model has inputs (B), so the log needs a column for each"):
         return log.held(names)
 
 
 def lanes(scenario: Scenario) -> list[str]:
-    """The links that get sockets. They come in pairs, one each way."""
-    forward = [link for link in (DATA, CONTROL) if link in scenario.links]
-    return [link for name in forward for link in (name, REVERSE[name])]
+    """The links that get ports. They come in pairs, one each way."""
+    return [
+        link for name in scenario.links if kind_of(name) in (DATA, CONTROL) for link in (name, reverse(name))
+    ]
 
 
-def _station(scenario: Scenario, start: Start) -> Station:
+def _source(scenario: Scenario, index: int, plant: SimulatedPlant | None) -> Source:
+    model, sensor, control = scenario.model, scenario.sensors[index], scenario.control
+    if plant:
+        return SimulatedSource(plant, model, sensor, tells_truth=index == scenario.running[0])
+    if not isinstance(sensor.source, Path):
+        return LiveSource(model, sensor, polled=isinstance(sensor.source, Function))
+    if control and control.has_feedback:
+        raise InputError("control: feedback cannot act on a log; remove it, or simulate the plant")
+    log = scenario.logs[index]
+    return TableSource(model, sensor, log, None if control or index else logged_inputs(scenario, log))
+
+
+def _unacknowledged(scenario: Scenario, index: int) -> Unacknowledged | None:
+    sensor = scenario.sensors[index]
+    wait = nanoseconds(retry_wait(scenario, index)) if sensor.retries else 0
+    return Unacknowledged(sensor.retries, wait) if sensor.ack else None
+
+
+def _actuator(scenario: Scenario) -> Actuator | None:
+    control, inputs = scenario.control, scenario.model.inputs
+    if control is None:
+        return None
+    format = "doubles" if isinstance(control.actuator, Function) else control.actuator_format
+    encode = None if control.actuator is None else functools.partial(write_vector, format, inputs)
+    return Actuator(len(inputs), control.ack, encode)
+
+
+def _control_loop(scenario: Scenario, bank: Bank, timeline: Timeline, station: Station) -> ControlLoop | None:
+    model, control = scenario.model, scenario.control
+    if control:
+        patience = scenario.timing(CONTROL).slack
+        external = ExternalInput(model, control, patience) if isinstance(control.source, Udp) else None
+        return ControlLoop(bank, timeline, control.law(model), station, external)
+    from_log = model.inputs and isinstance(scenario.sensors[0].source, Path)
+    inputs = logged_inputs(scenario, scenario.logs[0]) if from_log else None
+    return None if inputs is None else ControlLoop(bank, timeline, table_law(inputs), None, None)
+
+
+def _station(scenario: Scenario, start: Start, sensor: int = 0) -> Station:
     session = secrets.randbits(32) | 2**31  # always five bytes on the wire, so that byte counts repeat
-    return Station(Codec(scenario.model, scenario.recipe.speed), session, start.clock)
-
-
-def _check_packet_size(scenario: Scenario) -> None:
-    late = 2**32  # a step and a time that take the most bytes
-    model, sensor = scenario.model, scenario.sensor
-    y = np.array([0.0 if sensor.measures(output) else np.nan for output in model.outputs])
-    message: Data = Samples(tuple(Sample(late - age, 0, y) for age in reversed(range(sensor.window))))
-    if sensor.send == "estimate":
-        message = LocalEstimate(late, model.x0, model.P0)
-    size = len(_station(scenario, Start()).send(DATA, message, late * 1000)[1].payload) + 8
-    allowed = scenario.settings.transport.max_datagram
-    if size > allowed:
-        raise InputError(
-            f"a packet may take {size:,} bytes, and transport.max_datagram is {allowed:,}; send less, or "
-            "raise that and accept that IP will split packets"
-        )
+    codec = Codec(scenario.model, scenario.recipe.speed, scenario.settings.transport.key())
+    return Station(codec, session, start.clock, sensor)

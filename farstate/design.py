@@ -50,7 +50,7 @@ def design(scenario: Scenario) -> Report:
             },
             "ideal_prior_trace": None if prior is None else prior.trace(),
             "ideal_mse": None if filtered is None else filtered.trace(),
-            "least_mse": smart_forecast(model, traffic, limits.MAX_DELAY).mse,
+            "least_mse": None if conditions.alone else smart_forecast(model, traffic, limits.MAX_DELAY).mse,
             "critical": _critical(conditions),
             "control": control_verdict(scenario, conditions),
             "estimators": estimators,
@@ -100,7 +100,7 @@ def _assumptions(
         found.append("no formula predicts the error when sending depends on the data; only a run can tell")
     elif traffic.habit.usual and traffic.habit.usual != traffic.habit.busiest:
         found.append("the packets that max_silence adds are left out")
-    if scenario.sensor.retries and scenario.sensor.send == "estimate":
+    if scenario.sensors[0].retries and scenario.sensors[0].send == "estimate":
         found.append("retransmitted estimates are left out")
     return found
 
@@ -120,9 +120,9 @@ def _curves(scenario: Scenario, settings: EstimatorSettings, conditions: Conditi
         report["error_by_max_delay"] = [
             {"max_delay": delay} | _point(settings.expectation(conditions, delay)) for delay in sorted(delays)
         ]
-    if settings.uses_window:
+    if settings.uses_window and not conditions.alone:
         index = structure.observability_index(conditions.model.A, conditions.model.C) or 1
-        windows = {1, *(index + extra for extra in (0, 1, 2, 3, 7, 15)), scenario.sensor.window}
+        windows = {1, *(index + extra for extra in (0, 1, 2, 3, 7, 15)), conditions.window}
         report["error_by_window"] = [
             {"window": window} | _point(settings.expectation(wider, own)) | settings.window_details(wider)
             for window in sorted(windows)

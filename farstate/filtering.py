@@ -9,11 +9,13 @@ from farstate.assembly import build_bank, build_sender, logged_inputs
 from farstate.scenario import Scenario
 from runtime.arrays import Array
 from runtime.core import Event, Report
-from runtime.errors import located
+from runtime.errors import InputError, located
 from runtime.estimation.estimator import USED
 from runtime.tables.log import Log
 from runtime.wire.messages import Data, Samples
 from sensor_node.sources.table import log_readings
+
+_RESERVED = ("step", "arrival", "applied", "applied_arrival")
 
 
 class LogFilter:
@@ -21,17 +23,29 @@ class LogFilter:
 
     def __init__(self, scenario: Scenario, path: Path) -> None:
         model, control = scenario.model, scenario.control
-        self._log = log = scenario.sensor.read_log(path, model)
-        self._readings = log_readings(model, scenario.sensor, log)
+        self._log = log = scenario.sensors[0].read_log(path, model)
+        self._readings = [log_readings(model, sensor, log) for sensor in scenario.sensors]
+        for name in (*model.outputs, *model.inputs):
+            column = next((s.column(name) for s in scenario.sensors if name in s.columns), name)
+            if column.lower() in _RESERVED:
+                raise InputError(
+                    f"{scenario.path}: the column {column!r} has its own meaning in a log; "
+                    "name another in sensor.columns"
+                )
         self._arrivals = _steps(log, "arrival", log.steps)
         self._acknowledgements = _acknowledgements(log) if model.inputs else {}
-        has_inputs = any(log.table.has(scenario.sensor.column(name)) for name in model.inputs)
-        self._acknowledges = scenario.sensor.ack
+        has_inputs = any(log.table.has(scenario.sensors[0].column(name)) for name in model.inputs)
+        self._acknowledges = [sensor.ack for sensor in scenario.sensors]
         with located(scenario.path):
             self._bank = build_bank(scenario, log.length, acknowledged=bool(self._acknowledgements))
-            self._sender = build_sender(scenario)
+            self._senders = [build_sender(scenario, index) for index in range(len(scenario.sensors))]
             self._inputs: Array | None
-            if control and not has_inputs and not control.has_feedback:
+            if (
+                control
+                and not has_inputs
+                and (control.constant is not None or isinstance(control.source, Path))
+                and not control.has_feedback
+            ):
                 self._inputs = control.schedule(model)
             else:
                 self._inputs = logged_inputs(scenario, log) if model.inputs else None
@@ -42,23 +56,28 @@ class LogFilter:
         lost_inputs = {
             step for known in self._acknowledgements.values() for step, applied in known if not applied
         }
-        in_flight: defaultdict[float, list[Data]] = defaultdict(list)
+        in_flight: defaultdict[float, list[tuple[int, Data]]] = defaultdict(list)
         for step in range(self._log.length):
             rows = rows_by_step.get(step, [])
-            for message in self._sender.step(step, list(self._readings[rows])):
-                row = rows[message.samples[-1].reading if isinstance(message, Samples) else -1]
-                if self._arrivals[row] < self._log.length:
-                    in_flight[self._arrivals[row]].append(message)
-            for message in in_flight.pop(step, ()):
-                if self._bank.deliver(message) == USED and self._acknowledges:
-                    self._sender.delivered(message)
+            for index, sender in enumerate(self._senders):
+                for message in sender.step(step, list(self._readings[index][rows])):
+                    arrival = self._arrivals[
+                        rows[message.samples[-1].reading if isinstance(message, Samples) else -1]
+                    ]
+                    if arrival < self._log.length:
+                        in_flight[arrival].append((index, message))
+                    elif arrival < math.inf:
+                        self._bank.refuse("after_end")
+            for index, message in in_flight.pop(step, ()):
+                if self._bank.deliver(message) == USED and self._acknowledges[index]:
+                    self._senders[index].delivered(message)
             for earlier, applied in self._acknowledgements.get(step, ()):
                 self._bank.acknowledge(earlier, applied)
             published = self._bank.publish(step)
             if self._inputs is not None:
                 u = self._inputs[min(step, len(self._inputs) - 1)]
                 self._bank.command(step, u)
-                self._sender.applied(step, u * (step not in lost_inputs))
+                self._senders[0].applied(step, u * (step not in lost_inputs))
             yield from self._bank.take_notices()
             yield published
 

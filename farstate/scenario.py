@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from channel_emulator.settings import ChannelSettings, LinkSettings
+from channel_emulator.settings import ChannelSettings, LinkSettings, SensorLinks
 from channel_emulator.timing import LinkTiming
 from estimator_node.controller import ControlSettings
 from estimator_node.estimators import ESTIMATORS, EstimatorSetting
@@ -16,17 +16,24 @@ from estimator_node.estimators.buffered import BufferedSettings
 from estimator_node.estimators.settings import EstimatorSettings
 from estimator_node.estimators.smart import SmartSettings
 from estimator_node.sinks.rows import columns
+from estimator_node.sinks.settings import OutputSettings
+from farstate import consistency
 from runtime import limits
-from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
-from runtime.errors import InputError, located
+from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, sensor_of
+from runtime.devices.places import Stream, Udp
+from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model, seen_through
 from runtime.model.names import check_distinct
 from runtime.scenario.document import read_document
 from runtime.scenario.model import ModelSettings
 from runtime.scenario.settings import Duration, Settings, one_or_many, validate
 from runtime.scenario.transport import TransportSettings
-from runtime.tables.log import Log
+from runtime.tables.log import Log, on_one_timeline
 from sensor_node.settings import SensorSettings
+
+
+class SensorTable(SensorSettings):
+    channel: SensorLinks = Field(default_factory=SensorLinks)
 
 
 class ScenarioSettings(Settings):
@@ -35,8 +42,8 @@ class ScenarioSettings(Settings):
     deadline: Duration | None = Field(default=None, gt=0)
     emit: Literal["deadline", "arrival"] = "deadline"
     model: ModelSettings
-    sensor: Annotated[list[SensorSettings], BeforeValidator(one_or_many)] = Field(
-        default_factory=lambda: [SensorSettings()]
+    sensor: Annotated[list[SensorTable], BeforeValidator(one_or_many)] = Field(
+        default_factory=lambda: [SensorTable()]
     )
     channel: ChannelSettings = Field(default_factory=ChannelSettings)
     control: ControlSettings | None = None
@@ -44,13 +51,13 @@ class ScenarioSettings(Settings):
     estimator: Annotated[list[EstimatorSetting], BeforeValidator(one_or_many)] = Field(
         default_factory=lambda: list[EstimatorSettings]([BufferedSettings()])
     )
+    output: Annotated[list[OutputSettings], BeforeValidator(one_or_many)] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _counts(self) -> Self:
-        if len(self.sensor) != 1:
-            raise InputError(f"sensor: expected one sensor, found {len(self.sensor)}")
-        if not 1 <= len(self.estimator) <= limits.DIMENSION:
-            raise InputError(f"estimator: expected from 1 to {limits.DIMENSION}, found {len(self.estimator)}")
+        for key, most in (("sensor", limits.SENSORS), ("estimator", limits.DIMENSION)):
+            if not 1 <= len(getattr(self, key)) <= most:
+                raise InputError(f"{key}: expected from 1 to {most}, found {len(getattr(self, key))}")
         return self
 
 
@@ -61,6 +68,7 @@ class Recipe:
     path: Path
     document: Mapping[str, Any]
     speed: float = 1.0
+    only_sensor: str | None = None
 
 
 class Scenario:
@@ -73,71 +81,84 @@ class Scenario:
         self.recipe = recipe
         self.path = recipe.path
         with located(self.path):
-            self.settings = validate(ScenarioSettings, recipe.document, recipe.path.parent)
-            self.model: Model = self.settings.model.built
-            self.sensor = self.settings.sensor[0]
-            self.control = self.settings.control
-            self.deadline = self.settings.deadline or self.model.dt / 2
-            entries = self.settings.estimator
-            if "estimator" not in self.settings.model_fields_set and self.sensor.send == "estimate":
+            self.settings = settings = validate(ScenarioSettings, recipe.document, recipe.path.parent)
+            self.model: Model = settings.model.built
+            self.control = settings.control
+            self.deadline = settings.deadline or self.model.dt / 2
+            self.sensors = _named(settings.sensor)
+            self.running = self._choose(recipe.only_sensor)
+            """The places of the sensors that a sensor node is to run."""
+            entries = settings.estimator
+            if "estimator" not in settings.model_fields_set and self.sensors[0].send == "estimate":
                 entries = [SmartSettings()]
             names = [entry.name or ESTIMATORS.kind_of(entry) for entry in entries]
             self.estimators = dict(zip(names, entries, strict=True))
             check_distinct(names, "estimators")
             check_distinct(columns(self.model), "columns of the estimates")
-            self.sensor.check_against(self.model)
-            self.measured_model = seen_through(self.model, self.sensor.outputs or self.model.outputs)
-            self._check_control()
-            self._check_estimators()
+
+            consistency.check_sensors(self.model, self.sensors)
+            measured = [name for sensor in self.sensors for name in sensor.outputs or self.model.outputs]
+            self.measured_model = seen_through(self.model, measured)
+            consistency.check_control(self.model, self.control, self.deadline, self.sensors)
+            consistency.check_estimators(self.measured_model, self.estimators, self.sensors)
+            consistency.check_outputs(settings.output, names, settings.transport)
+            consistency.check_packets(self.model, self.sensors, settings.transport)
 
     @property
-    def links(self) -> dict[str, LinkSettings]:
-        """The links that carry anything."""
-        names = [DATA, DATA_ACK] if self.sensor.ack else [DATA]
+    def links(self) -> list[str]:
+        """The links that always carry something."""
+        names = [
+            lane(kind, index)
+            for index, sensor in enumerate(self.sensors)
+            for kind in ([DATA, DATA_ACK] if sensor.ack else [DATA])
+        ]
         if self.control:
             names += [CONTROL, CONTROL_ACK] if self.control.ack else [CONTROL]
-        return {name: getattr(self.settings.channel, name) for name in names}
+        return names
+
+    def link_settings(self, link: str) -> LinkSettings:
+        own = getattr(self.sensors[sensor_of(link)].channel, kind_of(link), None)
+        settings: LinkSettings = own or getattr(self.settings.channel, kind_of(link))
+        return settings
 
     def timing(self, link: str) -> LinkTiming:
-        dt = self.model.dt
-        slack = {DATA: self.deadline, DATA_ACK: dt, CONTROL: dt - self.deadline, CONTROL_ACK: self.deadline}
-        return LinkTiming(dt, slack[link])
+        dt, external = self.model.dt, self.control and isinstance(self.control.source, Udp)
+        to_act = (dt - self.deadline) / (2 if external else 1)  # an outside controller may use the first half
+        slack = {DATA: self.deadline, DATA_ACK: dt, CONTROL: to_act, CONTROL_ACK: self.deadline}
+        return LinkTiming(dt, slack[kind_of(link)])
+
+    @property
+    def simulated(self) -> bool:
+        return self.sensors[0].simulated
+
+    @property
+    def prints_estimates(self) -> bool:
+        return any(isinstance(output.to, Stream) for output in self.settings.output)
 
     @cached_property
-    def log(self) -> Log | None:
-        """The sensor's log, if that is its source."""
-        source = self.sensor.source
+    def logs(self) -> dict[int, Log]:
+        """The logs that running sensors have as their sources, by the sensor's place."""
         with located("sensor.source"):
-            return self.sensor.read_log(source, self.model) if isinstance(source, Path) else None
+            logs = {
+                index: self.sensors[index].read_log(source, self.model)
+                for index in self.running
+                if isinstance(source := self.sensors[index].source, Path)
+            }
+            return dict(zip(logs, on_one_timeline(list(logs.values())), strict=True))
 
     @property
     def steps(self) -> int | None:
-        """The length of the run: as asked, but no longer than the log."""
-        ends = [self.settings.steps, self.log.length if self.log else None]
+        """The length of the run: as asked, but no longer than the logs if there is nothing else."""
+        ends = [self.settings.steps]
+        if all(isinstance(self.sensors[index].source, Path) for index in self.running):
+            ends.append(max(log.length for log in self.logs.values()))
         return min((end for end in ends if end is not None), default=None)
 
-    def _check_estimators(self) -> None:
-        send = self.sensor.send
-        for name, settings in self.estimators.items():
-            with located(f"estimator {name!r}"):
-                if settings.takes != send:
-                    fitting = next(kind for kind, entry in ESTIMATORS.kinds.items() if entry.takes == send)
-                    raise InputError(
-                        f"{ESTIMATORS.kind_of(settings)} cannot use the {send}s that the sensor sends; "
-                        f'set [sensor] send = "{settings.takes}", or use kind = "{fitting}"'
-                    )
-                settings.check(self.measured_model, self.sensor.window)
-
-    def _check_control(self) -> None:
-        if self.control is None:
-            return
-        if not self.model.inputs:
-            raise InputError("control: the model has no inputs; give it B, or remove [control]")
-        if self.deadline >= self.model.dt:
-            raise InputError(
-                f"deadline: expected less than dt = {self.model.dt:g} s, so that an input can arrive "
-                f"before the next step; found {self.deadline:g} s"
-            )
+    def _choose(self, name: str | None) -> list[int]:
+        names = [sensor.name for sensor in self.sensors]
+        if name is not None and name not in names:
+            raise InputError(f"no sensor {name!r}; {suggest(name, names)}")
+        return [index for index in range(len(names)) if name in (None, names[index])]
 
 
 def load_scenario(
@@ -147,10 +168,26 @@ def load_scenario(
     steps: int | None = None,
     seed: int | None = None,
     transport: str | None = None,
+    only_sensor: str | None = None,
+    default_output: Mapping[str, Any] | None = None,
 ) -> Scenario:
     """Read a scenario, with the command line's settings in place of its own."""
     document = read_document(path)
     document |= {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
     if transport is not None and isinstance(document.setdefault("transport", {}), dict):
         document["transport"]["kind"] = transport
-    return Scenario(Recipe(path, document, speed))
+    if default_output is not None:
+        document.setdefault("output", dict(default_output))
+    return Scenario(Recipe(path, document, speed, only_sensor))
+
+
+def _named(sensors: list[SensorTable]) -> list[SensorTable]:
+    if len(sensors) > 1:
+        sensors = [
+            sensor
+            if "name" in sensor.model_fields_set
+            else sensor.model_copy(update={"name": f"sensor{number}"})
+            for number, sensor in enumerate(sensors, start=1)
+        ]
+    check_distinct([sensor.name for sensor in sensors], "sensors")
+    return sensors

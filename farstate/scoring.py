@@ -70,7 +70,7 @@ class Scoreboard:
         return [name for name, scored in zip(self._states, self._scored, strict=True) if scored]
 
     def note(self, event: Event) -> None:
-        if isinstance(event, Truth):
+        if isinstance(event, Truth) and self._expects_truth:
             self._truths[event.step] = event
         elif isinstance(event, Published):
             self.steps += 1

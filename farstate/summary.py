@@ -5,20 +5,31 @@ from collections.abc import Mapping
 from farstate.assembly import CHANNEL, ESTIMATOR, SENSOR
 from farstate.scenario import Scenario
 from farstate.scoring import Scoreboard
-from runtime.core import DATA, Report
+from runtime.core import DATA, DATA_ACK, Report, kind_of, sensor_of
 
 
 def summarise(
     scenario: Scenario, reports: Mapping[str, Report], board: Scoreboard, verdicts: Mapping[str, Report]
 ) -> Report:
     """`reports` is by node, and may lack any of them."""
-    estimator = reports.get(ESTIMATOR, {})
+    estimator, sensor = reports.get(ESTIMATOR, {}), reports.get(SENSOR, {})
     estimators = {
         name: board.scores[name].report() | _predicted(verdicts.get(name, {})) | counts
         for name, counts in estimator.get("estimators", {}).items()
     }
+    sensors = {
+        entry.name: {"source": None, "heard": None, "clock": None}
+        | sensor.get("sensors", {}).get(entry.name, {})
+        | estimator.get("sensors", {}).get(entry.name, {})
+        for entry in scenario.sensors
+    }
+    links = {
+        name: counts
+        for name, counts in link_counts(reports).items()
+        if name in scenario.links or any(counts.values())
+    }
     return {
-        "steps": estimator.get("steps", reports.get(SENSOR, {}).get("steps", 0)),
+        "steps": estimator.get("steps", sensor.get("steps", 0)),
         "late_ticks": estimator.get("late", 0),
         "dt": scenario.model.dt,
         "seed": scenario.settings.seed,
@@ -26,16 +37,31 @@ def summarise(
             node: {"late": report["late"], "worst_lateness": report["worst_lateness"]}
             for node, report in reports.items()
         },
-        "source": reports.get(SENSOR, {}).get("source") or None,
-        "links": {
-            name: counts
-            for name, counts in link_counts(reports).items()
-            if name in scenario.links or any(counts.values())
-        },
+        "sensors": sensors,
+        "controller": estimator.get("controller"),
+        "links": links if len(sensors) == 1 else _by_sensor(links, list(sensors)),
+        "probe_replies": estimator.get("probe_replies", 0),
         "states": list(scenario.model.states),
         "scored_states": board.scored_states,
         "estimators": estimators,
     }
+
+
+def link_counts(reports: Mapping[str, Report]) -> dict[str, Report]:
+    """For each link: what the emulator did, what the transport lost, and what became of the rest."""
+    links = {name: dict(counts) for name, counts in reports.get(CHANNEL, {}).get("links", {}).items()}
+    for report in reports.values():
+        for name, sent in report.get("sent", {}).items():
+            links.setdefault(name, {}).setdefault("sent", sent)
+        for name, count in report.get("retransmitted", {}).items():
+            links[name]["retransmitted"] = count
+        for name, losses in report.get("sockets", {}).items():
+            _add(links.setdefault(name, {}), losses)
+        for name, fates in report.get("fates", {}).items():
+            if fates:
+                rejected = {fate: count for fate, count in fates.items() if fate != "used"}
+                links.setdefault(name, {}).update(used=fates.get("used", 0), rejected=rejected)
+    return links
 
 
 def _predicted(verdict: Report) -> Report:
@@ -43,20 +69,20 @@ def _predicted(verdict: Report) -> Report:
     return {key: verdict.get(key, default) for key, default in blank.items()}
 
 
-def link_counts(reports: Mapping[str, Report]) -> dict[str, Report]:
-    """For each link: what the emulator did, what the sockets lost, and what the receiver made of the rest."""
-    links = {name: dict(counts) for name, counts in reports.get(CHANNEL, {}).get("links", {}).items()}
-    for report in reports.values():
-        for name, sent in report.get("sent", {}).items():
-            links.setdefault(name, {}).setdefault("sent", sent)
-        if report.get("retransmitted"):
-            links[DATA]["retransmitted"] = report["retransmitted"]
-        for name, losses in report.get("sockets", {}).items():
-            counts = links.setdefault(name, {})
-            for key, count in losses.items():
-                counts[key] = counts.get(key, 0) + count
-        for name, fates in report.get("fates", {}).items():
-            if fates:
-                rejected = {fate: count for fate, count in fates.items() if fate != "used"}
-                links.setdefault(name, {}).update(used=fates.get("used", 0), rejected=rejected)
-    return links
+def _by_sensor(links: Mapping[str, Report], sensors: list[str]) -> dict[str, Report]:
+    """Each sensor's links under its own name, after their totals."""
+    named: dict[str, Report] = {}
+    for link, counts in links.items():
+        if kind_of(link) in (DATA, DATA_ACK) or sensor_of(link):
+            _add(named.setdefault(kind_of(link), {}), counts)
+            link = f"{kind_of(link)}/{sensors[sensor_of(link)]}"
+        named[link] = counts
+    return named
+
+
+def _add(total: Report, counts: Report) -> None:
+    for key, count in counts.items():
+        if isinstance(count, dict):
+            _add(total.setdefault(key, {}), count)
+        else:
+            total[key] = total.get(key, 0) + count

@@ -12,9 +12,32 @@ DATA = "data"
 DATA_ACK = "data_ack"
 CONTROL = "control"
 CONTROL_ACK = "control_ack"
-REVERSE = {DATA: DATA_ACK, DATA_ACK: DATA, CONTROL: CONTROL_ACK, CONTROL_ACK: CONTROL}
+_REVERSE = {DATA: DATA_ACK, DATA_ACK: DATA, CONTROL: CONTROL_ACK, CONTROL_ACK: CONTROL}
+
+# Links to a rig's own devices, which carry plain numbers.
+READING = "reading"
+POLL = "poll"  # asks for a reading
+ACTUATION = "actuation"
+COMMAND = "command"  # from an outside controller
 
 Report = dict[str, Any]
+
+
+def lane(kind: str, sensor: int) -> str:
+    """The name of one sensor's link of this kind."""
+    return f"{kind}/{sensor}" if sensor else kind
+
+
+def kind_of(link: str) -> str:
+    return link.partition("/")[0]
+
+
+def sensor_of(link: str) -> int:
+    return int(link.partition("/")[2] or 0)
+
+
+def reverse(link: str) -> str:
+    return lane(_REVERSE[kind_of(link)], sensor_of(link))
 
 
 class Event:

@@ -1,17 +1,25 @@
 """The actuator: it applies u[k] if that arrives before step k + 1, and zero otherwise."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from runtime.arrays import Array
+from runtime.core import ACTUATION, Datagram
 from runtime.wire.messages import ACK_HISTORY, Control, ControlAck
 
 _STEPS_AHEAD = 1000  # how far the controller may lead a sensor that has fallen behind
 
 
 class Actuator:
-    def __init__(self, inputs: int, acknowledges: bool) -> None:
+    """`encode` turns an input into what a real device takes, if there is one."""
+
+    def __init__(
+        self, inputs: int, acknowledges: bool, encode: Callable[[Array], bytes] | None = None
+    ) -> None:
         self.acknowledges = acknowledges
-        self._zero = np.zeros(inputs)
+        self.zero = np.zeros(inputs)
+        self._encode = encode
         self._waiting: dict[int, Array] = {}
         self._step = 0
         self._history = 0
@@ -27,8 +35,11 @@ class Actuator:
         return "used"
 
     def close_step(self) -> tuple[Array, ControlAck]:
-        """The input that acted over the step now ending, and the acknowledgement that says so."""
+        """The input of the step now ending, and the acknowledgement that says so."""
         u = self._waiting.pop(self._step, None)
         self._history = (self._history << 1 | (u is not None)) % 2**ACK_HISTORY
         self._step += 1
-        return self._zero if u is None else u, ControlAck(self._step - 1, self._history)
+        return self.zero if u is None else u, ControlAck(self._step - 1, self._history)
+
+    def to_device(self, u: Array) -> list[Datagram]:
+        return [Datagram(ACTUATION, self._encode(u))] if self._encode else []

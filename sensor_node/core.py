@@ -1,18 +1,32 @@
 """The sensor node's core: once a step, actuate, sample and send."""
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 from runtime.arrays import Array
 from runtime.clocks.steps import Punctuality, StepGrid
-from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, Datagram, Event, Output, Report
+from runtime.core import (
+    CONTROL,
+    CONTROL_ACK,
+    DATA,
+    DATA_ACK,
+    POLL,
+    READING,
+    Datagram,
+    Event,
+    Output,
+    Report,
+    kind_of,
+    lane,
+)
 from runtime.estimation.estimator import USED
 from runtime.wire.codec import BadPacket
-from runtime.wire.messages import Control, DataAck
+from runtime.wire.messages import Control, DataAck, Packet, Probe, ProbeReply
 from runtime.wire.station import Station
 from sensor_node.actuator import Actuator
 from sensor_node.sender import Sender
+from sensor_node.sources.live import LiveSource
 from sensor_node.sources.source import Source
 from sensor_node.unacknowledged import Unacknowledged
 
@@ -37,7 +51,11 @@ class SensorCore:
         actuator: Actuator | None = None,
     ) -> None:
         self.finished = False
+        self.name = sender.name
         self._source = source
+        self._live = source if isinstance(source, LiveSource) else None
+        self._data = lane(DATA, station.sensor)
+        self._last_probe = (0, -1)  # the session that sent it, and when
         self._sender = sender
         self._station = station
         self._grid = grid
@@ -45,6 +63,7 @@ class SensorCore:
         self._unacknowledged = unacknowledged
         self._actuator = actuator
         self._controller: Hashable = None  # where acknowledgements go
+        self._last_input = (0, -1)  # its session and sequence
         self._step = 0
         self._retransmitted = 0
         self._punctuality = Punctuality(grid.dt)
@@ -66,22 +85,26 @@ class SensorCore:
         return outputs
 
     def receive(self, datagram: Datagram, now: int) -> list[Output]:
+        outputs: list[Output] = []
+        if kind_of(datagram.link) == READING:
+            return self._read(self._live, datagram, now) if self._live and not self.finished else []
         try:
-            fate = "after_end" if self.finished else self._take(datagram)
+            fate = "after_end" if self.finished else self._take(datagram, now, outputs)
         except BadPacket as bad:
             fate = bad.reason
         self._fates[datagram.link][fate] += 1
-        return []
+        return outputs
 
     def close(self) -> list[Output]:
-        self.finished = True
-        return []
+        """A real actuator is left at zero."""
+        running, self.finished = not self.finished, True
+        return [*self._actuator.to_device(self._actuator.zero)] if self._actuator and running else []
 
     def report(self) -> Report:
         return {
             "steps": self._step,
-            "sent": dict(self._station.sent + Counter({DATA: self._retransmitted})),
-            "retransmitted": self._retransmitted,
+            "sent": dict(self._station.sent + Counter({self._data: self._retransmitted})),
+            "retransmitted": {self._data: self._retransmitted} if self._retransmitted else {},
             "late": self._punctuality.late,
             "worst_lateness": self._punctuality.worst,
             "source": self._source.report(),
@@ -93,32 +116,62 @@ class SensorCore:
         self._punctuality.note(time, now)
         outputs = self._actuate() if step else []
         observation = self._source.observe(step)
-        for message in self._sender.step(step, observation.readings):
-            sequence, datagram = self._station.send(DATA, message, time)
-            if self._unacknowledged:
-                self._unacknowledged.add(sequence, message, datagram, now)
-            outputs.append(datagram)
+        outputs += self._send(step, observation.readings, now)
+        if self._live and self._live.polled:
+            outputs.append(Datagram(lane(POLL, self._station.sensor), b""))
         if observation.u is not None:
             self._sender.applied(step, observation.u)
         if observation.truth is not None:
             outputs.append(Truth(step, observation.truth))
         self._step += 1
-        self.finished = self._step == self._steps
+        if self._step == self._steps or (self._live and self._live.exhausted):
+            outputs += self.close()
         return outputs
 
-    def _take(self, datagram: Datagram) -> str:
-        message = self._station.codec.decode(datagram.payload).message
-        if isinstance(message, Control | DataAck) and message.session not in (0, self._station.session):
+    def _read(self, source: LiveSource, datagram: Datagram, now: int) -> list[Output]:
+        """A reading that is early for its step waits for it. One that is late goes at once."""
+        step = max(self._grid.nearest(now), self._step - 1, 0)
+        source.take(datagram, step)
+        late = self._send(step, source.observe(step).readings, now) if step < self._step else []
+        return [*late, *source.intake.take_notices()]
+
+    def _send(self, step: int, readings: Sequence[Array], now: int) -> list[Output]:
+        outputs: list[Output] = []
+        for message in self._sender.step(step, readings):
+            sequence, datagram = self._station.send(self._data, message, self._grid.time_of(step))
+            if self._unacknowledged:
+                self._unacknowledged.add(sequence, message, datagram, now)
+            outputs.append(datagram)
+        return outputs
+
+    def _take(self, datagram: Datagram, now: int, outputs: list[Output]) -> str:
+        packet, link = self._station.codec.decode(datagram.payload), kind_of(datagram.link)
+        message = packet.message
+        if isinstance(message, Control | DataAck | Probe) and not self._is_for_us(packet, message.session):
             return "old_session"
-        if isinstance(message, Control) and datagram.link == CONTROL and self._actuator:
-            self._controller = datagram.peer
-            return self._actuator.receive(message)
-        if isinstance(message, DataAck) and datagram.link == DATA_ACK and self._unacknowledged:
+        if isinstance(message, Control) and link == CONTROL and self._actuator:
+            fate = self._actuator.receive(message)
+            if packet.session != self._last_input[0] or packet.sequence > self._last_input[1]:
+                self._controller, self._last_input = datagram.peer, (packet.session, packet.sequence)
+            return fate
+        if isinstance(message, Probe) and link == DATA_ACK:
+            if packet.session == self._last_probe[0] and packet.time <= self._last_probe[1]:
+                return "superseded"
+            self._last_probe = packet.session, packet.time
+            outputs.append(self._station.send(self._data, ProbeReply(0, *self._last_probe), now)[1])
+            return USED
+        if isinstance(message, DataAck) and link == DATA_ACK and self._unacknowledged:
             contents = self._unacknowledged.acknowledge(message.sequence)
             if contents is not None and message.used:
                 self._sender.delivered(contents)
             return "duplicate" if contents is None else USED
         return "wrong_kind"
+
+    def _is_for_us(self, packet: Packet, session: int) -> bool:
+        """With a key, "any session" must come from our own clock, or a recording of it would always work."""
+        if session == 0:
+            return not self._station.codec.keyed or packet.clock == self._station.clock
+        return session == self._station.session
 
     def _actuate(self) -> list[Output]:
         if self._actuator is None:
@@ -126,6 +179,9 @@ class SensorCore:
         u, ack = self._actuator.close_step()
         self._source.drive(u)
         self._sender.applied(ack.step, u)
-        if not self._actuator.acknowledges:
-            return []
-        return [self._station.send(CONTROL_ACK, ack, self._grid.time_of(ack.step), self._controller)[1]]
+        outputs: list[Output] = [*self._actuator.to_device(u)]
+        if self._actuator.acknowledges:
+            outputs.append(
+                self._station.send(CONTROL_ACK, ack, self._grid.time_of(ack.step), self._controller)[1]
+            )
+        return outputs

@@ -11,7 +11,8 @@ from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
 from runtime.randomness import stream
-from runtime.wire.messages import Data, LocalEstimate, Sample, Samples
+from runtime.wire.codec import Codec
+from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
 from sensor_node.settings import SensorSettings
 
 
@@ -29,7 +30,9 @@ class Sender:
         local: Estimator | None,
         mirror: Estimator | None,
     ) -> None:
+        self.name = settings.name
         self._settings = settings
+        self._step, self._readings, self._luck = -1, 0, 0.0
         self._local, self._mirror = local, mirror
         self._rule = settings.trigger.rule(model)
         self._random = stream(seed, "trigger", settings.name)
@@ -39,8 +42,15 @@ class Sender:
         self._no_error = np.zeros(len(model.states))
 
     def step(self, step: int, readings: Sequence[Array]) -> list[Data]:
-        """The packets of this step. There are none without a reading; the first reading is always sent."""
-        samples = [Sample(step, index, y) for index, y in enumerate(readings) if not np.isnan(y).all()]
+        """The packets of this step. There are none without a reading; the first reading is always sent.
+
+        Call it for every step, and again for readings of that step which come later.
+        """
+        if step != self._step:  # luck is drawn every step, so that one decision does not shift the later ones
+            self._step, self._readings, self._luck = step, 0, self._random.random()
+        numbered = enumerate(readings, start=self._readings)
+        samples = [Sample(step, index, y) for index, y in numbered if not np.isnan(y).all()]
+        self._readings += len(readings)
         messages: list[Data] = []
         for sample in samples:
             self._window.append(sample)
@@ -56,8 +66,7 @@ class Sender:
             if self._mirror:
                 d = estimate.x - self._mirror.estimate(step).x
 
-        luck = self._random.random()  # drawn every step, so that one decision does not shift the later ones
-        if not samples or not self._wants_to_send(step, d, luck):
+        if not samples or not self._wants_to_send(step, d):
             return []
         self._last_sent = step
         if not self._settings.ack:
@@ -75,13 +84,27 @@ class Sender:
         if self._mirror:
             self._mirror.deliver(message)
 
-    def _wants_to_send(self, step: int, d: Array, luck: float) -> bool:
+    def _wants_to_send(self, step: int, d: Array) -> bool:
         if self._last_sent is None:
             return True
+        if self._last_sent == step:  # a step has any number of readings, but one estimate
+            return self._settings.send == "measurement"
         silence, longest = step - self._last_sent, self._settings.trigger.max_silence
-        return (longest is not None and silence >= longest) or luck < self._rule(silence, d)
+        return (longest is not None and silence >= longest) or self._luck < self._rule(silence, d)
 
     def _describe(self, estimate: Estimate) -> LocalEstimate:
         steady, scale = self._steady, np.outer(estimate.std, estimate.std)
         settled = steady is not None and (np.abs(estimate.P - steady) <= 1e-10 * scale).all()
         return LocalEstimate(estimate.step, estimate.x, None if settled else estimate.P)
+
+
+def packet_bytes(model: Model, settings: SensorSettings, *, keyed: bool, largest: bool = False) -> int:
+    """The size of a usual packet, or of the `largest`."""
+    step, time = (2**40, 2**50) if largest else (10_000, 10**11)
+    y = np.array([0.0 if settings.measures(output) else np.nan for output in model.outputs])
+    message: Data = Samples(tuple(Sample(step - age, 0, y) for age in reversed(range(settings.window))))
+    if settings.send == "estimate":
+        message = LocalEstimate(step, model.x0, model.P0 if largest else None)
+    return len(
+        Codec(model, key=b"any" if keyed else None).encode(Packet(0, 2**31, step, 2**31, time, message))
+    )

@@ -1,14 +1,17 @@
 """The [sensor] section."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import Field, model_validator
 
 from runtime import limits
+from runtime.devices.formats import Format
+from runtime.devices.places import Function, Place, Serial, Stream, Udp
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
-from runtime.scenario.settings import Duration, File, Name, Settings, beside_scenario
+from runtime.model.names import check_distinct
+from runtime.scenario.settings import Duration, File, Name, Settings, place_among
 from runtime.tables.log import Log, read_log
 from runtime.tables.timestamps import TimeUnit
 from sensor_node.triggers import Periodic, TriggerSetting
@@ -16,14 +19,11 @@ from sensor_node.triggers import Periodic, TriggerSetting
 SIMULATE = "simulate"
 
 
-def _source(value: Any, info: ValidationInfo) -> str | Path:
-    return SIMULATE if value == SIMULATE else beside_scenario(value, info)
-
-
 class SensorSettings(Settings):
     name: Name = "sensor"
     outputs: list[str] | None = Field(default=None, min_length=1)
-    source: Annotated[str | Path, PlainValidator(_source)] = SIMULATE
+    source: Annotated[str | Place, place_among(Path, Stream, Serial, Udp, Function, also=SIMULATE)] = SIMULATE
+    format: Format | None = None
     time: str | None = None
     time_unit: TimeUnit | None = None
     columns: dict[str, str] = Field(default_factory=dict)
@@ -38,7 +38,17 @@ class SensorSettings(Settings):
     @model_validator(mode="after")
     def _keys_fit_together(self) -> Self:
         if self.truth and not isinstance(self.source, Path):
-            raise InputError("truth needs a log as the source; a simulation knows its own")
+            raise InputError("truth needs a log as the source, to line up with")
+        if self.time and self.live:
+            raise InputError("a live reading is timed as it arrives; remove time")
+        if (
+            self.format
+            and not isinstance(self.source, Udp)
+            and not (self.live and self.format in ("text", "json"))
+        ):
+            raise InputError(f'format = "{self.format}" does not apply to this source; remove it')
+        if self.outputs:
+            check_distinct(self.outputs, "outputs")
         if self.time_unit and not self.time:
             raise InputError("time_unit needs time, the name of the time column")
         if self.window > 1 and self.send == "estimate":
@@ -50,6 +60,14 @@ class SensorSettings(Settings):
         if self.retry_after and not self.retries:
             raise InputError("retry_after needs retries; set retries = 1 or more")
         return self
+
+    @property
+    def simulated(self) -> bool:
+        return self.source == SIMULATE
+
+    @property
+    def live(self) -> bool:
+        return not isinstance(self.source, str | Path)
 
     def check_against(self, model: Model) -> None:
         with located("sensor.trigger"):

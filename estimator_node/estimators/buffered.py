@@ -1,7 +1,7 @@
 """The Kalman filter, with and without a delay buffer."""
 
 from dataclasses import replace
-from typing import Unpack
+from typing import ClassVar, Unpack
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, EstimatorSettings, Options
 from runtime import kernels
@@ -42,8 +42,10 @@ class KalmanEstimator(BufferedEstimator):
 
 
 class BufferedSettings(DelayBufferSettings):
+    fuses: ClassVar[bool] = True
+
     def build(self, conditions: Conditions) -> Estimator:
-        window, options = conditions.traffic.window, self.options(conditions)
+        window, options = conditions.window, self.options(conditions)
         return BufferedEstimator(conditions.model, self.delay(conditions), window=window, **options)
 
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
@@ -51,6 +53,8 @@ class BufferedSettings(DelayBufferSettings):
 
 
 class KalmanSettings(EstimatorSettings):
+    fuses: ClassVar[bool] = True
+
     def build(self, conditions: Conditions) -> Estimator:
         return KalmanEstimator(conditions.model, **self.options(conditions))
 

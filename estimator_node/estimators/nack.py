@@ -91,6 +91,7 @@ def _memory(value: Any) -> Memory:
 class NackSettings(DelayBufferSettings):
     memory: Annotated[Memory, PlainValidator(_memory)] = 1
 
+    fuses: ClassVar[bool] = True
     foresees_lost_inputs: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
@@ -99,7 +100,7 @@ class NackSettings(DelayBufferSettings):
             *conditions.control.fail_and_recover(),
             self.memory,
             self.delay(conditions),
-            window=conditions.traffic.window,
+            window=conditions.window,
             stale_after=self.options(conditions)["stale_after"],
         )
 
@@ -142,6 +143,8 @@ class NackSettings(DelayBufferSettings):
     def details(self, conditions: Conditions) -> Report:
         model, traffic, max_delay = conditions.model, conditions.traffic, self.delay(conditions)
         inputs = conditions.inputs
+        if conditions.alone:
+            return {}
         bounds = {
             "lower": smart_forecast(model, traffic, max_delay).mse,
             "with_ack": kalman_forecast(model, traffic, max_delay).mse,

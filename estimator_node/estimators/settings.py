@@ -1,7 +1,7 @@
 """What every [estimator] table has, and what an estimator may ask about the rest of the scenario."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, TypedDict
 
 from pydantic import Field
@@ -9,7 +9,7 @@ from pydantic import Field
 from runtime import limits
 from runtime.arrays import Array
 from runtime.core import Report
-from runtime.design.forecast import Forecast
+from runtime.design.forecast import Forecast, fused
 from runtime.design.link import LossChain
 from runtime.design.traffic import Traffic
 from runtime.estimation.estimator import Estimator
@@ -29,6 +29,12 @@ class Conditions:
     """Whether the fate of each input is known by the next step."""
     inputs: Array | None
     """Every input that will be sent, a row each, if that is settled beforehand."""
+    alone: tuple[tuple[Model, Traffic], ...] = ()
+    """With several sensors, each on its own. `traffic` then counts only the steps in which all are heard."""
+
+    @property
+    def window(self) -> int:
+        return max(traffic.window for _, traffic in self.alone or [(self.model, self.traffic)])
 
 
 class Options(TypedDict, total=False):
@@ -47,6 +53,8 @@ class EstimatorSettings(Settings):
     takes: ClassVar[str] = "measurement"
     """What the sensor must send."""
     uses_window: ClassVar[bool] = False
+    fuses: ClassVar[bool] = False
+    """Whether it takes several sensors."""
     foresees_lost_inputs: ClassVar[bool] = False
 
     @abstractmethod
@@ -59,6 +67,11 @@ class EstimatorSettings(Settings):
     def expectation(self, conditions: Conditions, max_delay: int) -> Forecast:
         """The forecast, without figures that take the inputs as known when they are not."""
         forecast = self.forecast(conditions, max_delay)
+        if conditions.alone:
+            each = [
+                self.forecast(replace(conditions, model=m, traffic=t), max_delay) for m, t in conditions.alone
+            ]
+            forecast = fused(conditions.model, [forecast, *each])
         return forecast if conditions.inputs_known or self.foresees_lost_inputs else Forecast(forecast.stable)
 
     def check(self, model: Model, window: int) -> None:

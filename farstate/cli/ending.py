@@ -3,17 +3,30 @@
 import signal
 
 import typer
-from rich.console import Console
 
+from farstate.assembly import ESTIMATOR
 from farstate.cli import terminal
 from farstate.cli.figures import counted, duration
 from farstate.cli.summary_view import summary_view
 from farstate.launch.watcher import Watcher
+from farstate.scenario import Scenario
+from runtime.errors import InputError
 
 
-def conclude(watcher: Watcher, how: str, as_json: bool, console: Console = terminal.results) -> None:
+def check_standard_output(scenario: Scenario, as_json: bool) -> None:
+    if as_json and scenario.prints_estimates:
+        raise InputError(
+            "--json needs standard output, where the estimates are going; send them to --out or a file"
+        )
+
+
+def conclude(watcher: Watcher, how: str, as_json: bool) -> None:
     """Show the summary, and exit with 1 after a failure or 128 + the number of a signal."""
     summary = watcher.finish()
+    if watcher.mistake:
+        raise InputError(watcher.mistake)
+    estimates_are_shown = watcher.scenario.prints_estimates and ESTIMATOR in watcher.reports
+    console = terminal.log if estimates_are_shown else terminal.results
     if as_json:
         terminal.show_json(summary)
     elif watcher.reports:

@@ -1,55 +1,82 @@
 """`sensor`, `channel` and `estimator`: one node each."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
-from rich.console import Console
 from typer import Argument, Option
 
 from channel_emulator.settings import LinkSettings
-from farstate.assembly import CHANNEL, ESTIMATOR, SENSOR
+from farstate.assembly import CHANNEL, ESTIMATOR, SENSOR, lanes
 from farstate.cli import options, terminal
-from farstate.cli.ending import conclude, exit_after
+from farstate.cli.ending import check_standard_output, conclude, exit_after
 from farstate.cli.summary_view import links_view
 from farstate.launch.alone import run_alone, run_proxy
 from farstate.launch.watcher import Watcher
-from farstate.launch.wiring import configured_addresses
+from farstate.launch.wiring import configured_addresses, is_forward
 from farstate.scenario import Scenario, load_scenario
 from farstate.summary import link_counts
-from runtime.core import CONTROL, DATA, DATA_ACK, REVERSE, Event, Notice
+from runtime.clocks.host import HostClock
+from runtime.clocks.steps import nanoseconds
+from runtime.core import DATA, DATA_ACK, Event, Notice, reverse
 from runtime.errors import InputError, located
 from runtime.scenario.settings import validate
+from runtime.scenario.units import seconds
 from runtime.transports.address import Address
 
 
 def sensor(
     scenario: options.ScenarioFile,
+    name: Annotated[
+        str | None, Option(metavar="SENSOR", help="Run only this one of several sensors.")
+    ] = None,
     steps: options.Steps = None,
     seed: options.Seed = None,
     speed: options.Speed = 1.0,
+    transport: options.Transport = None,
+    clock_offset: Annotated[
+        str, Option(metavar="DURATION", help='Act as a host whose clock is this far ahead, as in "3h".')
+    ] = "0s",
+    clock_drift: Annotated[
+        float, Option(min=-500, max=500, metavar="PPM", help="Act as a host whose clock is this much fast.")
+    ] = 0.0,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Run the sensor node alone. It sends to the address in the scenario."""
-    loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed)
-    if loaded.settings.transport.channel is None and loaded.settings.channel.model_fields_set:
+    loaded = load_scenario(
+        scenario, speed=speed, steps=steps, seed=seed, transport=transport, only_sensor=name
+    )
+    impaired = loaded.settings.channel.model_fields_set or any(
+        s.channel.model_fields_set for s in loaded.sensors
+    )
+    if loaded.settings.transport.channel is None and impaired:
         terminal.warn("transport.channel is not set, so packets go straight to the estimator, unimpaired")
-    _run_node(SENSOR, loaded, configured_addresses(SENSOR, loaded), None, as_json)
+    if loaded.simulated and len(loaded.running) < len(loaded.sensors):
+        terminal.warn(
+            "each process simulates a plant of its own; leave out --name for the sensors to share one"
+        )
+    with located("--clock-offset"):
+        offset = nanoseconds(seconds(clock_offset))
+    clock = HostClock(speed, offset=offset, drift=clock_drift / 1e6 if math.isfinite(clock_drift) else 0.0)
+    _run_node(SENSOR, loaded, out, as_json, clock=clock)
 
 
 def estimator(
     scenario: options.ScenarioFile,
     steps: options.Steps = None,
     speed: options.Speed = 1.0,
+    transport: options.Transport = None,
+    format: options.Format = options.FileFormat.csv,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run the estimator node alone. Estimates go to standard output as CSV, or to --out."""
-    if as_json and out is None:
-        raise InputError("--json needs --out, because without it the estimates go to standard output")
-    loaded = load_scenario(scenario, speed=speed, steps=steps)
-    console = terminal.log if out is None else terminal.results
-    _run_node(ESTIMATOR, loaded, configured_addresses(ESTIMATOR, loaded), out, as_json, console)
+    """Run the estimator node alone. With no --out and no [[output]], estimates go to standard output."""
+    default = None if out else {"to": "-", "format": format.value}
+    loaded = load_scenario(scenario, speed=speed, steps=steps, transport=transport, default_output=default)
+    check_standard_output(loaded, as_json)
+    _run_node(ESTIMATOR, loaded, out, as_json)
 
 
 def channel(
@@ -67,6 +94,7 @@ def channel(
     ] = None,
     seed: options.Seed = None,
     speed: options.Speed = 1.0,
+    transport: options.Transport = None,
     as_json: options.Json = False,
 ) -> None:
     """Run the channel emulator alone. It serves a scenario, or is a two-way proxy for any UDP program."""
@@ -80,29 +108,39 @@ def channel(
         raise InputError("expected a scenario, or both --listen and --forward")
 
     if scenario is None:
-        if speed != 1:
-            raise InputError("--speed needs a scenario")
+        if speed != 1 or transport is not None:
+            raise InputError("--speed and --transport need a scenario")
         _proxy(netem or "", netem_back, seed or 0, addresses, as_json)
     elif netem is not None or netem_back is not None:
         raise InputError("the scenario already sets the impairments; put netem in its [channel.data]")
     else:
-        loaded = load_scenario(scenario, speed=speed, seed=seed)
-        if addresses and loaded.control:
-            raise InputError("with [control] the emulator needs two ports; give its addresses in [transport]")
-        _run_node(CHANNEL, loaded, addresses or configured_addresses(CHANNEL, loaded), None, as_json)
+        loaded = load_scenario(scenario, speed=speed, seed=seed, transport=transport)
+        if addresses and (len(lanes(loaded)) > len(addresses) or loaded.settings.transport.kind != "udp"):
+            raise InputError(
+                "--listen and --forward serve one sensor on UDP, with no [control]; use [transport]"
+            )
+        _run_node(CHANNEL, loaded, None, as_json, addresses)
 
 
 def _run_node(
     role: str,
     scenario: Scenario,
-    addresses: dict[str, Address],
     out: Path | None,
     as_json: bool,
-    console: Console = terminal.results,
+    addresses: Mapping[str, Address] | None = None,
+    clock: HostClock | None = None,
 ) -> None:
-    watcher = Watcher(scenario, out, terminal.warn, sees_sensor=False)
-    run_alone(role, watcher, addresses, lambda: _announce(role, addresses))
-    conclude(watcher, f"the {role} node", as_json, console)
+    watcher, transport = Watcher(scenario, out, terminal.warn, [role]), scenario.settings.transport
+    addresses = addresses or configured_addresses(role, scenario)
+
+    def announce() -> None:
+        if transport.kind == "mqtt" and transport.broker:
+            terminal.say(f"{role}: on {transport.broker.address}, under {transport.topic}/. Ctrl-C stops it.")
+        else:
+            _announce(role, addresses)
+
+    run_alone(role, watcher, addresses, clock or HostClock(scenario.recipe.speed), announce)
+    conclude(watcher, f"the {role} node", as_json)
 
 
 def _proxy(
@@ -130,9 +168,7 @@ def _warn_of(event: Event) -> None:
 
 def _announce(role: str, addresses: Mapping[str, Address]) -> None:
     duties = [
-        f"sending {link} to {address}"
-        if link in (DATA, CONTROL)
-        else f"listening for {REVERSE[link]} on {address}"
+        f"sending {link} to {address}" if is_forward(link) else f"listening for {reverse(link)} on {address}"
         for link, address in addresses.items()
     ]
     terminal.say(f"{role}: {'; '.join(sorted(duties))}. Ctrl-C stops it.")

@@ -1,12 +1,13 @@
 """Commands that need no network."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument
 
 from estimator_node.bank import Published
-from estimator_node.sinks.csv_file import CsvSink
+from estimator_node.sinks.files import FileSink
 from farstate.cli import options, terminal
 from farstate.cli.design_view import design_view
 from farstate.cli.ending import exit_after
@@ -32,11 +33,12 @@ def design(scenario: options.ScenarioFile, as_json: options.Json = False) -> Non
 def filter_log(
     scenario: options.ScenarioFile,
     log: Annotated[Path, Argument(metavar="LOG", help="A table with a column for each output and input.")],
+    format: options.Format = options.FileFormat.csv,
 ) -> None:
-    """Run the scenario's estimators over a log. Estimates go to standard output as CSV."""
+    """Run the scenario's estimators over a log. Estimates go to standard output."""
     loaded = load_scenario(scenario)
     job = LogFilter(loaded, log)
-    sink = CsvSink(loaded.model, None, patient=True)
+    sink = FileSink(loaded.model, sys.stdout.fileno(), format.value, patient=True)
     signals: list[int] = []
     try:
         with on_stop_signal(signals.append):
@@ -56,7 +58,7 @@ def filter_log(
     exit_after(signals[0] if signals else None)
 
     report = job.report()
-    terminal.say(source_remark(report["source"]))
+    terminal.say(source_remark("Log", report["source"]))
     for name, entry in report["estimators"].items():
         packets = reasons({"used": entry["used"]} | entry["rejected"]) or "nothing used"
         terminal.say(f"{name}: {packets}; NIS {ratio(entry['nis'])}.")

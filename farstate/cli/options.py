@@ -1,10 +1,18 @@
 """Arguments that several commands share."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+
+class FileFormat(StrEnum):
+    csv = "csv"
+    jsonl = "jsonl"
+
+
+Format = Annotated[FileFormat, Option(help="The form of estimates on standard output.")]
 ScenarioFile = Annotated[
     Path, Argument(metavar="SCENARIO", help="The scenario file (TOML).", show_default=False)
 ]
@@ -21,5 +29,5 @@ Out = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Give the result as JSON.")]
 Transport = Annotated[
-    str | None, Option(metavar="KIND", help="Use this transport in place of the scenario's.")
+    str | None, Option(metavar="udp|mqtt", help="Use this transport in place of the scenario's.")
 ]

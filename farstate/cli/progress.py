@@ -13,7 +13,7 @@ from farstate.assembly import CHANNEL, ESTIMATOR
 from farstate.cli import terminal
 from farstate.cli.figures import figure, ratio, table
 from farstate.launch.watcher import Watcher
-from runtime.core import DATA
+from runtime.core import DATA, kind_of
 
 _REDRAW_PERIOD = 0.2  # seconds
 
@@ -21,7 +21,7 @@ _REDRAW_PERIOD = 0.2  # seconds
 @contextlib.contextmanager
 def progress(watcher: Watcher) -> Iterator[Callable[[], None]]:
     """Yields a function to call often; it redraws when it is time to."""
-    if not terminal.log.is_terminal:
+    if not terminal.log.is_terminal or (watcher.scenario.prints_estimates and terminal.results.is_terminal):
         yield lambda: None
         return
     drawn = 0.0
@@ -48,8 +48,11 @@ def _view(watcher: Watcher) -> RenderableType:
     counter = f"step {done:,} of {total:,}" if total else f"step {done:,}; Ctrl-C ends the run"
     bar.add_row(ProgressBar(total, done, width=30), counter)
 
-    link = watcher.reports.get(CHANNEL, {}).get("links", {}).get(DATA, {})
-    traffic = ", ".join(f"{link.get(key, 0):,} {key}" for key in ("sent", "dropped", "delivered"))
+    links = watcher.reports.get(CHANNEL, {}).get("links", {})
+    data = [counts for link, counts in links.items() if kind_of(link) == DATA]
+    traffic = ", ".join(
+        f"{sum(link[key] for link in data):,} {key}" for key in ("sent", "dropped", "delivered")
+    )
     estimator = watcher.reports.get(ESTIMATOR, {})
     rows = []
     for name, counts in estimator.get("estimators", {}).items():

@@ -7,13 +7,14 @@ from typer import Argument, Option
 
 from farstate import examples
 from farstate.cli import options, terminal
-from farstate.cli.ending import conclude
+from farstate.cli.ending import check_standard_output, conclude
 from farstate.cli.figures import table
 from farstate.cli.progress import progress
 from farstate.launch.supervisor import run_processes
 from farstate.launch.virtual import run_virtual
 from farstate.launch.watcher import Watcher, on_stop_signal
 from farstate.scenario import load_scenario
+from runtime.devices.places import Stream
 from runtime.errors import InputError
 
 
@@ -29,14 +30,16 @@ def run(
 ) -> None:
     """Run all three nodes on this machine, and summarise."""
     loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport)
+    check_standard_output(loaded, as_json)
     watcher = Watcher(loaded, out, terminal.warn)
-    if loaded.settings.steps is None and not isinstance(loaded.sensor.source, Path):
+    if loaded.settings.steps is None and not all(isinstance(s.source, Path | Stream) for s in loaded.sensors):
         terminal.say("No steps are set, so this runs until Ctrl-C.")
     with on_stop_signal(watcher.interrupt):
         with progress(watcher) as update:
             (run_virtual if virtual else run_processes)(watcher, update)
         pace = "" if speed == 1 else f" at speed {speed:g}"
-        conclude(watcher, "on the virtual clock" if virtual else f"three processes over UDP{pace}", as_json)
+        how = f"three processes over {loaded.settings.transport.kind.upper()}{pace}"
+        conclude(watcher, "on the virtual clock" if virtual else how, as_json)
 
 
 def demo(

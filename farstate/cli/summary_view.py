@@ -49,7 +49,9 @@ def links_view(links: Mapping[str, Report]) -> RenderableType:
     return table(("Link", *map(str.title, main), "Also"), rows, words=(0, 5))
 
 
-def source_remark(source: Report) -> str:
+def source_remark(label: str, source: Report) -> str:
+    if "rows" not in source:
+        return f"{label}: {reasons(source) or 'no readings'}."
     facts = {
         "rows": counted(source["rows"], "row"),
         "empty_steps": counted(source["empty_steps"], "step") + " without one",
@@ -57,7 +59,7 @@ def source_remark(source: Report) -> str:
         "rows_out_of_order": f"{source['rows_out_of_order']:,} out of order",
         "max_rounding": f"times rounded by up to {duration(source['max_rounding'])}",
     }
-    return f"Log: {'; '.join(text for key, text in facts.items() if source[key])}."
+    return f"{label}: {'; '.join(text for key, text in facts.items() if source[key])}."
 
 
 def _errors(summary: Report) -> RenderableType:
@@ -115,8 +117,19 @@ def _legend(summary: Report) -> str:
 
 
 def _remarks(summary: Report) -> Iterator[str]:
-    if summary["source"]:
-        yield source_remark(summary["source"])
+    for name, sensor in summary["sensors"].items():
+        if sensor["source"]:
+            yield source_remark(f"Source of {name}", sensor["source"])
+        if sensor["heard"] == 0:
+            yield f"Nothing was heard from {name}."
+        if clock := sensor["clock"]:
+            trip = (
+                f"round trip {duration(clock['round_trip'])}" if clock["round_trip"] else "seen one way only"
+            )
+            drift = f"drift {clock['drift_ppm']:+.0f} ppm"
+            yield f"Clock of {name}: offset {clock['offset']:+,.4f} s, {drift}, {trip}."
+    if summary["controller"] is not None:
+        yield source_remark("Outside controller", summary["controller"])
     notes: dict[str, list[str]] = {}
     for name, entry in summary["estimators"].items():
         for assumption in entry["assumes"]:

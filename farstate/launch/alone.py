@@ -1,54 +1,63 @@
 """One node in this process, started by hand."""
 
 import asyncio
+import contextlib
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from channel_emulator.core import ChannelCore
 from channel_emulator.link import Link
 from channel_emulator.settings import LinkSettings
 from estimator_node.bank import Published
 from farstate.assembly import BUILDERS, ESTIMATOR, SENSOR, Start
+from farstate.launch.connections import Connections, udp_ports
 from farstate.launch.outlets import Outlet
 from farstate.launch.watcher import Watcher, on_stop_signal
-from farstate.launch.wiring import open_ports
-from runtime.clocks.host import HostClock, clock_id
+from runtime.clocks.host import HostClock
 from runtime.clocks.steps import nanoseconds
-from runtime.core import DATA, DATA_ACK, Event, Report
+from runtime.core import DATA, DATA_ACK, Event, Notice, Report
 from runtime.drivers.live import LiveDriver, run_loop
 from runtime.errors import RunError
+from runtime.systemd import keep_systemd_informed
 from runtime.transports.address import Address
 
 _PROXY_STEP = 0.004  # with no model, a release counts as late after a quarter of this: 1 ms
+_HEAD_START = 0.2  # seconds from a sensor's start to its step 0
 
 
 def run_alone(
-    role: str, watcher: Watcher, addresses: dict[str, Address], announce: Callable[[], None]
+    role: str,
+    watcher: Watcher,
+    addresses: Mapping[str, Address],
+    clock: HostClock,
+    announce: Callable[[], None],
 ) -> None:
     scenario = watcher.scenario
-    clock = HostClock(scenario.recipe.speed)
-    head_start = nanoseconds(0.2 * clock.speed) if role == SENSOR else 0
-    core = BUILDERS[role](scenario, Start(lambda: clock.now() + head_start, clock_id(), together=False))
-    is_estimator = role == ESTIMATOR
-    if is_estimator:
+    connections = Connections(role, scenario, lambda text: watcher.note(Notice(text)))
+    connections.open_links(addresses)
+    connections.open_devices()
+    head_start = nanoseconds(_HEAD_START * clock.speed) if role == SENSOR else 0
+    core = BUILDERS[role](scenario, Start(lambda: clock.now() + head_start, clock.identity(), together=False))
+    outlet = None
+    if role == ESTIMATOR:
         watcher.predict()
-    ports = open_ports(addresses)
     watcher.open_folder(patient=False)
-    outlet = Outlet(scenario.model, watcher.out if is_estimator else None, watcher.note, echo=is_estimator)
+    if role == ESTIMATOR:
+        outlet = Outlet(scenario, watcher.out, watcher.note, open_network=connections.open_output)
 
     def note(event: Event) -> None:
-        outlet.note(event)
-        if isinstance(event, Published) and outlet.sink and outlet.sink.reader_left:
+        (outlet or watcher).note(event)
+        if isinstance(event, Published) and outlet and outlet.unread:
             driver.stop()
 
-    driver = LiveDriver(core, ports, clock, note)
+    driver = LiveDriver(core, connections.ports, clock, note, connections.services)
     try:
-        _drive(driver, watcher.interrupt, announce)
+        _drive(driver, connections.running(), watcher.interrupt, announce)
     except RunError as error:
         watcher.failures.append(str(error))
     finally:
         watcher.reports[role] = driver.report()
-        watcher.close_file(outlet.sink)
+        watcher.failures += outlet.close() if outlet else []
 
 
 def run_proxy(
@@ -61,12 +70,17 @@ def run_proxy(
 ) -> Report:
     """The emulator without a scenario, until it is stopped."""
     core = ChannelCore({name: Link(name, links[name], seed, None) for name in (DATA, DATA_ACK)}, _PROXY_STEP)
-    driver = LiveDriver(core, open_ports(addresses), HostClock(), on_event)
-    _drive(driver, on_signal, announce)
+    driver = LiveDriver(core, udp_ports(addresses), HostClock(), on_event)
+    _drive(driver, contextlib.nullcontext(), on_signal, announce)
     return driver.report()
 
 
-def _drive(driver: LiveDriver, on_signal: Callable[[int], None], announce: Callable[[], None]) -> None:
+def _drive(
+    driver: LiveDriver,
+    connected: contextlib.AbstractAsyncContextManager[None],
+    on_signal: Callable[[int], None],
+    announce: Callable[[], None],
+) -> None:
     async def run() -> None:
         loop = asyncio.get_running_loop()
 
@@ -75,8 +89,11 @@ def _drive(driver: LiveDriver, on_signal: Callable[[int], None], announce: Calla
             loop.call_soon_threadsafe(driver.stop)
 
         with on_stop_signal(stop):
-            announce()
-            await driver.run()
+            async with connected:
+                announce()
+                watchdog = asyncio.create_task(keep_systemd_informed())
+                await driver.run()
+                watchdog.cancel()
 
     gc.freeze()  # a full collection over all that was imported would take longer than a step
     run_loop(run())

@@ -11,18 +11,16 @@ import threading
 from collections.abc import Iterator
 
 from farstate.assembly import BUILDERS, ESTIMATOR, Start
+from farstate.launch.connections import Connections
 from farstate.launch.outlets import Outlet
 from farstate.launch.protocol import Go, Job, Ready, Update, messages
 from farstate.launch.watcher import on_stop_signal
-from farstate.launch.wiring import links_sent_by
 from farstate.scenario import Scenario
 from runtime.clocks.host import HostClock
-from runtime.core import REVERSE, Event
+from runtime.core import Event, Notice
 from runtime.drivers.live import LiveDriver, run_loop
 from runtime.errors import InputError, RunError
 from runtime.outbox import Outbox
-from runtime.transports.address import LOOPBACK, Address
-from runtime.transports.udp import Listener
 
 _UPDATE_PERIOD = 0.05  # seconds
 
@@ -35,7 +33,7 @@ def main() -> None:
         if isinstance(job := next(orders, None), Job):
             _Child(job, outbox).serve(orders)
     except (InputError, RunError) as error:
-        outbox.put(pickle.dumps(Update(failure=str(error))))
+        outbox.put(pickle.dumps(Update(failure=str(error), is_mistake=isinstance(error, InputError))))
     finally:
         outbox.close()
 
@@ -46,36 +44,51 @@ class _Child:
         self._job = job
         self._outbox = outbox
         self._events: list[Event] = []
-        self._core = BUILDERS[job.role](scenario, Start())
-        self._outlet = Outlet(scenario.model, job.out if job.role == ESTIMATOR else None, self._events.append)
-        self._ports = [
-            Listener(Address(LOOPBACK, 0), sends=link, receives=REVERSE[link])
-            for link in links_sent_by(job.role, scenario)
-        ]
+        self._core = BUILDERS[job.role](scenario, Start(clock=job.clock))
+        self._connections = Connections(
+            job.role, scenario, lambda text: self._events.append(Notice(text)), job.together
+        )
+        self._listeners = self._connections.open_links(None)
+        self._connections.open_devices(job.streams[0])
+        self._outlet = None
+        if job.role == ESTIMATOR:
+            self._outlet = Outlet(
+                scenario,
+                job.out,
+                self._events.append,
+                open_network=self._connections.open_output,
+                standard_output=job.streams[1],
+            )
         self._stopped_by: int | None = None
 
     def serve(self, orders: Iterator[object]) -> None:
         try:
             run_loop(self._run(orders))
         finally:
-            if sink := self._outlet.sink:
-                sink.close()
-                self._send(Update(failure=sink.problem()))
+            for problem in self._outlet.close() if self._outlet else ():
+                self._send(Update(failure=problem))
         if self._stopped_by is not None:
             raise RunError(
                 f"the {self._job.role} node was stopped by {signal.Signals(self._stopped_by).name}"
             )
 
     async def _run(self, orders: Iterator[object]) -> None:
-        gc.freeze()  # a full collection over all that was imported would take longer than a step
-        self._send(Ready({port.sends: port.address for port in self._ports}))
-        if not isinstance(go := next(orders, None), Go):
-            return
-        for port in self._ports:
+        async with self._connections.running():
+            for service in self._connections.services:
+                await service.ready()
+            gc.freeze()  # a full collection over all that was imported would take longer than a step
+            self._send(Ready({port.sends: port.address for port in self._listeners}))
+            if isinstance(go := await asyncio.to_thread(next, orders, None), Go):
+                await self._go(go, orders)
+
+    async def _go(self, go: Go, orders: Iterator[object]) -> None:
+        for port in self._listeners:
             port.partner = go.partners[port.sends]
-        driver = LiveDriver(
-            self._core, self._ports, HostClock(self._job.recipe.speed, go.epoch), self._outlet.note
+        clock, note = (
+            HostClock(self._job.recipe.speed, go.epoch),
+            self._outlet.note if self._outlet else self._events.append,
         )
+        driver = LiveDriver(self._core, self._connections.ports, clock, note, self._connections.services)
         loop = asyncio.get_running_loop()
 
         def obey() -> None:
@@ -100,6 +113,8 @@ class _Child:
     async def _keep_updating(self, driver: LiveDriver) -> None:
         while True:
             await asyncio.sleep(_UPDATE_PERIOD)
+            if self._outlet and self._outlet.unread:
+                driver.halt()
             self._update(driver)
 
     def _update(self, driver: LiveDriver) -> None:

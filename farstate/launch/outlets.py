@@ -1,36 +1,70 @@
-"""The estimator node's way out for its estimates."""
+"""The estimator node's ways out for its estimates."""
 
 from collections.abc import Callable
 from pathlib import Path
 
 from estimator_node.bank import Published
-from estimator_node.sinks.csv_file import CsvSink
+from estimator_node.sinks.files import FileSink
+from estimator_node.sinks.messages import MessageSink
 from farstate.launch.watcher import ESTIMATES_FILE
+from farstate.scenario import Scenario
 from runtime.core import Event, Notice
-from runtime.model.model import Model
+from runtime.devices.places import Stream, Topic, Udp
+
+Opener = Callable[[Udp | Topic], Callable[[bytes], None]]
 
 
 class Outlet:
-    """Writes estimates to `out`, or to standard output if `echo` is set, and passes every event on."""
+    """Writes estimates to `out` and to the scenario's outputs, and passes every event on.
+
+    Outputs on the network are left out unless there is a way to `open_network`.
+    """
 
     def __init__(
         self,
-        model: Model,
+        scenario: Scenario,
         out: Path | None,
         forward: Callable[[Event], None],
         *,
-        echo: bool = False,
+        open_network: Opener | None = None,
+        standard_output: int = 1,
         patient: bool = False,
     ) -> None:
-        path = out / ESTIMATES_FILE if out else None
-        self.sink = CsvSink(model, path, patient=patient) if path or echo else None
+        model = scenario.model
+        self.files: list[FileSink] = []
+        self._messages: list[MessageSink] = []
+        for output in scenario.settings.output:
+            only = None if output.estimator is None else [output.estimator]
+            if isinstance(output.to, Path | Stream):
+                target = output.to if isinstance(output.to, Path) else standard_output
+                self.files.append(
+                    FileSink(model, target, output.file_format, only, patient=patient, append=True)
+                )
+            elif open_network and isinstance(output.to, Udp | Topic):
+                self._messages.append(MessageSink(model, open_network(output.to), only))
+        if out:
+            self.files.append(FileSink(model, out / ESTIMATES_FILE, patient=patient))
         self._forward = forward
         self._warned = False
 
+    @property
+    def unread(self) -> bool:
+        """Whether every way out is a pipe whose reader has left."""
+        return bool(self.files) and not self._messages and all(file.reader_left for file in self.files)
+
     def note(self, event: Event) -> None:
-        if self.sink and isinstance(event, Published):
-            self.sink.publish(event)
-            if not self._warned and not self.sink.reader_left and self.sink.problem():
-                self._warned = True
-                self._forward(Notice(f"{self.sink.problem()}; estimation goes on"))
+        if isinstance(event, Published):
+            for sink in self._messages:
+                sink.publish(event)
+            for file in self.files:
+                file.publish(event)
+                if not self._warned and not file.reader_left and file.problem():
+                    self._warned = True
+                    self._forward(Notice(f"{file.problem()}; estimation goes on"))
         self._forward(event)
+
+    def close(self) -> list[str]:
+        """Says what could not be written. A reader that has left, as `head` does, is no fault."""
+        for file in self.files:
+            file.close()
+        return [problem for file in self.files if not file.reader_left and (problem := file.problem())]

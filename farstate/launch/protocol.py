@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
+from farstate.launch.connections import Together
 from farstate.scenario import Recipe
 from runtime.core import Event, Report
 from runtime.transports.address import Address
@@ -21,6 +22,10 @@ class Job:
     role: str
     recipe: Recipe
     out: Path | None
+    together: Together
+    clock: int
+    streams: tuple[int, int]
+    """The descriptors of the user's standard input and output."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Update:
     report: Report | None = None
     finished: bool = False
     failure: str | None = None
+    is_mistake: bool = False
+    """Whether the failure is in the scenario."""
 
 
 def messages(pipe: IO[bytes]) -> Iterator[object]:

@@ -1,20 +1,25 @@
 """The three nodes as three processes on loopback, started together and stopped in order."""
 
 import contextlib
+import os
 import pickle
 import queue
+import secrets
 import signal
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start
+from farstate.launch.broker import local_broker, mosquitto
+from farstate.launch.connections import Together
 from farstate.launch.protocol import Go, Halt, Job, Ready, Update, messages
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import partner_of
 from runtime.clocks.steps import nanoseconds
+from runtime.devices.places import Stream
 from runtime.transports.address import Address
 
 _CHILD = (
@@ -26,7 +31,9 @@ _PATIENCE = 8.0  # seconds that a node gets to obey
 
 
 class _Node:
-    def __init__(self, role: str, inbox: "queue.SimpleQueue[tuple[_Node, object]]") -> None:
+    def __init__(
+        self, role: str, inbox: "queue.SimpleQueue[tuple[_Node, object]]", streams: Sequence[int]
+    ) -> None:
         self.role = role
         self.addresses: dict[str, Address] | None = None
         self.finished = False
@@ -39,6 +46,7 @@ class _Node:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
+            pass_fds=streams,
         )
         threading.Thread(target=self._listen, args=(inbox,), daemon=True).start()
 
@@ -64,8 +72,12 @@ class _Node:
 
 
 class _Supervisor:
-    def __init__(self, watcher: Watcher, on_progress: Callable[[], None]) -> None:
+    def __init__(
+        self, watcher: Watcher, on_progress: Callable[[], None], together: Together, streams: tuple[int, int]
+    ) -> None:
         self._watcher = watcher
+        self._together = together
+        self._streams = streams
         self._on_progress = on_progress
         self._inbox: queue.SimpleQueue[tuple[_Node, object]] = queue.SimpleQueue()
         self._nodes: dict[str, _Node] = {}
@@ -73,10 +85,12 @@ class _Supervisor:
     def run(self) -> None:
         try:
             for role in BUILDERS:
-                self._nodes[role] = _Node(role, self._inbox)
+                self._nodes[role] = _Node(
+                    role, self._inbox, [stream for stream in self._streams if stream >= 0]
+                )
             if self._start():
                 ends = [self._nodes[SENSOR], self._nodes[ESTIMATOR]]
-                self._wait(lambda: self._troubled() or all(node.finished for node in ends))
+                self._wait(lambda: self._troubled() or self._is_over())
                 for node in ends:
                     node.tell(Halt())
                 self._wait(lambda: all(node.finished or node.gone for node in ends), _PATIENCE)
@@ -95,9 +109,21 @@ class _Supervisor:
 
     def _start(self) -> bool:
         nodes = self._nodes.values()
+        clock = (
+            secrets.randbits(32) | 2**31
+        )  # time counts from this run's step 0, so it is a clock of its own
         for node in nodes:
-            node.tell(Job(node.role, self._watcher.scenario.recipe, self._watcher.out))
-        self._wait(lambda: self._troubled() or all(node.addresses for node in nodes))
+            node.tell(
+                Job(
+                    node.role,
+                    self._watcher.scenario.recipe,
+                    self._watcher.out,
+                    self._together,
+                    clock,
+                    self._streams,
+                )
+            )
+        self._wait(lambda: self._troubled() or all(node.addresses is not None for node in nodes))
         if self._troubled():
             return False
         ports = {(node.role, link): at for node in nodes for link, at in (node.addresses or {}).items()}
@@ -118,8 +144,14 @@ class _Supervisor:
                 self._watcher.failures.append(f"the {node.role} node did not stop, and was killed")
         self._wait(lambda: all(node.gone for node in nodes))
 
+    def _is_over(self) -> bool:
+        """Either end may stop short: the sensor when its input ends, the estimator when its reader leaves."""
+        ends = self._nodes[SENSOR], self._nodes[ESTIMATOR]
+        sampled, estimated = (self._watcher.reports.get(node.role, {}).get("steps", 0) for node in ends)
+        return (ends[0].finished and estimated >= sampled) or (ends[1].finished and sampled >= estimated)
+
     def _troubled(self) -> bool:
-        return self._watcher.signal is not None or bool(self._watcher.failures)
+        return self._watcher.signal is not None or bool(self._watcher.failures or self._watcher.mistake)
 
     def _wait(self, done: Callable[[], bool], patience: float = float("inf")) -> None:
         """Handle messages until `done`. Time spent on a backlog does not count against `patience`."""
@@ -145,7 +177,10 @@ class _Supervisor:
                 node.finished = message.finished
             if message.failure is not None:
                 node.explained = True
-                self._watcher.failures.append(message.failure)
+                if message.is_mistake:
+                    self._watcher.mistake = message.failure
+                elif message.failure not in self._watcher.failures:
+                    self._watcher.failures.append(message.failure)
         else:
             node.gone = True
             status = node.process.returncode
@@ -163,8 +198,19 @@ def _signal_name(number: int) -> str:
 
 
 def run_processes(watcher: Watcher, on_progress: Callable[[], None] = lambda: None) -> None:
+    scenario, transport = watcher.scenario, watcher.scenario.settings.transport
     for build in BUILDERS.values():  # so that a mistake is told once, before any process starts
-        build(watcher.scenario, Start())
+        build(scenario, Start())
     watcher.predict()
     watcher.open_folder(patient=True)
-    _Supervisor(watcher, on_progress).run()
+    with contextlib.ExitStack() as stack:
+        needs_broker = transport.kind == "mqtt" and transport.broker is None
+        together = Together(
+            secrets.token_hex(4), stack.enter_context(local_broker(mosquitto())) if needs_broker else None
+        )
+        reads = any(isinstance(sensor.source, Stream) for sensor in scenario.sensors)
+        streams = os.dup(0) if reads else -1, os.dup(1) if scenario.prints_estimates else -1
+        for stream in streams:
+            if stream >= 0:
+                stack.callback(os.close, stream)
+        _Supervisor(watcher, on_progress, together, streams).run()

@@ -2,23 +2,30 @@
 
 from collections.abc import Callable
 
-from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start
+from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start, lanes
 from farstate.launch.outlets import Outlet
 from farstate.launch.watcher import Watcher
-from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
+from farstate.launch.wiring import sender_of
+from farstate.scenario import Scenario
+from runtime.core import Notice, reverse
+from runtime.devices.places import Topic, Udp
 from runtime.drivers.virtual import VirtualNetwork
-from runtime.errors import RunError
+from runtime.errors import InputError, RunError
 
 _WAKES_BETWEEN_UPDATES = 500
 
 
 def run_virtual(watcher: Watcher, on_progress: Callable[[], None] = lambda: None) -> None:
-    cores = {role: build(watcher.scenario, Start()) for role, build in BUILDERS.items()}
+    scenario = watcher.scenario
+    _check_that_nothing_is_real(scenario)
+    cores = {role: build(scenario, Start()) for role, build in BUILDERS.items()}
     sensor, estimator = cores[SENSOR], cores[ESTIMATOR]
     watcher.predict()
     watcher.open_folder(patient=True)
-    outlet = Outlet(watcher.scenario.model, watcher.out, watcher.note, patient=True)
-    destinations = {DATA: estimator, CONTROL_ACK: estimator, DATA_ACK: sensor, CONTROL: sensor}
+    outlet = Outlet(scenario, watcher.out, watcher.note, patient=True)
+    if any(isinstance(output.to, Udp | Topic) for output in scenario.settings.output):
+        watcher.note(Notice("outputs on the network are left out on the virtual clock"))
+    destinations = {link: cores[sender_of(reverse(link))] for link in lanes(scenario)}
     network = VirtualNetwork(cores[CHANNEL], [sensor, estimator], destinations, outlet.note)
 
     def collect_reports() -> None:
@@ -26,7 +33,12 @@ def run_virtual(watcher: Watcher, on_progress: Callable[[], None] = lambda: None
 
     try:
         wakes = 0
-        while not (sensor.finished and estimator.finished) and watcher.signal is None and network.advance():
+        while (
+            not (sensor.finished and estimator.finished)
+            and watcher.signal is None
+            and not outlet.unread
+            and network.advance()
+        ):
             wakes += 1
             if wakes % _WAKES_BETWEEN_UPDATES == 0:
                 collect_reports()
@@ -36,4 +48,14 @@ def run_virtual(watcher: Watcher, on_progress: Callable[[], None] = lambda: None
     finally:
         network.close()
         collect_reports()
-        watcher.close_file(outlet.sink)
+        watcher.failures += outlet.close()
+
+
+def _check_that_nothing_is_real(scenario: Scenario) -> None:
+    control = scenario.control
+    if any(sensor.live for sensor in scenario.sensors) or (
+        control and (control.actuator or isinstance(control.source, Udp))
+    ):
+        raise InputError(
+            f"{scenario.path}: a real device or program cannot follow a virtual clock; leave out --virtual"
+        )

@@ -2,10 +2,11 @@
 
 import json
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from farstate.assembly import BUILDERS, ESTIMATOR, SENSOR
 from farstate.conditions import conditions_of
 from farstate.design import control_verdict, verdicts
 from farstate.scenario import Scenario
@@ -13,7 +14,8 @@ from farstate.scoring import Scoreboard
 from farstate.summary import summarise
 from runtime.core import Event, Notice, Report
 from runtime.errors import InputError
-from runtime.tables.writer import CsvWriter
+from runtime.line_file import LineFile
+from runtime.tables.writer import csv_line
 from sensor_node.core import Truth
 
 ESTIMATES_FILE = "estimates.csv"
@@ -25,20 +27,28 @@ class Watcher:
     """Gathers events and reports, keeps the score, and knows why the run ended."""
 
     def __init__(
-        self, scenario: Scenario, out: Path | None, warn: Callable[[str], None], *, sees_sensor: bool = True
+        self,
+        scenario: Scenario,
+        out: Path | None,
+        warn: Callable[[str], None],
+        roles: Collection[str] = tuple(BUILDERS),
     ) -> None:
         self.scenario = scenario
         self.out = out
         self.reports: dict[str, Report] = {}
         self.failures: list[str] = []
         self.signal: int | None = None
-        simulated = sees_sensor and not isinstance(scenario.sensor.source, Path)
-        expects_truth = simulated or (sees_sensor and scenario.sensor.truth is not None)
-        self.board = Scoreboard(scenario.model, scenario.estimators, expects_truth)
+        self.mistake: str | None = None
+        """What a node found wrong with the scenario, once it had started."""
+        simulated = SENSOR in roles and scenario.simulated
+        has_truth = scenario.simulated or any(sensor.truth for sensor in scenario.sensors)
+        self.board = Scoreboard(
+            scenario.model, scenario.estimators, has_truth and {SENSOR, ESTIMATOR} <= {*roles}
+        )
         self._warn = warn
         self._verdicts: dict[str, Report] = {}
         self._simulated = simulated
-        self._truth_file: CsvWriter | None = None
+        self._truth_file: LineFile | None = None
 
     def predict(self) -> None:
         """Work out what theory expects of the run, and warn of anything unstable."""
@@ -62,23 +72,19 @@ class Watcher:
         if self._simulated:
             model = self.scenario.model
             header = ["step", *model.states, *model.targets]
-            self._truth_file = CsvWriter(self.out / TRUTH_FILE, header, patient=patient)
+            self._truth_file = LineFile(self.out / TRUTH_FILE, csv_line(header), patient=patient)
 
     def note(self, event: Event) -> None:
         self.board.note(event)
         if isinstance(event, Notice):
             self._warn(event.text)
         elif isinstance(event, Truth) and self._truth_file:
-            self._truth_file.write([event.step, *event.values.tolist()])
-
-    def close_file(self, writer: CsvWriter | None) -> None:
-        if writer is not None:
-            writer.close()
-            if problem := writer.problem():
-                self.failures.append(problem)
+            self._truth_file.put(csv_line([event.step, *event.values.tolist()]))
 
     def finish(self) -> Report:
-        self.close_file(self._truth_file)
+        if self._truth_file:
+            self._truth_file.close()
+            self.failures += filter(None, [self._truth_file.problem()])
         summary = summarise(self.scenario, self.reports, self.board, self._verdicts)
         if self.out is not None:
             try:

@@ -1,7 +1,9 @@
 """This machine's monotonic clock."""
 
+import secrets
 import socket
 import time
+import uuid
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,22 +18,29 @@ class HostClock:
 
     speed: float = 1.0
     epoch: int = 0
+    offset: int = 0
+    drift: float = 0.0
+    """With either of these it acts the part of another host's clock."""
 
     def now(self) -> int:
-        elapsed = time.monotonic_ns() - self.epoch
-        return elapsed if self.speed == 1 else int(elapsed * self.speed)
+        elapsed, rate = time.monotonic_ns() - self.epoch, self.speed * (1 + self.drift)
+        return self.offset + (elapsed if rate == 1 else int(elapsed * rate))
 
     def monotonic(self, instant: int) -> int:
         """The reading of `time.monotonic_ns` at a scenario instant."""
-        return self.epoch + (instant if self.speed == 1 else int(instant / self.speed) + 1)
+        elapsed, rate = instant - self.offset, self.speed * (1 + self.drift)
+        return self.epoch + (elapsed if rate == 1 else int(elapsed / rate) + 1)
+
+    def identity(self) -> int:
+        """A 32-bit name shared by the processes that read this same clock."""
+        return secrets.randbits(32) | 2**31 if self.offset or self.drift else _host_identity()
 
 
-def clock_id() -> int:
-    """A 32-bit name shared by the processes whose monotonic clock is this one."""
+def _host_identity() -> int:
     try:
         identity = Path("/proc/sys/kernel/random/boot_id").read_bytes()
     except OSError:
-        identity = socket.gethostname().encode()
+        identity = f"{socket.gethostname()} {uuid.getnode()}".encode()
     offsets = Path("/proc/self/timens_offsets")  # a container may shift its clock
     if offsets.exists():
         identity += offsets.read_bytes()

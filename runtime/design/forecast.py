@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,6 +99,15 @@ def kalman_forecast(model: Model, traffic: Traffic, max_delay: int) -> Forecast:
     if spectral_radius(model.A) == 1:
         return Forecast(stable if detectable(sampled, model.C) else None)
     return Forecast(stable if np.isfinite(sampled).all() and non_degenerate(sampled, model.C) else None)
+
+
+def fused(model: Model, parts: Sequence[Forecast]) -> Forecast:
+    """For the exact filter, given forecasts that each leave some of its data out."""
+    stable = [part for part in parts if part.stable]
+    if not stable:
+        return Forecast(None if detectable(model.A, model.C) else False)
+    best = min(stable, key=lambda part: math.inf if part.mse is None else part.mse)
+    return Forecast(True, best.filtered, best.prior, is_bound=True)
 
 
 def least_passing(passes: Callable[[int], object], most: int) -> int | None:

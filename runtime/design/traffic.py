@@ -1,8 +1,9 @@
 """What reaches an estimator: the sensor's habit of sending, seen through the link."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -127,3 +128,19 @@ class Traffic:
         resting = chain.transition if self.link.per_step else np.eye(len(chain.loss))
         sending = cadence.chance * chain.loss[:, None] * chain.transition + (1 - cadence.chance) * resting
         return sending, resting
+
+
+def all_at_once(each: Sequence[Traffic]) -> Traffic:
+    """The steps in which every one of several sensors, on independent links, is heard."""
+    ages = range(max(len(traffic.link.on_time) for traffic in each))
+    link = LinkProfile.from_arrival(
+        np.prod([[traffic.link.arrival(age) for age in ages] for traffic in each], axis=0)
+    )
+    caveats = [caveat for traffic in each for caveat in traffic.link.caveats]
+    if any(traffic.link.chain.bursty for traffic in each):
+        caveats.append("with several sensors, losses are taken as independent, but a link has bursts")
+    every = min(math.lcm(*(traffic.cadence.every for traffic in each)), 100_000)
+    cadence = Cadence(every, math.prod(traffic.cadence.chance for traffic in each))
+    fixed = all(traffic.habit.usual for traffic in each)
+    habit = Habit(cadence if fixed else None, cadence, (cadence,) * fixed, min(t.habit.silence for t in each))
+    return Traffic(replace(link, caveats=tuple(dict.fromkeys(caveats))), habit)

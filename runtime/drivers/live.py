@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from runtime.clocks.alarm import Alarm, best_alarm
 from runtime.clocks.host import HostClock
 from runtime.core import Core, Datagram, Event, Output, Report
-from runtime.transports.port import Port
+from runtime.transports.port import Port, Service
 
 Result = TypeVar("Result")
 
@@ -27,8 +27,14 @@ def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
 
 class LiveDriver:
     def __init__(
-        self, core: Core, ports: Sequence[Port], clock: HostClock, on_event: Callable[[Event], None]
+        self,
+        core: Core,
+        ports: Sequence[Port],
+        clock: HostClock,
+        on_event: Callable[[Event], None],
+        services: Sequence[Service] = (),
     ) -> None:
+        self._services = services
         self.core = core
         self._ports = {port.sends: port for port in ports}
         self._clock = clock
@@ -53,9 +59,15 @@ class LiveDriver:
                 for _ in range(_CLOSING_BATCHES):
                     if not port.poll():
                         break
+            for service in [*self._services] * 2:  # the second time for the answers to what the first brought
+                await service.flush()
         finally:
             self._alarm = None
             alarm.close()
+            if self._failure is not None:  # so that an actuator is not left at its last value
+                for output in self.core.close():
+                    if isinstance(output, Datagram):
+                        self._ports[output.link].send(output)
             for port in self._ports.values():
                 port.close()
         if self._failure is not None:

@@ -55,6 +55,8 @@ class Model:
         inputs: Sequence[str] | None = None,
         targets: Sequence[str] | None = None,
     ) -> None:
+        if not isinstance(continuous, bool | np.bool_):
+            raise InputError(f"continuous: expected True or False, found {continuous!r}")
         self.dt = _period(dt, continuous)
         self.A = _square("A", A)
         n = len(self.A)

@@ -6,15 +6,17 @@ from typing import Any, Self
 from pydantic import field_validator, model_validator
 
 from runtime.errors import InputError, suggest
+from runtime.model.files import read_model_file
 from runtime.model.model import Model
 from runtime.model.presets import PRESETS
-from runtime.scenario.settings import Duration, Settings
+from runtime.scenario.settings import Duration, File, Settings
 
 
 class ModelSettings(Settings):
-    """Keys given beside a preset replace the preset's. `Model` checks the matrices."""
+    """Keys given beside a preset or a file replace those it has. `Model` checks the matrices."""
 
     preset: str | None = None
+    file: File | None = None
     dt: Duration | None = None
     continuous: bool = False
     states: list[str] | None = None
@@ -48,11 +50,13 @@ class ModelSettings(Settings):
 
     @cached_property
     def built(self) -> Model:
-        arguments = dict(PRESETS[self.preset]) if self.preset else {}
+        if self.preset and self.file:
+            raise InputError("preset and file both give the model; keep one")
+        arguments = read_model_file(self.file) if self.file else dict(PRESETS.get(self.preset or "", {}))
         if self.G is not None:
             arguments.pop("Q", None)
             arguments.pop("R", None)
-        arguments |= {key: getattr(self, key) for key in self.model_fields_set - {"preset"}}
+        arguments |= {key: getattr(self, key) for key in self.model_fields_set - {"preset", "file"}}
         for key in ("A", "C"):
             if key not in arguments:
                 raise InputError(f"{key}: missing; give A, C, Q and R, or a preset")

@@ -17,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from runtime.devices.places import parse_place
 from runtime.errors import InputError, suggest
 from runtime.model.names import check_name
 from runtime.scenario.units import seconds
@@ -73,8 +74,19 @@ class Registry(Generic[Section]):
 def beside_scenario(path: Any, info: ValidationInfo) -> Path:
     if not isinstance(path, str) or not path:
         raise InputError(f"expected a file name, found {path!r}")
+    return _folder(info) / Path(path).expanduser()
+
+
+def place_among(*kinds: type, also: str | None = None) -> PlainValidator:
+    """For a key that names one of these kinds of place, or the word `also`."""
+    return PlainValidator(
+        lambda text, info: text if text == also else parse_place(text, _folder(info), kinds)
+    )
+
+
+def _folder(info: ValidationInfo) -> Path:
     folder: Path = info.context["folder"] if info.context else Path()
-    return folder / Path(path).expanduser()
+    return folder
 
 
 def one_or_many(value: Any) -> Any:

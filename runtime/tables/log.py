@@ -1,7 +1,7 @@
 """A table whose rows have been placed on steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -24,6 +24,8 @@ class Log:
     times: list[int] | None
     """The time of each row, if there is a time column."""
     dt: float
+    origin: int = 0
+    """The time of step 0."""
 
     @property
     def length(self) -> int:
@@ -64,7 +66,7 @@ class Log:
             "max_rounding": 0.0,
         }
         if self.times:
-            grid = StepGrid(self.dt, min(self.times))
+            grid = StepGrid(self.dt, self.origin)
             pairs = zip(self.times, self.steps, strict=True)
             report["max_rounding"] = max(abs(time - grid.time_of(step)) for time, step in pairs) / SECOND
         return report
@@ -87,9 +89,24 @@ def read_log(path: Path, dt: float, time: str | None = None, unit: TimeUnit | No
         steps = whole_numbers(table, "step")
     else:
         steps = list(range(len(table.rows)))
-    log = Log(table, steps, times, dt)
+    log = Log(table, steps, times, dt, min(times or [0]))
     _check_spread(log, time or "step")
     return log
+
+
+def on_one_timeline(logs: Sequence[Log]) -> list[Log]:
+    """Count the steps of logs with times from the earliest row of them all."""
+    origin, aligned = min((log.origin for log in logs if log.times), default=0), []
+    for log in logs:
+        if log.times and log.origin != origin:
+            log = replace(log, steps=list(map(StepGrid(log.dt, origin).nearest, log.times)), origin=origin)
+            if min(log.steps) > limits.STEP_GAP:
+                raise InputError(
+                    f"{log.table.path} starts {min(log.steps):,} steps after another sensor's log; "
+                    "give all their times from one origin"
+                )
+        aligned.append(log)
+    return aligned
 
 
 def whole_numbers(table: Table, name: str) -> list[int]:

@@ -1,5 +1,6 @@
 """Network addresses as users write them."""
 
+import ipaddress
 from typing import NamedTuple, Self
 
 from runtime.errors import InputError
@@ -20,6 +21,13 @@ class Address(NamedTuple):
         if not readable or not 0 < int(port) < 2**16:
             raise InputError(f'expected an address such as "127.0.0.1:7400", found {text!r}')
         return cls(host.strip("[]") or LOOPBACK, int(port))
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

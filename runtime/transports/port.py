@@ -6,6 +6,7 @@ from typing import Protocol
 from runtime.core import Datagram, Report
 
 Deliver = Callable[[Datagram], None]
+Notify = Callable[[str], None]
 
 
 class Port(Protocol):
@@ -26,3 +27,16 @@ class Port(Protocol):
         """Counts of what the transport itself lost, by link."""
 
     def close(self) -> None: ...
+
+
+class Service(Protocol):
+    """A connection that must be kept up for some ports to work."""
+
+    async def run(self) -> None:
+        """Connect, and connect again after any loss, until cancelled."""
+
+    async def ready(self) -> None:
+        """Wait for the first attempt, and raise RunError if a run cannot start without it."""
+
+    async def flush(self) -> None:
+        """Give what is under way a moment to arrive."""

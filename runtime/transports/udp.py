@@ -82,6 +82,7 @@ class Listener(_UdpPort):
             raise RunError(f"cannot listen on {address}: {error.strerror}") from None
         self._sockets[None] = sock
         self.address = Address(*sock.getsockname()[:2])
+        self.exposed = not self.address.is_loopback
         self.partner: Address | None = None
         """If set, everything is sent here."""
 
@@ -130,6 +131,27 @@ class Caller(_UdpPort):
         self._sockets[peer] = sock
         self._watch(peer)
         return sock
+
+
+class Sender(_UdpPort):
+    """Sends to a program that does not answer, and may or may not be there."""
+
+    def __init__(self, target: Address, *, sends: str) -> None:
+        super().__init__(sends, sends)
+        family, self._target = resolve(target)
+        self._sockets[None] = _open(family)
+
+    def start(self, deliver: Deliver) -> None:
+        """Whatever comes back is left unread."""
+
+    def report(self) -> dict[str, Report]:
+        return {self.sends: {"send_failed": self._send_failures}}
+
+    def send(self, datagram: Datagram) -> None:
+        try:
+            self._sockets[None].sendto(datagram.payload, self._target)
+        except OSError:
+            self._send_failures += 1
 
 
 def resolve(address: Address) -> tuple[socket.AddressFamily, Any]:

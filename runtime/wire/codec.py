@@ -1,5 +1,6 @@
-"""Packets to bytes and back: a version byte, a msgpack array, and a CRC-32."""
+"""Packets to bytes and back: a version byte, a msgpack array, and a CRC-32 or a keyed MAC."""
 
+import hmac
 import math
 import zlib
 from collections.abc import Callable
@@ -19,11 +20,15 @@ from runtime.wire.messages import (
     LocalEstimate,
     Message,
     Packet,
+    Probe,
+    ProbeReply,
     Sample,
     Samples,
 )
 
 VERSION = 1
+_KEYED = 0x80  # added to the version byte
+_CRC_BYTES, _MAC_BYTES = 4, 16
 _LARGEST_STEP = 2**48
 
 
@@ -36,7 +41,9 @@ class BadPacket(Exception):
 
 
 class Codec:
-    def __init__(self, model: Model, speed: float = 1.0) -> None:
+    def __init__(self, model: Model, speed: float = 1.0, key: bytes | None = None) -> None:
+        self.keyed = key is not None
+        self._key = key
         # Nodes at different speeds disagree about the length of a step, just as with different models.
         self.fingerprint = zlib.crc32(b"" if speed == 1 else float(speed).hex().encode(), model.fingerprint)
         self._model = model
@@ -47,21 +54,23 @@ class Codec:
             self._data_ack,
             self._control,
             self._control_ack,
+            lambda step, session: Probe(step, _whole(session)),
+            lambda step, session, asked: ProbeReply(step, _whole(session), _whole(asked) * 1000),
         )
 
     def encode(self, packet: Packet) -> bytes:
         kind, *body = self._body(packet.message)
         header = (self.fingerprint, packet.sensor, packet.session, packet.sequence, packet.clock)
         fields = (kind, *header, packet.message.step, packet.time // 1000, *body)
-        framed: bytes = bytes([VERSION]) + msgpack.packb(fields)
-        return framed + zlib.crc32(framed).to_bytes(4)
+        framed: bytes = bytes([VERSION + _KEYED * self.keyed]) + msgpack.packb(fields)
+        return framed + self._check(framed)
 
     def decode(self, payload: bytes) -> Packet:
         """Raises BadPacket, and nothing else, whatever the bytes."""
-        framed = payload[:-4]
-        if not framed or zlib.crc32(framed) != int.from_bytes(payload[-4:]):
-            raise BadPacket("corrupt")
-        if framed[0] != VERSION:
+        framed = payload[: -(_MAC_BYTES if self.keyed else _CRC_BYTES)]
+        if not framed or not hmac.compare_digest(self._check(framed), payload[len(framed) :]):
+            raise BadPacket("unauthenticated" if self.keyed else self._damage(payload))
+        if framed[0] != VERSION + _KEYED * self.keyed:
             raise BadPacket("wrong_version")
         try:
             kind, fingerprint, sensor, session, sequence, clock, step, time, *body = _array(
@@ -76,6 +85,16 @@ class Codec:
         except (ValueError, TypeError, msgpack.UnpackException):
             raise BadPacket("malformed") from None
 
+    def _check(self, framed: bytes) -> bytes:
+        if self._key is None:
+            return zlib.crc32(framed).to_bytes(_CRC_BYTES)
+        return hmac.digest(self._key, framed, "sha256")[:_MAC_BYTES]
+
+    def _damage(self, payload: bytes) -> str:
+        marked = payload[:1] == bytes([VERSION + _KEYED])
+        unmarked = bytes([VERSION]) + payload[1:-_CRC_BYTES]  # the mark may itself be the damage
+        return "needs_key" if marked and self._check(unmarked) != payload[-_CRC_BYTES:] else "corrupt"
+
     def _body(self, message: Message) -> tuple[Any, ...]:
         match message:
             case Samples(samples):
@@ -88,6 +107,10 @@ class Codec:
                 return 3, session, u.tolist()
             case ControlAck(_, applied):
                 return 4, applied
+            case Probe(_, session):
+                return 5, session
+            case ProbeReply(_, session, asked):
+                return 6, session, asked // 1000
 
     def _samples(self, step: int, rows: object) -> Samples:
         samples = tuple(

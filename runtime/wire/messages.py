@@ -64,8 +64,25 @@ class ControlAck:
     applied: int
 
 
+@dataclass(frozen=True, slots=True)
+class Probe:
+    """Asks the sensor's `session` to answer at once. The packet's time is when it was sent."""
+
+    step: int
+    session: int
+
+
+@dataclass(frozen=True, slots=True)
+class ProbeReply:
+    """Answers the probe that the estimator's `session` sent at `asked`. The packet's time is the answer's."""
+
+    step: int
+    session: int
+    asked: int
+
+
 Data = Samples | LocalEstimate
-Message = Data | DataAck | Control | ControlAck
+Message = Data | DataAck | Control | ControlAck | Probe | ProbeReply
 
 
 @dataclass(frozen=True, slots=True)

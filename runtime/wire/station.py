@@ -16,11 +16,15 @@ class Station:
     codec: Codec
     session: int
     clock: int
+    sensor: int = 0
     sent: Counter[str] = field(default_factory=Counter)
 
-    def send(self, link: str, message: Message, time: int, peer: Hashable = None) -> tuple[int, Datagram]:
-        """The sequence number given to `message`, and its datagram."""
+    def send(
+        self, link: str, message: Message, time: int, peer: Hashable = None, sensor: int | None = None
+    ) -> tuple[int, Datagram]:
+        """The sequence number given to `message`, and its datagram. `sensor` is whom it is for."""
         sequence = self.sent[link]
         self.sent[link] += 1
-        packet = Packet(0, self.session, sequence, self.clock, max(time, 0), message)
+        sensor = self.sensor if sensor is None else sensor
+        packet = Packet(sensor, self.session, sequence, self.clock, max(time, 0), message)
         return sequence, Datagram(link, self.codec.encode(packet), peer)

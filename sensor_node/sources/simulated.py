@@ -13,9 +13,9 @@ from sensor_node.sources.source import Observation
 
 
 class SimulatedPlant:
-    def __init__(self, model: Model, settings: SensorSettings, seed: int) -> None:
+    def __init__(self, model: Model, seed: int) -> None:
         self._model = model
-        self._measured = np.array([settings.measures(output) for output in model.outputs])
+        self._sampled: tuple[int, Array, Array] | None = None
         self._mixing = square_root(model.noise)
         self._streams = [
             (stream(seed, "plant", name), len(names))
@@ -25,7 +25,16 @@ class SimulatedPlant:
         self._x: Array = model.x0 + square_root(model.P0) @ start
         self._largest = _largest_state(model)
 
-    def observe(self, step: int) -> Observation:
+    def sample(self, step: int) -> tuple[Array, Array]:
+        """Every output, and the truth. Each sensor may ask for the same step before any asks for the next."""
+        if self._sampled is None or self._sampled[0] != step:
+            self._sampled = step, *self._advance(step)
+        return self._sampled[1:]
+
+    def drive(self, u: Array) -> None:
+        self._x += self._model.B @ u
+
+    def _advance(self, step: int) -> tuple[Array, Array]:
         model, x = self._model, self._x
         if not (size := np.abs(x).max()) < self._largest:
             raise RunError(
@@ -37,12 +46,26 @@ class SimulatedPlant:
             [random.standard_normal(size) for random, size in self._streams]
         )
         n, m = len(x), len(model.C)
-        y = np.where(self._measured, model.C @ x + noise[n : n + m], np.nan)
         self._x = model.A @ x + noise[:n]
-        return Observation([y], np.concatenate([x, model.Cz @ x + noise[n + m :]]))
+        return model.C @ x + noise[n : n + m], np.concatenate([x, model.Cz @ x + noise[n + m :]])
+
+
+class SimulatedSource:
+    """One sensor's view of the plant."""
+
+    def __init__(
+        self, plant: SimulatedPlant, model: Model, settings: SensorSettings, *, tells_truth: bool
+    ) -> None:
+        self._plant = plant
+        self._measured = np.array([settings.measures(output) for output in model.outputs])
+        self._tells_truth = tells_truth
+
+    def observe(self, step: int) -> Observation:
+        y, truth = self._plant.sample(step)
+        return Observation([np.where(self._measured, y, np.nan)], truth if self._tells_truth else None)
 
     def drive(self, u: Array) -> None:
-        self._x += self._model.B @ u
+        self._plant.drive(u)
 
     def report(self) -> Report:
         return {}

@@ -26,7 +26,9 @@ class TableSource:
     def observe(self, step: int) -> Observation:
         readings = [self._readings[row] for row in self._rows.get(step, ())]
         truth = self._truth[step] if step < len(self._truth) else None
-        return Observation(readings, truth, None if self._inputs is None else self._inputs[step])
+        return Observation(
+            readings, truth, None if self._inputs is None else self._inputs[min(step, len(self._inputs) - 1)]
+        )
 
     def drive(self, u: Array) -> None:
         """A log has already happened."""
@@ -54,8 +56,7 @@ def _truth(model: Model, log: Log, truth: Log) -> Array:
             f"found {', '.join(map(repr, truth.table.header))}"
         )
     if log.times and truth.times:
-        origin = min(log.times)
-        places = np.array([(time - origin) / SECOND for time in truth.times]) / model.dt
+        places = np.array([(time - log.origin) / SECOND for time in truth.times]) / model.dt
     else:
         places = np.array(truth.steps, dtype=float)
     for index, name in enumerate(names):

@@ -20,18 +20,17 @@ def table_source(folder, **keys):
 
 def test_simulated_noise_has_the_models_joint_covariance():
     model = preset("motor", N=[0.2, -0.3])
-    plant = SimulatedPlant(model, SensorSettings(), 1)
-    seen = [plant.observe(step) for step in range(20_000)]
-    x, y = np.array([s.truth for s in seen]), np.array([s.readings[0] for s in seen])
+    plant = SimulatedPlant(model, 1)
+    y, x = (np.array(column) for column in zip(*map(plant.sample, range(20_000)), strict=True))
     noise = np.hstack([x[1:] - x[:-1] @ model.A.T, (y - x @ model.C.T)[:-1]])
     assert_allclose(np.cov(noise.T), [[0.2, 0.1, 0.2], [0.1, 1, -0.3], [0.2, -0.3, 1]], atol=0.03)
 
 
 def test_an_unstable_plant_stops_before_rounding_swamps_the_noise():
-    plant = SimulatedPlant(preset("pendulum"), SensorSettings(), 1)
+    plant = SimulatedPlant(preset("pendulum"), 1)
     with pytest.raises(RunError, match=r"Close the loop.*short episodes"):
         for step in range(300):
-            state = plant.observe(step).truth
+            state = plant.sample(step)[1]
     assert 1e-5 < np.spacing(np.abs(state).max()) < 1e-3
 
 

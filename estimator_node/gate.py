@@ -1,0 +1,97 @@
+"""Refusing packets that were recorded and sent again.
+
+A key proves who made a packet, not when. Within a session the sequence numbers tell. A new session must show
+that it is alive: by a recent time on our own clock, or by answering a recent probe.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from runtime import limits
+from runtime.clocks.steps import SECOND
+from runtime.core import Datagram
+from runtime.wire.codec import BadPacket
+from runtime.wire.messages import ControlAck, Packet, ProbeReply
+
+RECENT = 30 * SECOND
+_WINDOW = 2**14  # packets by which one may be overtaken
+_HELD = 64  # packets kept of each session that has yet to prove itself
+
+
+class Arrival(NamedTuple):
+    datagram: Datagram
+    packet: Packet
+    time: int
+
+
+@dataclass
+class _Seen:
+    highest: int = -1
+    bits: int = 0
+
+    def note(self, sequence: int) -> bool:
+        """False if it came before, or is too old to tell."""
+        if sequence > self.highest:
+            self.bits = (self.bits << min(sequence - self.highest, _WINDOW)) & (2**_WINDOW - 1)
+            self.highest = sequence
+        behind = self.highest - sequence
+        if behind >= _WINDOW or self.bits >> behind & 1:
+            return False
+        self.bits |= 1 << behind
+        return True
+
+
+@dataclass
+class _Record:
+    data: _Seen = field(default_factory=_Seen)
+    control_ack: _Seen = field(default_factory=_Seen)
+    held: deque[Arrival] = field(default_factory=deque)
+
+
+class Gate:
+    """With `one_way` no probe can be answered, so any session not seen before is believed."""
+
+    def __init__(self, clock: int, session: int, one_way: bool) -> None:
+        self._clock = clock
+        self._session = session
+        self._one_way = one_way
+        # Apart, so that a flood of recorded sessions cannot push out a live one.
+        self._proven: dict[int, _Record] = {}
+        self._unproven: dict[int, _Record] = {}
+        self._discarded: list[Arrival] = []
+
+    def admit(self, arrival: Arrival) -> list[Arrival]:
+        """What may now be used: nothing, this arrival, or it and those that were held for its session."""
+        packet = arrival.packet
+        proven = packet.session in self._proven or self._is_alive(packet, arrival.time)
+        record = self._proven.get(packet.session) or self._unproven.get(packet.session) or _Record()
+        seen = record.control_ack if isinstance(packet.message, ControlAck) else record.data
+        if not seen.note(packet.sequence):
+            raise BadPacket("replayed")
+        record.held.append(arrival)
+
+        self._unproven.pop(packet.session, None)
+        self._proven.pop(packet.session, None)
+        records = self._proven if proven else self._unproven
+        records[packet.session] = record
+        if len(records) > limits.SESSIONS:
+            self._discarded += records.pop(next(iter(records))).held
+        if not proven:
+            if len(record.held) > _HELD:
+                self._discarded.append(record.held.popleft())
+            return []
+        admitted, record.held = list(record.held), deque()
+        return admitted
+
+    def take_discarded(self, *, closing: bool = False) -> list[Arrival]:
+        """The held packets that will never be used."""
+        discarded, self._discarded = self._discarded, []
+        while closing and self._unproven:
+            discarded += self._unproven.popitem()[1].held
+        return discarded
+
+    def _is_alive(self, packet: Packet, now: int) -> bool:
+        if isinstance(packet.message, ProbeReply):
+            return packet.message.session == self._session and 0 <= now - packet.message.asked < RECENT
+        return abs(now - packet.time) < RECENT if packet.clock == self._clock else self._one_way

@@ -1,0 +1,151 @@
+"""Everything outside the process that one live node talks to."""
+
+import asyncio
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from farstate.assembly import ESTIMATOR, SENSOR
+from farstate.launch.wiring import is_forward, links_sent_by, topics
+from farstate.scenario import Scenario
+from runtime.core import ACTUATION, COMMAND, POLL, READING, Datagram, lane, reverse
+from runtime.devices.function import FunctionPort
+from runtime.devices.places import Function, Place, Serial, Stream, Topic, Udp
+from runtime.devices.standard_input import StandardInput
+from runtime.errors import located
+from runtime.transports.address import LOOPBACK, Address
+from runtime.transports.port import Notify, Port, Service
+from runtime.transports.udp import Caller, Listener, Sender
+
+if TYPE_CHECKING:
+    from runtime.devices.serial_line import SerialLine
+    from runtime.transports.mqtt import MqttConnection
+
+
+@dataclass(frozen=True)
+class Together:
+    """What the nodes of one `farstate run` agree on."""
+
+    name: str
+    """Keeps this run's topics apart from those of any other."""
+    broker: Address | None = None
+    """One that was started for this run."""
+
+
+def udp_ports(addresses: Mapping[str, Address]) -> list[Port]:
+    return [
+        (Caller if is_forward(link) else Listener)(address, sends=link, receives=reverse(link))
+        for link, address in addresses.items()
+    ]
+
+
+class Connections:
+    """Libraries for MQTT and serial lines are loaded only by a node that uses them."""
+
+    def __init__(
+        self, role: str, scenario: Scenario, notify: Notify, together: Together | None = None
+    ) -> None:
+        self.ports: list[Port] = []
+        self.services: list[Service] = []
+        self._role, self._scenario, self._notify, self._together = role, scenario, notify, together
+        self._transport = scenario.settings.transport
+        self._prefix = self._transport.topic + (f"/run-{together.name}" if together else "")
+        self._lines: dict[str, SerialLine] = {}
+
+    def open_links(self, addresses: Mapping[str, Address] | None) -> list[Listener]:
+        """To the other nodes. On UDP without `addresses` they listen on free ports, and are returned."""
+        links = links_sent_by(self._role, self._scenario)
+        if self._transport.kind == "mqtt":
+            from runtime.transports.mqtt import MqttPort
+
+            relayed = bool(self._together or self._transport.channel)
+            for link in links:
+                pair = topics(self._role, link, self._prefix, relayed)
+                self.ports.append(MqttPort(self._mqtt, pair, sends=link, receives=reverse(link)))
+        elif addresses is None:
+            listeners = [Listener(Address(LOOPBACK, 0), sends=link, receives=reverse(link)) for link in links]
+            self.ports += listeners
+            return listeners
+        else:
+            self.ports += udp_ports(addresses)
+            for port in self.ports:
+                if isinstance(port, Listener) and port.exposed and not self._transport.keyed:
+                    self._notify(
+                        f"listening on {port.address} without a key, so anyone who can reach it can forge "
+                        "packets; set transport.key_file on every node"
+                    )
+        return []
+
+    def open_devices(self, standard_input: int = 0) -> None:
+        scenario, control = self._scenario, self._scenario.control
+        if self._role == SENSOR:
+            for index in scenario.running:
+                self._open_input(scenario.sensors[index].source, lane(READING, index), standard_input)
+            if control and 0 in scenario.running:
+                self._open_actuator(control.actuator)
+        elif self._role == ESTIMATOR and control and isinstance(control.source, Udp):
+            self._open_input(control.source, COMMAND, standard_input)
+
+    def open_output(self, place: Udp | Topic) -> Callable[[bytes], None]:
+        if isinstance(place, Topic):
+            return functools.partial(self._mqtt.publish, place.name)
+        sender = Sender(place.address, sends=f"output to {place.address}")
+        self.ports.append(sender)
+        return lambda payload: sender.send(Datagram(sender.sends, payload))
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        try:
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(service.run()) for service in self.services]
+                yield
+                for task in tasks:
+                    task.cancel()
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+
+    @functools.cached_property
+    def _mqtt(self) -> "MqttConnection":
+        from runtime.transports.mqtt import MqttConnection
+
+        with located(self._scenario.path):
+            broker = self._transport.login(self._together.broker if self._together else None)
+        if broker.password and not broker.tls and not broker.address.is_loopback:
+            self._notify('the password crosses the network unencrypted; write the broker as "mqtts://..."')
+        node = f"sensor/{self._scenario.running[0]}" if self._role == SENSOR else self._role
+        status = f"{self._prefix}/status/{node}"
+        connection = MqttConnection(broker, status, self._notify, retain_status=self._together is None)
+        self.services.append(connection)
+        return connection
+
+    def _open_input(self, place: Place | str, link: str, standard_input: int) -> None:
+        asks = link.replace(READING, POLL)
+        if isinstance(place, Stream):
+            self.ports.append(StandardInput(standard_input, sends=asks, receives=link))
+        elif isinstance(place, Udp):
+            self.ports.append(listener := Listener(place.address, sends=asks, receives=link))
+            if listener.exposed:
+                self._notify(
+                    f"anyone who can reach {listener.address} can send it numbers; no key covers those"
+                )
+        elif isinstance(place, Serial | Function):
+            self.ports.append(self._two_way_device(place, asks, link))
+
+    def _open_actuator(self, place: Place | None) -> None:
+        if isinstance(place, Udp):
+            self.ports.append(Sender(place.address, sends=ACTUATION))
+        elif isinstance(place, Serial | Function):
+            self.ports.append(self._two_way_device(place, ACTUATION, ACTUATION))
+
+    def _two_way_device(self, place: Serial | Function, sends: str, receives: str) -> Port:
+        if isinstance(place, Function):
+            with located(self._scenario.path):
+                return FunctionPort(place, self._notify, sends=sends, receives=receives)
+        from runtime.devices.serial_line import SerialLine, SerialPort
+
+        if place.device not in self._lines:
+            self._lines[place.device] = SerialLine(place, self._notify)
+            self.services.append(self._lines[place.device])
+        return SerialPort(self._lines[place.device], sends=sends, receives=receives, reads=sends != ACTUATION)

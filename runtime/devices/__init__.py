@@ -1,0 +1,1 @@
+"""A rig's own equipment and programs, which speak plain numbers and know nothing of the wire format."""

@@ -1,0 +1,48 @@
+"""Taking vectors from a device, and keeping account of what could not be read."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from runtime.arrays import Array
+from runtime.core import Datagram, Notice
+from runtime.devices.formats import Format, Unreadable, VectorReader
+
+PARTIAL, ENDED = "partial", "ended"
+"""What a device may put in a datagram's `peer`: this line may lack its start; there will be no more."""
+
+
+class Intake:
+    def __init__(self, label: str, names: Sequence[str], format: Format | None) -> None:
+        self.counts: Counter[str] = Counter()
+        self._label = label
+        self._reader = VectorReader(names, format)
+        self._warned: set[str] = set()
+        self._notices: list[Notice] = []
+
+    def take(self, datagram: Datagram) -> list[Array]:
+        whole = datagram.peer != PARTIAL
+        self.counts["partial_lines"] += not whole
+        try:
+            vectors = self._reader.read(datagram.payload, whole=whole)
+        except Unreadable as problem:
+            if whole:
+                self.counts["unreadable"] += 1
+                self.warn(
+                    "unreadable", f"{problem}, found {datagram.payload[:60]!r}; such messages are skipped"
+                )
+            return []
+        if self._reader.guessed_binary:
+            self.warn(
+                "binary", 'taking bytes as little-endian doubles; set format = "doubles" or "doubles-be"'
+            )
+        self.counts["readings"] += len(vectors)
+        return vectors
+
+    def warn(self, subject: str, text: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            self._notices.append(Notice(f"{self._label}: {text}"))
+
+    def take_notices(self) -> list[Notice]:
+        notices, self._notices = self._notices, []
+        return notices

@@ -1,0 +1,88 @@
+"""Where a rig's numbers come from or go to, as a scenario spells it."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from runtime.errors import InputError
+from runtime.transports.address import Address
+
+STANDARD_STREAM = "-"
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Standard input, or standard output."""
+
+
+@dataclass(frozen=True)
+class Udp:
+    address: Address
+
+
+@dataclass(frozen=True)
+class Serial:
+    device: str
+    baud: int = 115_200
+
+
+@dataclass(frozen=True)
+class Function:
+    module: str
+    name: str
+    folder: Path = field(default_factory=Path)
+    """Where to look for the module if it is not installed."""
+
+    def __str__(self) -> str:
+        return f"python:{self.module}:{self.name}"
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+
+
+Place = Path | Stream | Udp | Serial | Function | Topic
+
+_EXAMPLES = {
+    Path: "a file name",
+    Stream: '"-"',
+    Udp: '"udp://127.0.0.1:9000"',
+    Serial: '"serial:/dev/ttyUSB0?baud=115200"',
+    Function: '"python:my_board:read"',
+    Topic: '"mqtt:some/topic"',
+}
+
+
+def parse_place(text: object, folder: Path, allowed: tuple[type, ...]) -> Place:
+    place = _parse(text, folder) if isinstance(text, str) and text else None
+    if place is None or not isinstance(place, allowed):
+        *most, last = (_EXAMPLES[kind] for kind in allowed)
+        found = "an address with a login" if "@" in str(text) else repr(text)
+        raise InputError(f"expected {', '.join(most)} or {last}, found {found}")
+    return place
+
+
+def check_topic(name: str) -> str:
+    """Wildcards would turn a name into a pattern, and $ marks the broker's own topics."""
+    if not re.fullmatch(r"[^$+#/][^+#]{0,199}", name) or not name.isprintable():
+        raise InputError(
+            f"expected a topic of up to 200 characters, without + or #, and not after $ or /; found {name!r}"
+        )
+    return name
+
+
+def _parse(text: str, folder: Path) -> Place | None:
+    if text == STANDARD_STREAM:
+        return Stream()
+    scheme = re.fullmatch(r"([a-z]{2,}):(//)?(.*)", text, re.DOTALL)  # one letter is a Windows drive
+    if scheme is None:
+        return folder / Path(text).expanduser()
+    kind, rest = scheme[1], scheme[3]
+    if kind == "udp" and "@" not in rest:
+        return Udp(Address.parse(rest))
+    if kind == "serial" and (match := re.fullmatch(r"([^?\0]+?)(?:\?baud=([1-9][0-9]{0,7}))?", rest)):
+        return None if "://" in match[1] else Serial(match[1], int(match[2] or Serial.baud))
+    if kind == "python" and (match := re.fullmatch(r"(\w[\w.]*):(\w[\w.]*)", rest)):
+        return Function(match[1], match[2], folder)
+    return Topic(check_topic(rest)) if kind == "mqtt" and not scheme[2] else None

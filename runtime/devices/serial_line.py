@@ -1,0 +1,104 @@
+"""A serial device, which may be missing at the start and unplugged at any time."""
+
+import asyncio
+from collections import Counter
+
+import serial_asyncio_fast
+
+from runtime.core import Datagram, Report
+from runtime.devices.intake import PARTIAL
+from runtime.devices.lines import LineSplitter
+from runtime.devices.places import Serial
+from runtime.transports.port import Deliver, Notify
+
+_RETRY = 0.25  # seconds
+
+
+class SerialLine:
+    """One open device, which a source and an actuator may share."""
+
+    def __init__(self, place: Serial, notify: Notify) -> None:
+        self.place = place
+        self._notify = notify
+        self._writer: asyncio.StreamWriter | None = None
+        self._listener: tuple[str, Deliver] | None = None
+        self._trouble: str | None = None
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._read_until_unplugged()
+                trouble = "it was closed"
+            except (OSError, ValueError) as error:
+                trouble = str(getattr(error, "strerror", None) or error)
+            if self._trouble is None:
+                self._notify(f"serial device {self.place.device}: {trouble}; trying again until it is back")
+            self._trouble = trouble
+            await asyncio.sleep(_RETRY)
+
+    async def ready(self) -> None:
+        """A missing device costs samples, and does not hold the node up."""
+
+    async def flush(self) -> None:
+        for _ in range(50):
+            if self._writer and self._writer.transport.get_write_buffer_size():
+                await asyncio.sleep(0.01)
+
+    def listen(self, link: str, deliver: Deliver) -> None:
+        self._listener = link, deliver
+
+    def write(self, payload: bytes) -> bool:
+        """False if the device is away, or still busy with earlier bytes: a stale input must not queue up."""
+        if (
+            self._writer is None
+            or self._writer.is_closing()
+            or self._writer.transport.get_write_buffer_size()
+        ):
+            return False
+        self._writer.write(payload)
+        return True
+
+    async def _read_until_unplugged(self) -> None:
+        reader, writer = await serial_asyncio_fast.open_serial_connection(
+            url=self.place.device, baudrate=self.place.baud
+        )
+        self._writer, splitter = writer, LineSplitter(midway=True)
+        if self._trouble is not None:
+            self._trouble = None
+            self._notify(f"serial device {self.place.device} is back")
+        try:
+            while data := await reader.read(4096):
+                for line, whole in splitter.feed(data):
+                    if self._listener:
+                        link, deliver = self._listener
+                        deliver(Datagram(link, line, None if whole else PARTIAL))
+        finally:
+            self._writer = None
+            if not writer.is_closing():
+                writer.transport.abort()
+
+
+class SerialPort:
+    """A source's view of the line if `reads`, and otherwise an actuator's."""
+
+    def __init__(self, line: SerialLine, *, sends: str, receives: str, reads: bool) -> None:
+        self.sends, self.receives = sends, receives
+        self._line = line
+        self._reads = reads
+        self._counts: Counter[str] = Counter()
+
+    def start(self, deliver: Deliver) -> None:
+        if self._reads:
+            self._line.listen(self.receives, deliver)
+
+    def poll(self) -> bool:
+        return False
+
+    def send(self, datagram: Datagram) -> None:
+        self._counts["send_failed"] += not self._line.write(datagram.payload)
+
+    def report(self) -> dict[str, Report]:
+        return {self.sends: dict(self._counts)}
+
+    def close(self) -> None:
+        """The line closes when its own task ends."""

@@ -1,0 +1,57 @@
+"""Readings that come from a rig as it runs."""
+
+import numpy as np
+
+from runtime import limits
+from runtime.arrays import Array
+from runtime.core import Datagram, Report
+from runtime.devices.intake import ENDED, Intake
+from runtime.model.model import Model
+from sensor_node.settings import SensorSettings
+from sensor_node.sources.source import Observation
+
+
+class LiveSource:
+    """Each reading belongs to the step nearest to its arrival."""
+
+    def __init__(self, model: Model, settings: SensorSettings, *, polled: bool) -> None:
+        self.polled = polled
+        """Whether it must be asked for each reading."""
+        self._rows = [model.outputs.index(name) for name in settings.outputs or model.outputs]
+        names = [settings.column(model.outputs[row]) for row in self._rows]
+        self.intake = Intake(settings.name, names, settings.format)
+        self._blank = np.full(len(model.outputs), np.nan)
+        self._waiting: dict[int, list[Array]] = {}
+        self._ended = False
+        self._step, self._in_step = 0, 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self._ended and not self._waiting
+
+    def take(self, datagram: Datagram, step: int) -> None:
+        if datagram.peer == ENDED:
+            self._ended = True
+            return
+        for values in self.intake.take(datagram):
+            self._step, self._in_step = step, self._in_step + 1 if step == self._step else 1
+            if self._in_step > limits.LIVE_READINGS_PER_STEP:
+                self.intake.counts["too_many"] += 1
+                self.intake.warn(
+                    "flood",
+                    f"more than {limits.LIVE_READINGS_PER_STEP} readings came in one step, and the rest are "
+                    "dropped; to replay a log at its own pace, name the file as the source",
+                )
+                continue
+            reading = self._blank.copy()
+            reading[self._rows] = values
+            self._waiting.setdefault(step, []).append(reading)
+
+    def observe(self, step: int) -> Observation:
+        return Observation(self._waiting.pop(step, []))
+
+    def drive(self, u: Array) -> None:
+        """The actuator's device does that."""
+
+    def report(self) -> Report:
+        return {"readings": 0} | dict(+self.intake.counts)
