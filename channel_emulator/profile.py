@@ -1,8 +1,11 @@
 """The statistics of a configured link, for designing estimators."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from channel_emulator.delay import Delay
+from channel_emulator.link import HEADER_BYTES
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from runtime import limits
@@ -10,6 +13,14 @@ from runtime.arrays import Array
 from runtime.design.link import LinkProfile, LossChain
 
 _ROUNDING = 1e-9 / 2  # the emulator counts whole nanoseconds, and a tie is in time
+
+
+class Crowding(NamedTuple):
+    wait: float
+    """Seconds added to each packet's delay."""
+    kept: float
+    overload: str | None
+    caveats: tuple[str, ...]
 
 
 def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) -> LinkProfile:
@@ -42,8 +53,6 @@ def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) 
 
     if settings.duplicate:
         caveats.append("duplicates, which give a packet a second chance, are left out")
-    if settings.rate is not None:
-        caveats.append("the delay and queueing caused by rate are left out")
     return LinkProfile(chain.thinned(kept), on_time, per_step, tuple(caveats))
 
 
@@ -51,6 +60,25 @@ def autocorrelation(values: Array) -> float:
     """At lag 1."""
     centred = values - values.mean()
     return float(centred[1:] @ centred[:-1] / (centred @ centred)) if centred.any() else 0.0
+
+
+def crowding(settings: LinkSettings, timing: LinkTiming, size: int, per_second: float) -> Crowding:
+    """What `rate` and `limit` do to a steady stream of packets of `size` bytes, which have escaped loss."""
+    per_second *= 1 + settings.duplicate
+    bits = 8 * (size + HEADER_BYTES)
+    each = bits / settings.rate if settings.rate else 0.0
+    if each * per_second > 1:
+        offered = f"{bits * per_second:,.0f} bits a second"
+        problem = f"the sensor offers {offered} to a link that carries {settings.rate:,.0f}"
+        return Crowding(
+            each * settings.limit, 1 / (each * per_second), problem, (f"{problem}, so its queue stays full",)
+        )
+    caveats = ["packets are taken never to queue behind one another for the link's rate"] * (
+        each * per_second > 0.3
+    )
+    if (usual_delay(settings, timing) + each) * per_second > settings.limit:
+        caveats.append("packets that are dropped for exceeding the link's limit are left out")
+    return Crowding(each, 1.0, None, tuple(caveats))
 
 
 def usual_delay(settings: LinkSettings, timing: LinkTiming) -> float:

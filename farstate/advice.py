@@ -11,6 +11,8 @@ from runtime.design.forecast import Forecast, kalman_forecast, least_passing, su
 from runtime.design.traffic import Cadence, Habit
 from runtime.model.model import Model
 
+_FINE = 2**20  # parts into which a chance is cut to search it
+
 
 def remedy(
     settings: EstimatorSettings, conditions: Conditions, forecast: Forecast, least_delay: int | None
@@ -21,6 +23,8 @@ def remedy(
         return "stable"
     if not structure.detectable(model.A, model.C):
         return f"unstable: the model is undetectable, since {hidden_part(model)}; measure that part"
+    if conditions.overload:
+        return f"unstable: {conditions.overload}; raise the rate, or send less"
     verdict = "undecided" if forecast.stable is None else "unstable"
     if least_delay is not None and isinstance(settings, DelayBufferSettings):
         return f"{verdict}: max_delay must be at least {least_delay}" + " to be sure" * (
@@ -32,7 +36,11 @@ def remedy(
         return "undecided: no one sensor is enough, and all are seldom heard at once; only a run can tell"
     outages = survives_outages(model, traffic, limits.MAX_DELAY)
     if outages is None:
-        return "undecided: the sensor may stay silent after a loss; set ack = true, or a small max_silence"
+        longest = _longest_period(conditions, limits.SILENCE)
+        learn = "set ack = true, or " * (traffic.habit.usual is None and len(traffic.habit.assured) < 2)
+        return (
+            f"undecided: the sensor may stay silent for too long; {learn}set max_silence to at most {longest}"
+        )
     if not outages:
         return f"unstable: {_outage_remedy(conditions)}"
     return f"{verdict}: {_filter_remedy(conditions, forecast)}"
@@ -53,17 +61,13 @@ def _outage_remedy(conditions: Conditions) -> str:
     if chain.mean_loss == 1:
         return "no packet arrives"
 
-    def survives(cadence: Cadence) -> bool | None:
-        return survives_outages(
-            model, replace(traffic, habit=Habit(cadence, cadence, (cadence,))), limits.MAX_DELAY
+    if _survives(conditions, Cadence()) and cadence.every > 1:
+        return (
+            f"the sensor sends too seldom; every must be at most {_longest_period(conditions, cadence.every)}"
         )
-
-    if survives(Cadence()) and cadence.every > 1:
-        too_rare = least_passing(lambda every: every and not survives(Cadence(every)), cadence.every)
-        return f"the sensor sends too seldom; every must be at most {(too_rare or 2) - 1}"
-    if survives(Cadence()):
-        share = least_passing(lambda share: survives(Cadence(chance=share / 2**20)), 2**20 - 1) or 2**20 - 1
-        rate = -np.log1p(-share / 2**20) / model.dt
+    if _survives(conditions, Cadence()):
+        share = least_passing(lambda share: _survives(conditions, Cadence(chance=share / _FINE)), _FINE - 1)
+        rate = -np.log1p(-(share or _FINE - 1) / _FINE) / model.dt
         return f"the sensor sends too seldom; its rate must be above {rate:.4g} a second"
     if chain.bursty:
         recover = 1 - traffic.persistence(Cadence(), limits.MAX_DELAY)
@@ -71,21 +75,35 @@ def _outage_remedy(conditions: Conditions) -> str:
     return f"any estimator needs more than {needed:.1%} of the packets, and {1 - chain.mean_loss:.1%} arrive"
 
 
+def _survives(conditions: Conditions, cadence: Cadence) -> bool | None:
+    traffic = replace(conditions.traffic, habit=Habit(cadence, cadence, (cadence,)))
+    return survives_outages(conditions.model, traffic, limits.MAX_DELAY)
+
+
+def _longest_period(conditions: Conditions, most: int) -> int:
+    too_rare = least_passing(lambda every: every and not _survives(conditions, Cadence(every)), most)
+    return most if too_rare is None else too_rare - 1
+
+
 def _filter_remedy(conditions: Conditions, forecast: Forecast) -> str:
     """The link would do for a better estimator than this one."""
     model, traffic = conditions.model, conditions.traffic
     index = structure.observability_index(model.A, model.C)
     sure = 'send = "estimate" with kind = "smart"'
+    if forecast.stable is False and structure.undriven_modes(model).size:
+        return (
+            "a mode that does not decay has no noise, so its fixed gain is 0; add noise to Q, or use kalman"
+        )
     if forecast.stable is None and traffic.habit.usual is None:
         return f"theory does not cover this estimator with this trigger; {sure} is stable"
     if forecast.stable is None:
         cures = sure + (f', or window = {index} with kind = "buffered",' if index else "")
-        return f"theory does not settle this plant at this much loss; {cures} is stable"
+        return f"theory does not settle this plant with these gaps; {cures} is stable"
     better = (
         'kind = "buffered"' if kalman_forecast(model, traffic, len(traffic.link.on_time)).stable else sure
     )
     needed = critical.static_gain_arrival(model) or 0.0
     arrival = traffic.link.arrival(limits.MAX_DELAY) * traffic.cadence.chance / traffic.cadence.every
-    if arrival <= needed:
+    if arrival <= needed and traffic.plain:
         return f"fixed gains need over {needed:.1%} of the samples, and get {arrival:.1%}; {better} is stable"
-    return f"these fixed gains do not survive this link's losses; {better} is stable"
+    return f"these fixed gains do not survive these gaps; {better} is stable"

@@ -1,6 +1,8 @@
 """From a scenario's links, trigger and controller to the statistics that estimators are designed for."""
 
-from channel_emulator.profile import profile, usual_delay
+from dataclasses import replace
+
+from channel_emulator.profile import Crowding, crowding, profile, usual_delay
 from estimator_node.estimators.settings import Conditions
 from farstate.scenario import Scenario
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse
@@ -9,6 +11,7 @@ from runtime.design.traffic import Traffic, all_at_once
 from runtime.devices.places import Udp
 from runtime.errors import located
 from runtime.model.model import seen_through
+from sensor_node.sender import packet_bytes
 
 
 def conditions_of(scenario: Scenario) -> Conditions:
@@ -31,6 +34,7 @@ def conditions_of(scenario: Scenario) -> Conditions:
         control=lost_inputs,
         inputs_known=control is None or reported or lost_inputs.mean_loss in (0, 1),
         inputs=control.schedule(model) if control and settled else None,
+        overload=_crowding(scenario, 0).overload if len(each) == 1 else None,
         alone=tuple(zip(alone, each, strict=True)) if len(each) > 1 else (),
     )
 
@@ -49,12 +53,26 @@ def _profile(scenario: Scenario, link: str, sent_late: float = 0.0) -> LinkProfi
         return profile(scenario.link_settings(link), scenario.timing(link), sent_late)
 
 
+def _crowding(scenario: Scenario, index: int) -> Crowding:
+    sensor, data, dt = scenario.sensors[index], lane(DATA, index), scenario.model.dt
+    usual = sensor.trigger.habit(dt, informed=True).usual
+    per_second = (
+        usual.chance / usual.every / dt * (1 - _profile(scenario, data).chain.mean_loss) if usual else 0.0
+    )
+    size = packet_bytes(scenario.model, sensor, keyed=scenario.settings.transport.keyed)
+    return crowding(scenario.link_settings(data), scenario.timing(data), size, per_second)
+
+
 def _traffic(scenario: Scenario, index: int) -> Traffic:
     sensor, data = scenario.sensors[index], lane(DATA, index)
-    link = _profile(scenario, data)
+    crowded = _crowding(scenario, index)
+    link = _profile(scenario, data, crowded.wait)
+    link = replace(link, chain=link.chain.thinned(crowded.kept), caveats=link.caveats + crowded.caveats)
     if sensor.retries and sensor.send == "measurement":  # an estimate is resent only until the next is ready
         wait = retry_wait(scenario, index)
-        link = link.or_else([_profile(scenario, data, wait * (retry + 1)) for retry in range(sensor.retries)])
+        link = link.or_else(
+            [_profile(scenario, data, crowded.wait + wait * (retry + 1)) for retry in range(sensor.retries)]
+        )
     hears_back = sensor.ack and _profile(scenario, reverse(data)).chain.mean_loss < 1
     habit = sensor.trigger.habit(scenario.model.dt, informed=hears_back or not link.chain.mean_loss)
     return Traffic(link, habit, sensor.window)

@@ -14,12 +14,14 @@ from farstate.scenario import Scenario
 from runtime import limits
 from runtime.core import Report
 from runtime.design import critical, structure
+from runtime.design.delay_buffer import effort
 from runtime.design.forecast import Forecast, least_passing, smart_forecast
 from runtime.design.riccati import ideal_filtered, ideal_prior, switched_covariance
 from runtime.errors import located
 
 _MOMENTS = (2, 4, 6)
-_POINTS = 16  # on a curve
+_POINTS = 16  # on a curve that is quick to work out
+_LONGEST_CURVE = 1000  # steps of delay
 
 
 def verdicts(scenario: Scenario) -> dict[str, Report]:
@@ -50,7 +52,9 @@ def design(scenario: Scenario) -> Report:
             },
             "ideal_prior_trace": None if prior is None else prior.trace(),
             "ideal_mse": None if filtered is None else filtered.trace(),
-            "least_mse": None if conditions.alone else smart_forecast(model, traffic, limits.MAX_DELAY).mse,
+            "least_mse": None
+            if conditions.alone or model.N.any()
+            else smart_forecast(model, traffic, limits.MAX_DELAY).mse,
             "critical": _critical(conditions),
             "control": control_verdict(scenario, conditions),
             "estimators": estimators,
@@ -65,10 +69,8 @@ def control_verdict(scenario: Scenario, conditions: Conditions) -> Report | None
     model, fates, loss = scenario.model, conditions.control.fates(), conditions.control.mean_loss
     gain = scenario.control.feedback(model)
     closed, noise = model.A - model.B @ gain, np.tile(np.eye(len(model.A)), (len(fates.loss), 1, 1))
-    stable, radius = (
-        switched_covariance(fates, closed, model.A, noise) is not None,
-        structure.spectral_radius(closed),
-    )
+    stable: bool | None = switched_covariance(fates, closed, model.A, noise) is not None
+    radius = structure.spectral_radius(closed)
     advice = "stable"
     if radius >= 1:
         advice = (
@@ -76,6 +78,11 @@ def control_verdict(scenario: Scenario, conditions: Conditions) -> Report | None
         )
     elif not stable:
         advice = f"unstable: this gain cannot hold the plant when {loss:.1%} of inputs are lost or late"
+    elif not conditions.inputs_known and not scenario.control.ack:
+        stable = None
+        advice = (
+            "undecided: a lost input adds an error that feedback turns into a larger input; set ack = true"
+        )
     return {"gain": gain, "loss": loss, "stable": stable, "advice": advice}
 
 
@@ -102,6 +109,8 @@ def _assumptions(
         found.append("the packets that max_silence adds are left out")
     if scenario.sensors[0].retries and scenario.sensors[0].send == "estimate":
         found.append("retransmitted estimates are left out")
+    if scenario.control and conditions.inputs is None and not conditions.inputs_known:
+        found.append("stability holds while the input stays bounded, which feedback does not assure")
     return found
 
 
@@ -115,18 +124,21 @@ def _curves(scenario: Scenario, settings: EstimatorSettings, conditions: Conditi
     own = settings.delay(conditions)
     if isinstance(settings, DelayBufferSettings):
         least = report["min_max_delay"] = _least_delay(settings, conditions)
-        useful = max(conditions.traffic.link.delay_quantile(0.999), least or 0)
-        delays = {*np.linspace(0, useful, _POINTS).round().astype(int).tolist(), min(own, useful), least or 0}
+        useful = max(min(conditions.traffic.link.delay_quantile(0.999), _LONGEST_CURVE), least or 0)
+        points = _POINTS if useful <= 100 and effort(conditions.model, conditions.traffic) < 0.05 else 5
+        delays = {*np.linspace(0, useful, points).round().astype(int).tolist(), min(own, useful), least or 0}
         report["error_by_max_delay"] = [
             {"max_delay": delay} | _point(settings.expectation(conditions, delay)) for delay in sorted(delays)
         ]
     if settings.uses_window and not conditions.alone:
         index = structure.observability_index(conditions.model.A, conditions.model.C) or 1
-        windows = {1, *(index + extra for extra in (0, 1, 2, 3, 7, 15)), conditions.window}
+        extras = (0, 1, 2, 3, 7, 15) if min(own, len(conditions.traffic.link.on_time)) <= 100 else (0, 3)
+        windows = {1, *(index + extra for extra in extras), conditions.window}
         report["error_by_window"] = [
             {"window": window} | _point(settings.expectation(wider, own)) | settings.window_details(wider)
             for window in sorted(windows)
             for wider in [replace(conditions, traffic=replace(conditions.traffic, window=window))]
+            if window in (1, conditions.window) or effort(wider.model, wider.traffic) < 0.2
         ]
     return report
 

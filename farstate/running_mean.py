@@ -36,6 +36,8 @@ class Mean:
         """The standard error; None until there are 100 values."""
         if len(self._marks) <= _BATCHES or not self.value:
             return None
-        totals, weights = np.diff(self._marks, axis=0).T
-        shares = totals / np.maximum(weights, 1) / self.value  # relative, so that squares cannot overflow
-        return float(self.value * shares.std(ddof=1) / math.sqrt(len(shares)))
+        totals, weights = np.diff(
+            [*self._marks, (self._total, self.weight)], axis=0
+        ).T  # the unfinished one too
+        strays, batches = totals / self._total - weights / self.weight, len(self._marks) - 1
+        return float(self.value * math.sqrt(strays @ strays * batches / (batches - 1)))

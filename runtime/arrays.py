@@ -23,7 +23,10 @@ def floats(name: str, value: object) -> Array:
     )
     if array.dtype.kind not in "fiu" and not blank_or_real:
         raise InputError(f"{name}: expected real numbers, found {reprlib.repr(value)}")
-    return np.array(array, dtype=np.float64, order="C")
+    result = np.array(array, dtype=np.float64, order="C")
+    if (mask := getattr(value, "mask", None)) is not None and not callable(mask):  # a masked array
+        result[np.asarray(mask)] = np.nan
+    return result
 
 
 def finite(name: str, array: Array) -> Array:

@@ -29,6 +29,8 @@ class Conditions:
     """Whether the fate of each input is known by the next step."""
     inputs: Array | None
     """Every input that will be sent, a row each, if that is settled beforehand."""
+    overload: str | None = None
+    """In words, if a sensor sends more than its link can carry."""
     alone: tuple[tuple[Model, Traffic], ...] = ()
     """With several sensors, each on its own. `traffic` then counts only the steps in which all are heard."""
 

@@ -1,5 +1,6 @@
 """A delay buffer with gains worked out beforehand."""
 
+from dataclasses import replace
 from typing import Unpack
 
 from numpy.typing import ArrayLike
@@ -7,11 +8,11 @@ from numpy.typing import ArrayLike
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime import kernels
 from runtime.core import Report
-from runtime.design.delay_buffer import MOST_STATES, BufferDesign, design_buffer
+from runtime.design.delay_buffer import BufferDesign, affordable, design_buffer
 from runtime.design.forecast import Forecast, survives_outages
 from runtime.design.link import LinkProfile
-from runtime.design.structure import spectral_radius
-from runtime.design.traffic import Traffic
+from runtime.design.structure import spectral_radius, undriven_modes
+from runtime.design.traffic import Habit, Traffic
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
@@ -73,23 +74,23 @@ class StaticGainSettings(DelayBufferSettings):
 
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         model, traffic = conditions.model, conditions.traffic
-        design = _design(model, traffic, max_delay)
-        judged = traffic.habit.usual is not None and traffic.hidden_states <= MOST_STATES
-        if design and judged and traffic.hidden_states > 1:
-            design = design_buffer(model, traffic, max_delay, design.gains)
-        if design is None or survives_outages(model, traffic, max_delay) is False:
+        if undriven_modes(model).size or survives_outages(model, traffic, max_delay) is False:
             return Forecast(False)
-        if not judged:
+        design = _design(model, traffic, max_delay)
+        if traffic.habit.usual is None or not affordable(model, traffic):
             return Forecast(True if spectral_radius(model.A) < 1 else None)
-        return Forecast(True, design.filtered, design.prior)
+        if traffic.hidden_states > 1:
+            in_use = design or design_buffer(model, Traffic(), max_delay + traffic.window - 1)
+            design = in_use and design_buffer(model, traffic, max_delay, in_use.gains)
+        return Forecast(True, design.filtered, design.prior) if design else Forecast(False)
 
     def assumptions(self, conditions: Conditions) -> list[str]:
         traffic, found = conditions.traffic, super().assumptions(conditions)
         if traffic.link.chain.bursty:
-            found.append("the gains are the best for independent arrivals, but this link loses in bursts")
-        if traffic.window > 1 or traffic.cadence.every > 1 or traffic.habit.usual is None:
+            found.append("the gains are designed for independent arrivals, but this link loses in bursts")
+        if traffic.habit.usual is None:
             found.append(
-                "the gains are the best for independent samples, but the window or trigger ties them"
+                "the gains are designed for a sensor that sends all it can, but the trigger holds back"
             )
         return found
 
@@ -99,6 +100,8 @@ class StaticGainSettings(DelayBufferSettings):
 
 
 def _design(model: Model, traffic: Traffic, max_delay: int) -> BufferDesign | None:
-    return design_buffer(
-        model, Traffic(traffic.samples(max_delay).independent()), max_delay + traffic.window - 1
-    )
+    """For independent loss, with the sensor's own window and cadence."""
+    steady = replace(traffic, link=traffic.link.independent(), habit=Habit(traffic.cadence))
+    if affordable(model, steady):
+        return design_buffer(model, steady, max_delay)
+    return design_buffer(model, Traffic(steady.samples(max_delay)), max_delay + traffic.window - 1)

@@ -1,5 +1,6 @@
 """A time-invariant filter, with a substitute for each lost sample."""
 
+from dataclasses import replace
 from typing import NamedTuple, Unpack, get_args
 
 import numpy as np
@@ -16,9 +17,9 @@ from runtime.design.compensation import (
     hold_spread,
     reading_spread,
 )
+from runtime.design.delay_buffer import affordable
 from runtime.design.forecast import Forecast, survives_outages
-from runtime.design.link import LossChain
-from runtime.design.structure import spectral_radius
+from runtime.design.structure import spectral_radius, undriven_modes
 from runtime.errors import InputError, suggest
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
@@ -140,7 +141,7 @@ class StationarySettings(EstimatorSettings):
     compensation: Compensation = "optimal"
 
     def build(self, conditions: Conditions) -> Estimator:
-        arrival, options = 1 - _losses(conditions).mean_loss, self.options(conditions)
+        arrival, options = _arrival(conditions), self.options(conditions)
         return StationaryEstimator(
             conditions.model, arrival, self.compensation, allow_unstable=True, **options
         )
@@ -150,23 +151,23 @@ class StationarySettings(EstimatorSettings):
 
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         model, traffic, n = conditions.model, conditions.traffic, len(conditions.model.states)
-        errors = _steady_error(conditions, self.compensation, max_delay)
-        if errors is None or survives_outages(model, traffic, max_delay) is False:
+        if undriven_modes(model).size or survives_outages(model, traffic, max_delay) is False:
             return Forecast(False)
-        if traffic.habit.usual is None:
+        if not _predictable(conditions):
             return Forecast(True if spectral_radius(model.A) < 1 else None)
-        return Forecast(True, errors[1][:n, :n], errors[0])
+        errors = _steady_error(conditions, self.compensation, max_delay)
+        return Forecast(True, errors[1][:n, :n], errors[0]) if errors else Forecast(False)
 
     def assumptions(self, conditions: Conditions) -> list[str]:
         traffic, found = conditions.traffic, super().assumptions(conditions)
         if traffic.link.within(0).bursty:
             found.append("the gains are the best for independent loss, but this link loses in bursts")
         if traffic.cadence.every > 1 or traffic.habit.usual is None:
-            found.append("steps without a sample are taken to fall at random, but the trigger chooses them")
+            found.append("the gains are the best for gaps that fall at random, but the trigger chooses them")
         return found
 
     def details(self, conditions: Conditions) -> Report:
-        model, n, p = conditions.model, len(conditions.model.states), 1 - _losses(conditions).mean_loss
+        model, n, p = conditions.model, len(conditions.model.states), _arrival(conditions)
         report: Report = {}
         if design := compensated_filter(model, self.compensation, p):
             gains = design.gains * design.scale  # on y - C x, as the optimal filter is usually written
@@ -204,14 +205,25 @@ def _lossless(model: Model) -> CompensatedFilter:
     return design
 
 
-def _losses(conditions: Conditions, max_delay: int = 0) -> LossChain:
+def _arrival(conditions: Conditions, max_delay: int = 0) -> float:
     cadence = conditions.traffic.cadence
-    return conditions.traffic.link.within(max_delay).thinned(cadence.chance / cadence.every)
+    return conditions.traffic.link.arrival(max_delay) * cadence.chance / cadence.every
+
+
+def _predictable(conditions: Conditions) -> bool:
+    traffic = replace(conditions.traffic, window=1)
+    return traffic.habit.usual is not None and affordable(conditions.model, traffic)
 
 
 def _steady_error(
     conditions: Conditions, kind: Compensation, max_delay: int = 0
 ) -> tuple[Array, Array] | None:
-    losses = _losses(conditions, max_delay)
-    design = compensated_filter(conditions.model, kind, 1 - losses.mean_loss)
-    return design.steady_error(losses) if design else None
+    """Of the gains that would be used, on the link and with the trigger as they are."""
+    model, traffic = conditions.model, replace(conditions.traffic, window=1)
+    design = compensated_filter(model, kind, _arrival(conditions, max_delay)) or compensated_filter(
+        model, "optimal", 1
+    )
+    if design is None or not _predictable(conditions):
+        return None
+    fates = traffic.fates(max_delay)
+    return design.steady_error(fates, traffic.present_states() @ fates.backward)

@@ -53,12 +53,12 @@ class Watcher:
     def predict(self) -> None:
         """Work out what theory expects of the run, and warn of anything unstable."""
         self._verdicts = verdicts(self.scenario)
-        judged = dict(self._verdicts)
-        if control := control_verdict(self.scenario, conditions_of(self.scenario)):
-            judged["the controller"] = control
-        for name, verdict in judged.items():
+        for name, verdict in self._verdicts.items():
             if verdict["stable"] is False:
                 self._warn(f"{name} is {verdict['advice']}")
+        control = control_verdict(self.scenario, conditions_of(self.scenario))
+        if control and not control["stable"]:
+            self._warn(f"the controller is {control['advice']}")
 
     def open_folder(self, *, patient: bool) -> None:
         """Call once the scenario is known to be sound, so that a mistake in it costs no earlier results."""

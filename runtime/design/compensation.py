@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from runtime.arrays import Array, solve, symmetric
-from runtime.design.link import LossChain
+from runtime.design.link import Fates, LossChain
 from runtime.design.riccati import ideal_prior, lyapunov, mix_states, steady_prior, switched_covariance
 from runtime.model.model import Model, with_sensor
 
@@ -55,9 +55,12 @@ class CompensatedFilter:
         rest = [(not optimal) * (A @ state + w), hold * (theta * (C @ state + e) + (1 - theta) * held)]
         return ErrorMaps(innovation, corrected[: n + q], np.vstack([corrected[n + q :], *rest]))
 
-    def steady_error(self, chain: LossChain) -> tuple[Array, Array] | None:
-        """The covariances of the prior error, and of the filtered state's and target's; None if unbounded."""
-        shares, fates, (m, n) = chain.recurrent().stationary, chain.fates(), self.model.C.shape
+    def steady_error(self, fates: Fates, shares: Array) -> tuple[Array, Array] | None:
+        """The covariances of the prior error, and of the filtered state's and target's; None if unbounded.
+
+        `shares` is the long-run law of the hidden state.
+        """
+        m, n = self.model.C.shape
         size, lost = 2 * n + m, fates.loss[:, None, None]
         arrived_maps, lost_maps = self.maps(np.ones(m)), self.maps(np.zeros(m))
 

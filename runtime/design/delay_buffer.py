@@ -8,6 +8,7 @@ Where bursts, windows or a trigger tie the fates of samples together, there is a
 """
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -15,9 +16,6 @@ from runtime.arrays import Array
 from runtime.design.riccati import filter_gain, filtered, mix_states, riccati_step, steady_prior
 from runtime.design.traffic import Traffic
 from runtime.model.model import Model
-
-MOST_STATES = 300
-"""Hidden states beyond which the design takes too long to be worth asking for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +34,25 @@ def design_buffer(
     """The steady behaviour of these gains in this traffic, or None if the error is unbounded.
 
     Without `gains`, the best for each age and hidden state are used. Their error bounds the Kalman filter's
-    from above. Those returned are the first hidden state's, so they are of use when there is only one.
+    from above. Those returned are their mean over the states in which the sample is there.
     """
     depth = max_delay + traffic.window - 1
 
     def fixed(age: int) -> Array | None:
         return None if gains is None else model.A @ gains[age]
 
-    fates = traffic.fates(max_delay)
-    V = steady_prior(model, fates, fixed(depth))
+    by_age = [traffic.fates(age) for age in range(min(max_delay + 1, len(traffic.link.on_time)))]
+    by_age += by_age[-1:] * (depth + 1 - len(by_age))
+    V = steady_prior(model, by_age[-1], fixed(depth))
     if V is None:
         return None
+    laws = list(accumulate(by_age, lambda law, fates: law @ fates.backward, initial=traffic.present_states()))
     best = np.empty((depth + 1, *model.C.T.shape))
     for age in range(depth, -1, -1):
-        if age < min(max_delay, len(traffic.link.on_time)):
-            fates = traffic.fates(age)
-        best[age] = filter_gain(model, V[0])
+        fates = by_age[age]
+        if gains is None:
+            weights = laws[age + 1] * (1 - fates.loss + 1e-12)
+            best[age] = np.tensordot(weights / weights.sum(), filter_gain(model, V), axes=1)
         newest, V = V, riccati_step(model, fates, V, fixed(age))
 
     lost, shares = fates.loss[:, None, None], traffic.present_states()
@@ -61,3 +62,13 @@ def design_buffer(
         np.tensordot(shares, V, axes=1),
         np.tensordot(shares, mix_states(fates, published), axes=1),
     )
+
+
+def effort(model: Model, traffic: Traffic) -> float:
+    """Roughly the seconds that `design_buffer` takes on a desktop, leaving out the buffer's length."""
+    states, n = traffic.hidden_states, len(model.A)
+    return states * n * n * (8 * n + states) / 2e7
+
+
+def affordable(model: Model, traffic: Traffic) -> bool:
+    return traffic.plain or (traffic.hidden_states <= 300 and effort(model, traffic) < 1)

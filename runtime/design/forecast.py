@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from runtime.arrays import Array
-from runtime.design.delay_buffer import MOST_STATES, design_buffer
+from runtime.design.delay_buffer import affordable, design_buffer
 from runtime.design.riccati import coast, ideal_filtered
 from runtime.design.structure import detectable, non_degenerate, observability_index, spectral_radius
 from runtime.design.traffic import Cadence, Traffic
@@ -84,7 +84,7 @@ def kalman_forecast(model: Model, traffic: Traffic, max_delay: int) -> Forecast:
         bounds.append(
             after_reset(model, traffic, max_delay, window_observer(model, traffic.window).covariance)
         )
-    if traffic.habit.usual is not None and traffic.hidden_states <= MOST_STATES:
+    if traffic.habit.usual is not None and affordable(model, traffic):
         design = design_buffer(model, traffic, max_delay)
         bounds += [Forecast(True, design.filtered, design.prior)] if design else []
 
@@ -112,9 +112,11 @@ def fused(model: Model, parts: Sequence[Forecast]) -> Forecast:
 
 def least_passing(passes: Callable[[int], object], most: int) -> int | None:
     """The least number from 0 to `most` that passes a test which larger ones also pass."""
-    if not passes(most):
-        return None
-    failing, passing = -1, most
+    failing, passing = -1, 0
+    while not passes(passing):  # from below, since small numbers are the quicker to test
+        if passing == most:
+            return None
+        failing, passing = passing, min(4 * passing + 1, most)
     while passing - failing > 1:
         middle = (failing + passing) // 2
         failing, passing = (failing, middle) if passes(middle) else (middle, passing)

@@ -16,7 +16,8 @@ from runtime.model.model import Model
 _ROUNDS = 20
 _STEPS_PER_ROUND = 200
 _NEWTON_STEPS = 60
-_TOLERANCE = 1e-13
+_TOLERANCE = 1e-12
+_LOOSE = 1e-9  # for large systems
 _LARGEST_SOLVE = 1500  # unknowns
 
 
@@ -70,11 +71,13 @@ def steady_prior(model: Model, fates: Fates, L: Array | None = None) -> Array | 
 
     Plain iteration crawls near the critical arrival probability. It serves here only to find a
     stabilising gain; Newton's method (solve for that gain's covariance, improve the gain) does the rest.
+    A system too large for that has plain iteration only.
     """
     if L is not None:
         return _steady_with_gain(model, fates, L)
     scale = max(float(model.noise.max()), 1e-100)
     P = np.tile(np.eye(len(model.A)) * scale * 1e6, (len(fates.loss), 1, 1))
+    earlier = np.inf
     for _ in range(_ROUNDS):
         for _ in range(_STEPS_PER_ROUND):
             P, before = riccati_step(model, fates, P), P
@@ -82,8 +85,13 @@ def steady_prior(model: Model, fates: Fates, L: Array | None = None) -> Array | 
                 return None
             if _settled(P, before) and P.max() < scale * 1e5:  # not merely still where it began
                 return P
-        if (solution := _newton(model, fates, P)) is not None:
+        if P.size <= _LARGEST_SOLVE and (solution := _newton(model, fates, P)) is not None:
             return solution
+        if P.size > _LARGEST_SOLVE and _settled(P, before, _LOOSE):
+            return P
+        if P.size > _LARGEST_SOLVE and P.max() > 2 * earlier > scale * 1e9:
+            break
+        earlier = P.max()
     return None
 
 
@@ -128,12 +136,12 @@ def switched_covariance(fates: Fates, arrived: Array, lost: Array, noise: Array)
 def _iterate_switched(fates: Fates, arrived: Array, lost: Array, noise: Array) -> Array | None:
     """By plain iteration, which takes a system at the very edge of stability for an unstable one."""
     loss, P = fates.loss[:, None, None], noise
-    for _ in range(_ROUNDS * _STEPS_PER_ROUND * 5):
+    for _ in range(_ROUNDS * _STEPS_PER_ROUND):
         moved = loss * (lost @ P @ lost.T) + (1 - loss) * (arrived @ P @ arrived.swapaxes(-1, -2))
         before, P = P, mix_states(fates, moved) + noise
-        if P.max() > 1e60 * noise.max():
+        if P.max() > 1e30 * noise.max():
             break
-        if _settled(P, before):
+        if _settled(P, before, _LOOSE):
             return P
     return None
 
@@ -153,6 +161,9 @@ def _steady_with_gain(model: Model, fates: Fates, L: Array) -> Array | None:
     return switched_covariance(fates, model.A - L @ model.C, model.A, noise)
 
 
-def _settled(P: Array, before: Array) -> bool:
-    deviations = np.sqrt(np.abs(np.diagonal(P, axis1=1, axis2=2)))
-    return bool((np.abs(P - before) <= _TOLERANCE * deviations[:, :, None] * deviations[:, None, :]).all())
+def _settled(P: Array, before: Array, tolerance: float = _TOLERANCE) -> bool:
+    variances, earlier = P.diagonal(0, 1, 2), before.diagonal(0, 1, 2)
+    if (np.abs(variances - earlier) > tolerance * np.abs(variances)).any():  # the quick half of the test
+        return False
+    deviations = np.sqrt(np.abs(variances))
+    return bool((np.abs(P - before) <= tolerance * deviations[:, :, None] * deviations[:, None, :]).all())

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runtime.arrays import Array
+from runtime.model.model import Model
 
 MARGIN = 1e-7
 """An eigenvalue this close to the unit circle is on it. Rounding moves a double one by about 1e-8."""
@@ -37,6 +38,15 @@ def hidden_modes(A: Array, C: Array) -> tuple[NDArray[np.complex128], Array]:
 
 def detectable(A: Array, C: Array) -> bool:
     return bool((np.abs(hidden_modes(A, C)[0]) < 1 - MARGIN).all())
+
+
+def undriven_modes(model: Model) -> NDArray[np.complex128]:
+    """The eigenvalues on the unit circle that no noise reaches. The best gain for them dwindles to 0."""
+    explained = model.N @ np.linalg.pinv(model.R, hermitian=True)
+    rest = model.Q - explained @ model.N.T
+    rest[np.abs(rest) < 1e-12 * np.abs(model.Q)] = 0
+    modes, _ = hidden_modes((model.A - explained @ model.C).T, rest)
+    return np.asarray(modes[np.abs(np.abs(modes) - 1) < MARGIN])
 
 
 def non_degenerate(A: Array, C: Array) -> bool:

@@ -83,10 +83,8 @@ class Traffic:
     def samples(self, max_delay: int) -> LinkProfile:
         """The link as one sample meets it, for an estimator that takes packets up to `max_delay` late.
 
-        Unless the traffic is plain, its chances in different packets are taken as independent.
+        Its chances in different packets are taken as independent.
         """
-        if self.plain:
-            return self.link
         every, chance = self.cadence.every, self.cadence.chance
         ages = range(max_delay + self.window)
         missed = 1 - chance * np.array([self.link.arrival(min(age, max_delay)) for age in ages])

@@ -95,6 +95,11 @@ class Model:
             finite(f"A sampled every {self.dt:g} s", self.A)
 
         self._set_noise(noise)
+        if _repeats_an_output(self.C, self.R):
+            raise InputError(
+                "C P C' + R is singular whatever P is, because an output only repeats the others, noise and "
+                "all; remove it, or give it noise of its own in R"
+            )
 
     def _set_noise(self, noise: Array) -> None:
         m, n = self.C.shape
@@ -143,6 +148,18 @@ def seen_through(model: Model, outputs: Collection[str]) -> Model:
     C[unseen] = noise[rows] = noise[:, rows] = 0
     noise[rows, rows] = model.noise.max() or 1.0
     return with_sensor(model, C, noise)
+
+
+def _repeats_an_output(C: Array, R: Array) -> bool:
+    """Whether some combination of the outputs has neither signal nor noise. Units make no difference."""
+    deviations = np.sqrt(R.diagonal())
+    scale = np.where(deviations > 0, deviations, np.linalg.norm(C, axis=1))
+    scale[scale == 0] = 1.0
+    variances, combinations = np.linalg.eigh(R / np.outer(scale, scale))
+    noiseless, C = combinations[:, variances < 1e-13].T, C / scale[:, None]
+    return bool(len(noiseless)) and np.linalg.matrix_rank(noiseless @ C, 1e-10 * np.abs(C).max()) < len(
+        noiseless
+    )
 
 
 def _period(dt: object, continuous: bool) -> float:

@@ -24,7 +24,9 @@ COMPENSATIONS = ["optimal", "zero", "hold", "none"]
 
 
 def predicted(model, compensation, p):
-    return compensated_filter(model, compensation, p).steady_error(LossChain.independent(1 - p))[1]
+    return compensated_filter(model, compensation, p).steady_error(
+        LossChain.independent(1 - p).fates(), np.ones(1)
+    )[1]
 
 
 @pytest.mark.parametrize(
@@ -50,7 +52,9 @@ def test_errors_are_the_reference_ones_and_delta_picks_the_better_of_zero_and_ho
 @pytest.mark.parametrize("plant", [SLOW, CORRELATED])
 def test_the_optimal_equivalent_noise_solves_the_spectral_equation(plant):
     model, p = Model(**plant), 0.3
-    P = compensated_filter(model, "optimal", p).steady_error(LossChain.independent(1 - p))[0]
+    P = compensated_filter(model, "optimal", p).steady_error(
+        LossChain.independent(1 - p).fates(), np.ones(1)
+    )[0]
     noise = p * (1 - p) * (model.C @ P @ model.C.T + model.R).item()
     circle = np.exp(2j * np.pi * np.arange(4096) / 4096)[:, None, None]
     response = model.C @ np.linalg.inv(circle * np.eye(2) - model.A) @ np.array(plant["G"]) + plant["H"]

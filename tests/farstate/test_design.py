@@ -14,6 +14,8 @@ MOTOR, PENDULUM, TWO_POLE = (f'model.preset = "{name}"\n' for name in ("motor", 
 ON_THE_RAMP = f"channel.data.arrival = {RAMP}\n"
 SMART = 'sensor.send = "estimate"\n'
 BURSTS = 'channel.data.netem = "loss gemodel 20% 30% delay 15ms 15ms"\n'
+THRESHOLD = 'sensor.trigger = { kind = "threshold", level = 9, max_silence = 2 }\n'
+TURNING = "model = { A = [[0, -1], [1, 0]], C = [1, 0], Q = 1, R = 1 }\nsensor.trigger.every = 2\n"
 STATIC = 'estimator = { kind = "static-gain", max_delay = 3 }\n'
 
 
@@ -66,6 +68,13 @@ def test_at_the_edge_of_stability_the_error_is_still_the_closed_form():
         (PENDULUM + ON_THE_RAMP + 'estimator.kind = "kalman"', False, '"buffered" with max_delay >= 7'),
         (PENDULUM + ON_THE_RAMP + 'estimator.kind = "stationary"', False, "too many packets are late"),
         (PENDULUM + lost(70), False, "needs more than 30.6% of the packets, and 30.0% arrive"),
+        (PENDULUM + 'channel.data.rate = "2kbit"', False, "to a link that carries 2,000; raise the rate"),
+        (TURNING + 'estimator.kind = "stationary"', False, "do not survive these gaps"),
+        (PENDULUM + STATIC + "sensor.trigger.every = 4", True, "stable"),
+        (PENDULUM + 'estimator.kind = "stationary"\nsensor.trigger.every = 4', True, "stable"),
+        (MOTOR + "model.Q = 0\n" + STATIC, False, "add noise to Q"),
+        (MOTOR + "model.Q = 0", True, "stable"),
+        (PENDULUM + SMART + lost(50) + THRESHOLD, None, "set max_silence to at most 1"),
         (MOTOR + lost(100), False, "no packet arrives"),
         (PENDULUM + 'channel.data.netem = "loss gemodel 1% 30%"', False, "must be above 0.3056, not 0.3"),
         (PENDULUM + 'channel.data.netem = "loss gemodel 90% 31%"', True, "stable"),
@@ -109,7 +118,8 @@ def test_a_verdict_comes_with_its_remedy(text, stable, advice):
         BURSTS + STATIC + "sensor.window = 3",
         BURSTS + STATIC + "sensor = { window = 2, trigger.every = 3 }",
         BURSTS + STATIC + 'channel.data.per = "step"\nsensor.trigger = { kind = "poisson", rate = 70 }',
-        BURSTS + 'estimator.kind = "stationary"',
+        BURSTS + 'estimator.kind = "stationary"\nsensor.trigger.every = 2',
+        lost(20) + 'channel.data.rate = "80kbit"\n' + STATIC,
         BURSTS + SMART + 'sensor.trigger = { kind = "poisson", rate = 40 }',
         BURSTS + SMART + 'channel.data.per = "step"\nsensor.trigger.every = 3',
         lost(60) + 'sensor = { ack = true, retries = 2, retry_after = "14ms" }\n' + STATIC,
@@ -213,3 +223,16 @@ def test_run_warns_of_an_unstable_estimator_or_controller_and_goes_on():
 def test_every_bundled_example_has_a_stable_design_that_can_be_shown(name):
     output = farstate("design", examples.path(name)).stdout
     assert ": stable" in output and ": unstable" not in output
+
+
+def test_feedback_without_acknowledgements_is_not_called_stable():
+    text = "steps = 5\nmodel = { A = 1.2, B = 1, C = 1, Q = 1, R = 1 }\ncontrol.gain = 1.2\n" + lost(60)
+    text += 'channel.control.netem = "loss 60%"\n'
+    assert design(scenario(text))["control"]["stable"] is True
+    assert design(scenario(text + "control.ack = false"))["control"]["stable"] is None
+    assert "set ack = true" in Run(text + "control.ack = false").warnings[0]
+
+
+def test_a_limit_that_bites_is_named_and_no_floor_is_claimed_with_correlated_noise():
+    assert "limit" in only(MOTOR + 'channel.data.netem = "delay 50ms limit 1"')["assumes"][0]
+    assert design(scenario(MOTOR + "model.N = [0.2, 0]"))["least_mse"] is None

@@ -77,6 +77,7 @@ def test_an_input_counts_by_its_chance_until_its_fate_arrives(write):
     [
         (MOTOR, "y0,arrival\n1,0\n1,0\n", "line 3, column 'arrival': expected a whole step, 1 or later"),
         (MOTOR, "step,y0\n0.5,1\n", "line 2, column 'step': expected a whole number"),
+        (MOTOR + 'outputs = ["arrival"]', "arrival\n1\n", "has its own meaning"),
         (INTEGRATOR, "y0\n1\n", "the log needs a column for each: .*no column 'u0'"),
     ],
 )

@@ -14,3 +14,10 @@ def test_the_standard_error_allows_for_correlation_between_steps():
         assert mean.value == pytest.approx(series.mean())
         errors.append(mean.error)
     assert np.mean(errors) == pytest.approx(1 / (1 - 0.9) / 5000**0.5, rel=0.15)
+
+
+def test_a_spike_at_the_very_end_counts_in_the_error():
+    mean = Mean()
+    for value in [1.0] * 1003 + [1e6]:
+        mean.add(value)
+    assert mean.error == pytest.approx(mean.value, rel=0.1)

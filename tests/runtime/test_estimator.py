@@ -125,3 +125,7 @@ def test_joining_late_equals_waiting_from_the_start():
     joined, waited = late.estimate(38), after([(37, 3.0)], 38, model)[1]
     assert_allclose(joined.x, waited.x)
     assert_allclose(joined.P, waited.P)
+
+
+def test_a_masked_component_is_missing():
+    assert_allclose(after([(0, np.ma.array([2.0, 4.0], mask=[0, 1]))], 0)[1].x, [1, 0])

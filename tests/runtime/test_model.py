@@ -63,6 +63,8 @@ def test_noise_gains_give_the_covariances():
         ({"states": ["a", "a"]}, "states: two"),
         ({"states": ["=cmd()", "b"]}, "formula"),
         ({"outputs": ["\x1b[2J"]}, "printable"),
+        ({"C": [[1, 0], [2, 0]], "R": [[1, 2], [2, 4]]}, "an output only repeats the others"),
+        ({"continuous": "false"}, "continuous: expected True or False"),
         ({"dt": 0}, "dt: expected seconds"),
         ({"continuous": True}, "dt: a continuous model needs"),
         ({"A": np.eye(65), "C": np.ones(65)}, "states: expected at most 64"),
