@@ -78,6 +78,8 @@ class VectorReader:
                 raise Unreadable("expected name=value pairs, with decimal points")
             return self._by_name(pairs)
         cells = _cells(line)
+        if cells[len(self._header) :] == [""]:  # a delimiter after the last value
+            cells.pop()
         return None if self._take_header(cells) else self._in_order(cells, self._header)
 
     def _take_header(self, cells: list[str]) -> bool:

@@ -25,13 +25,25 @@ def discretise(A: Array, B: Array, Q: Array, dt: float) -> tuple[Array, Array, A
     Van Loan's method needs exp(-A t), which overflows for a fast stable pole. So it is applied to a short
     part of the step, and the parts are then joined.
     """
-    from scipy.linalg import expm
-
     n, inputs = B.shape
-    parts = 2 ** math.ceil(math.log2(max(1.0, float(np.linalg.norm(A, 1)) * dt)))
-    blocks = expm(np.block([[-A, Q], [np.zeros((n, n)), A.T]]) * (dt / parts))
+    size = max(float(np.linalg.norm(A, order)) for order in (1, np.inf))
+    halvings = math.ceil(math.log2(max(1.0, size * dt)))
+    short = dt / 2**halvings
+    blocks = _exponential(np.block([[-A, Q], [np.zeros((n, n)), A.T]]) * short)
     part = blocks[n:, n:].T
-    transition, noise = repeat(part, part @ blocks[:n, n:], parts)
+    transition, noise = repeat(part, part @ blocks[:n, n:], 2**halvings)
+    held = _exponential(np.block([[A, B], [np.zeros((inputs, n + inputs))]]) * short)
     with np.errstate(over="ignore", invalid="ignore"):
-        held = expm(np.block([[A, B], [np.zeros((inputs, n + inputs))]]) * dt)
+        held = np.linalg.matrix_power(held, 2**halvings)
     return transition, held[:n, n:].copy(), noise
+
+
+def _exponential(M: Array) -> Array:
+    """By its series, for a block triangular M whose diagonal blocks have norm at most 1.
+
+    SciPy's would do, but loading it adds half as much again to a sensor node's memory.
+    """
+    total = identity = np.eye(len(M))
+    for order in range(24, 0, -1):
+        total = identity + M @ total / order
+    return total

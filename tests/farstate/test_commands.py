@@ -74,4 +74,6 @@ def test_python_in_the_docs_runs(code, tmp_path):
 
 @pytest.mark.parametrize("text", [block for block in blocks("toml") if "[model]" in block.values[0]])
 def test_scenarios_in_the_docs_run(text, write):
+    farstate("design", write("s.toml", text))
+    text = re.sub(r"^(source|actuator) = .*", "", text, flags=re.MULTILINE)
     assert summary_of("run", write("s.toml", text), "--virtual", "--steps", 20)["steps"] == 20

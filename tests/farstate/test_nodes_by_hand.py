@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from runtime.transports.address import Address
-from tests.rigs.processes import address_of, free_addresses, rows_in, started, udp_socket, wait_until
+from tests.rigs.processes import address_of, free_addresses, rows_in, started, udp_socket, wait_for_status
 
 
 @pytest.fixture
@@ -29,11 +29,6 @@ def rig(write):
         control_channel = "{control}"
         """,
     )
-
-
-def wait_for_status(out, status):
-    seen = len(rows_in(out / "estimates.csv"))
-    wait_until(lambda: [row["status"] for row in rows_in(out / "estimates.csv")[seen:][-5:]] == [status] * 5)
 
 
 def stop(process):

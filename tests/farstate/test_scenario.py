@@ -65,6 +65,12 @@ UNTOLD = DRIVEN + '[control]\nconstant = [1]\nack = false\n[channel.control]\nne
         (DRIVEN + '[estimator]\nkind = "nack"\nmemory = 11', "memory from 0 to 10"),
         (UNTOLD + '[estimator]\nkind = "nack"\nmemory = "exact"', "set steps = 17 or fewer"),
         (DRIVEN + '[control]\nkind = "lqr"\ngain = [1, 1]', "keep one"),
+        (MOTOR + '[sensor]\nsource = "tcp://rig:9000"', 'sensor.source: expected a file name, "-", "serial:'),
+        (MOTOR + '[sensor]\nsource = "-"\ntime = "t"', "timed as it arrives"),
+        (MOTOR + '[output]\nto = "mqtt:plant/#"', "without \\+ or #"),
+        (MOTOR + '[output]\nto = "mqtt:plant"', "a topic needs a broker"),
+        (MOTOR + '[transport]\nca_file = "ca.pem"', "certificates need TLS"),
+        (MOTOR + '[transport]\nkey_file = "absent"', "transport.key_file: .*cannot read it"),
         (MOTOR + '[transport]\nestimator = "nowhere"', "transport.estimator: expected an address"),
     ],
 )
@@ -89,3 +95,21 @@ def test_the_default_buffer_covers_the_link():
         conditions_of(scenario(MOTOR + '[channel.data]\nnetem = "delay 200ms 100ms"')).covering_delay
         == 30 + 2
     )
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        'transport.password = "hunter2"',
+        'transport.key = "hunter2"',
+        'transport.key_env = "hunter2"',
+        'transport.key_file = "short"',
+        'transport.broker = "mqtt://pi:hunter2@broker"',
+        'output.to = "mqtt://pi:hunter2@broker/topic"',
+    ],
+)
+def test_a_secret_in_the_wrong_place_is_refused_and_not_repeated(write, tmp_path, setting):
+    write("short", "hunter2")
+    with pytest.raises(InputError) as caught:
+        BUILDERS["sensor"](scenario(f"{setting}\n{MOTOR}", tmp_path), Start())
+    assert "hunter2" not in str(caught.value)

@@ -13,8 +13,8 @@ PATIENCE = 120
 COMMAND = [sys.executable, "-m", "farstate"]
 
 
-def farstate(*arguments, status=0, **options):
-    command = [*COMMAND, *map(str, arguments)]
+def farstate(*arguments, status=0, prefix=(), **options):
+    command = [*prefix, *COMMAND, *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
     assert "Traceback" not in result.stderr, result.stderr
     assert result.returncode == status, result.stderr
@@ -26,10 +26,12 @@ def summary_of(*arguments):
 
 
 @contextlib.contextmanager
-def started(*arguments, announces=True):
+def started(*arguments, announces=True, prefix=(), **options):
     """A running command. A node says where it listens once it does."""
-    command = [*COMMAND, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    command = [*prefix, *COMMAND, *map(str, arguments)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    ) as process:
         try:
             while announces and "Ctrl-C" not in (line := process.stderr.readline()):
                 assert line.startswith("warning"), line
@@ -68,3 +70,8 @@ def rows_of(text):
 
 def rows_in(path):
     return rows_of(path.read_text()) if path.exists() else []
+
+
+def wait_for_status(out, status):
+    seen = len(rows_in(out / "estimates.csv"))
+    wait_until(lambda: [row["status"] for row in rows_in(out / "estimates.csv")[seen:][-5:]] == [status] * 5)

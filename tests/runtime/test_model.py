@@ -93,3 +93,17 @@ def test_feedthrough_is_refused_and_not_dropped():
 def test_the_fingerprint_follows_the_numbers_and_not_the_names():
     assert Model(**MOTOR).fingerprint == Model(**MOTOR, states=["a", "b"]).fingerprint
     assert Model(**MOTOR).fingerprint != Model(**MOTOR | {"R": 1.001}).fingerprint
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_sampling_of_stiff_and_lopsided_plants_agrees_with_scipy(seed):
+    random = np.random.default_rng(seed)
+    A = np.triu(random.normal(size=(5, 5)) * 10 ** random.uniform(-2, 3, (5, 5)), 1) - np.diag(
+        10 ** random.uniform(-2, 4, 5)
+    )
+    B = 1e4 * random.normal(size=(5, 2))
+    model = Model(A=A, B=B, C=np.eye(5), Q=1e6, R=1, dt=0.1, continuous=True)
+    exact = linalg.expm(np.block([[A, B], [np.zeros((2, 7))]]) * 0.1)[:5]
+    steady = linalg.solve_continuous_lyapunov(A, -1e6 * np.eye(5))
+    assert_allclose(np.hstack([model.A, model.B]), exact, rtol=1e-8, atol=1e-12)
+    assert_allclose(model.Q + model.A @ steady @ model.A.T, steady, rtol=1e-7)

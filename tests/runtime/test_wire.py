@@ -1,4 +1,5 @@
 import contextlib
+import json
 import re
 import zlib
 from pathlib import Path
@@ -11,7 +12,17 @@ from hypothesis import strategies as st
 
 from farstate import Model
 from runtime.wire.codec import BadPacket, Codec
-from runtime.wire.messages import Control, ControlAck, DataAck, LocalEstimate, Packet, Sample, Samples
+from runtime.wire.messages import (
+    Control,
+    ControlAck,
+    DataAck,
+    LocalEstimate,
+    Packet,
+    Probe,
+    ProbeReply,
+    Sample,
+    Samples,
+)
 
 MODEL = Model(A=np.eye(2), B=[1, 0], C=np.eye(2), Q=1, R=1)
 CODEC = Codec(MODEL)
@@ -22,6 +33,8 @@ MESSAGES = [
     DataAck(7, 99, 12, True),
     Control(7, 99, np.array([-0.25])),
     ControlAck(7, 0b1011),
+    Probe(0, 99),
+    ProbeReply(0, 98, 60_000_000),
 ]
 
 
@@ -94,8 +107,19 @@ VALUES = st.recursive(
 )
 
 
-@given(st.integers(0, 5), st.lists(VALUES, max_size=3), st.binary(max_size=30))
+@given(st.integers(0, 7), st.lists(VALUES, max_size=3), st.binary(max_size=30))
 def test_whatever_arrives_is_a_packet_of_its_step_or_a_bad_packet(kind, body, noise):
     with contextlib.suppress(BadPacket):
         assert CODEC.decode(framed(msgpack.packb([kind, 0, 0, 5, 12, 0, 7, 0, *body]))).message.step == 7
     assert reason(framed(b"\x9a" + noise[:9])) in ("malformed", "wrong_model")
+
+
+def test_the_table_of_vectors_is_what_the_codec_reads_and_writes():
+    page = (Path(__file__).parents[2] / "docs/wire.md").read_text()
+    vectors = re.findall(r"^\| `(\[.*\])` \|(?: `(.*)`)? \| `([0-9a-f]+)` \|$", page, re.MULTILINE)
+    assert len(vectors) == 7
+    for array, key, digits in vectors:
+        codec, payload = Codec(MODEL, key=key.encode() or None), bytes.fromhex(digits)
+        codec.fingerprint = 0
+        assert codec.encode(codec.decode(payload)) == payload
+        assert msgpack.unpackb(payload[1 : -16 if key else -4]) == json.loads(array)

@@ -1,0 +1,15 @@
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
+@pytest.mark.parametrize("role", ["sensor", "channel", "estimator"])
+def test_systemd_finds_no_fault_in_the_unit(role):
+    command = ["systemd-analyze", "verify", "--recursive-errors=no", DEPLOY / f"farstate-{role}.service"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")

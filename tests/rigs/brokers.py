@@ -1,0 +1,47 @@
+"""A Mosquitto of the test's own on loopback, to be killed, frozen and restarted."""
+
+import contextlib
+import getpass
+import socket
+import subprocess
+
+import pytest
+
+from farstate.launch.broker import mosquitto
+from runtime.transports.address import Address
+from tests.rigs.processes import wait_until
+
+needs_mosquitto = pytest.mark.skipif(mosquitto() is None, reason="needs Mosquitto")
+
+
+def listening(address):
+    with contextlib.suppress(OSError), socket.create_connection(address):
+        return True
+    return False
+
+
+class Mosquitto:
+    def __init__(
+        self, folder, settings="listener 1883 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true"
+    ):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            self.address = Address(*probe.getsockname())
+        self._file = folder / "mosquitto.conf"
+        settings = settings.replace("listener 1883", f"listener {self.address.port}")
+        self._file.write_text(f"user {getpass.getuser()}\nlog_dest none\n{settings}\n")
+
+    def start(self):
+        self.process = subprocess.Popen([mosquitto(), "-c", self._file])
+        wait_until(lambda: listening(self.address) or self.process.poll() is not None)
+        assert self.process.poll() is None
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()

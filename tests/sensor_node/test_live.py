@@ -1,0 +1,94 @@
+"""Readings from a rig and inputs to it, on a clock that the test moves."""
+
+import pytest
+
+from farstate.assembly import Start, build_estimator, build_sensor
+from runtime.core import ACTUATION, COMMAND, CONTROL, DATA, READING, Datagram, Notice
+from runtime.devices.intake import ENDED
+from runtime.wire.codec import Codec
+from tests.rigs.virtual import scenario
+
+MS = 1_000_000
+RIG = 'model = { preset = "motor", B = [0, 1] }\nsensor.source = "-"\n'
+
+
+class Bench:
+    def __init__(self, build, settings=""):
+        loaded = scenario(RIG + settings)
+        self.core, self.codec, self.outputs = build(loaded, Start()), Codec(loaded.model), []
+
+    def until(self, time):
+        while (due := self.core.next_wake()) is not None and due < time * MS:
+            self.outputs += [(due / MS, output) for output in self.core.wake(due)]
+
+    def give(self, time, link, payload, peer=None):
+        self.until(time)
+        self.outputs += [
+            (time, out) for out in self.core.receive(Datagram(link, payload, peer), int(time * MS))
+        ]
+
+    def sent(self, link):
+        return [(time, out.payload) for time, out in self.outputs if getattr(out, "link", None) == link]
+
+    def messages(self, link):
+        return [(time, self.codec.decode(payload).message) for time, payload in self.sent(link)]
+
+    def notices(self):
+        return [out.text for _, out in self.outputs if isinstance(out, Notice)]
+
+
+def test_a_reading_goes_to_the_nearest_step_and_is_sent_as_soon_as_that_has_come():
+    bench = Bench(build_sensor)
+    for time in (7, 12, 14, 26):
+        bench.give(time, READING, b"%d" % time)
+    bench.give(27, READING, b"", ENDED)
+    bench.until(1000)
+    samples = [
+        (time, *message.samples[0][:2], message.samples[0].y[0]) for time, message in bench.messages(DATA)
+    ]
+    assert samples == [(10, 1, 0, 7), (12, 1, 1, 12), (14, 1, 2, 14), (30, 3, 0, 26)]
+    assert bench.core.finished and bench.core.report()["steps"] == 4
+
+
+def test_a_smart_sensor_includes_a_reading_that_trails_its_step():
+    bench = Bench(build_sensor, 'sensor.send = "estimate"')
+    bench.give(3, READING, b"4")
+    ((time, estimate),) = bench.messages(DATA)
+    assert (time, estimate.step, estimate.x[0]) == (3, 0, 2)
+
+
+def test_garbage_and_floods_are_counted_and_warned_of_once():
+    bench = Bench(build_sensor)
+    for payload in [b"oops"] * 3 + [b"1"] * 150:
+        bench.give(1, READING, payload)
+    assert bench.core.report()["sensors"]["sensor"]["source"] == {
+        "readings": 150,
+        "unreadable": 3,
+        "too_many": 50,
+    }
+    assert (len(bench.sent(DATA)), len(bench.notices())) == (100, 2)
+    assert "found b'oops'" in bench.notices()[0]
+
+
+@pytest.mark.parametrize(
+    ("format", "two", "zero"), [("text", b"2.0\n", b"0.0\n"), ("json", b'{"u0": 2.0}\n', b'{"u0": 0.0}\n')]
+)
+def test_the_device_gets_what_was_applied_each_step_and_zero_at_the_end(format, two, zero):
+    settings = f'control = {{ constant = 2, actuator = "udp://:9", actuator_format = "{format}" }}'
+    controller, sensor = Bench(build_estimator, settings), Bench(build_sensor, settings)
+    controller.until(30)
+    for time, payload in controller.sent(CONTROL)[::2]:
+        sensor.give(time, CONTROL, payload)
+    sensor.until(35)
+    sensor.outputs += [(35, output) for output in sensor.core.close()]
+    assert sensor.sent(ACTUATION) == [(10, two), (20, zero), (30, two), (35, zero)]
+
+
+def test_an_outside_controllers_answer_goes_at_once_then_holds_and_then_lapses():
+    bench = Bench(build_estimator, 'control = { source = "udp://:9", hold = "25ms" }')
+    bench.give(16, COMMAND, b"3")
+    bench.give(17, COMMAND, b"inf")
+    bench.until(50)
+    inputs = [(time, control.step, control.u[0]) for time, control in bench.messages(CONTROL)]
+    assert inputs == [(7.5, 0, 0), (16, 1, 3), (27.5, 2, 3), (37.5, 3, 3), (47.5, 4, 0)]
+    assert "gone silent" in bench.notices()[-1]
