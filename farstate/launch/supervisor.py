@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start
@@ -19,6 +20,7 @@ from farstate.launch.protocol import Go, Halt, Job, Ready, Update, messages
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import partner_of
 from runtime.clocks.steps import nanoseconds
+from runtime.core import Notice
 from runtime.devices.places import Stream
 from runtime.transports.address import Address
 
@@ -80,6 +82,7 @@ class _Supervisor:
         self._streams = streams
         self._on_progress = on_progress
         self._inbox: queue.SimpleQueue[tuple[_Node, object]] = queue.SimpleQueue()
+        self._said: Counter[tuple[str, str]] = Counter()
         self._nodes: dict[str, _Node] = {}
 
     def run(self) -> None:
@@ -166,12 +169,19 @@ class _Supervisor:
                 self._handle(node, message)
             self._on_progress()
 
+    def _is_echo(self, node: _Node, notice: Notice) -> bool:
+        """Whether another node has said the same, as all do of a broker."""
+        self._said[node.role, notice.text] += 1
+        others = (self._said[role, notice.text] for role in self._nodes if role != node.role)
+        return self._said[node.role, notice.text] <= max(others)
+
     def _handle(self, node: _Node, message: object) -> None:
         if isinstance(message, Ready):
             node.addresses = message.addresses
         elif isinstance(message, Update):
             for event in message.events:
-                self._watcher.note(event)
+                if not (isinstance(event, Notice) and self._is_echo(node, event)):
+                    self._watcher.note(event)
             if message.report is not None:
                 self._watcher.reports[node.role] = message.report
                 node.finished = message.finished

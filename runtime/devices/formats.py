@@ -45,8 +45,8 @@ class VectorReader:
             return []
         if self._format == "json" or (self._format is None and text.lstrip()[:1] in ("{", "[")):
             return self._json(text)
-        lines = [line.strip() for line in text.splitlines()]
-        vectors = [self._line(line) for line in lines if line and not line.startswith("#")]
+        lines = [line.strip(" ") for line in text.splitlines() if line.strip()]
+        vectors = [self._line(line) for line in lines if not line.startswith("#")]
         return [vector for vector in vectors if vector is not None]
 
     def _unpack(self, payload: bytes, kind: str) -> Array:
@@ -80,13 +80,23 @@ class VectorReader:
         cells = _cells(line)
         if cells[len(self._header) :] == [""]:  # a delimiter after the last value
             cells.pop()
-        return None if self._take_header(cells) else self._in_order(cells, self._header)
+        return (
+            None
+            if self._take_header(cells, is_row=cells != line.split())
+            else self._in_order(cells, self._header)
+        )
 
-    def _take_header(self, cells: list[str]) -> bool:
-        titles = [cell.strip("\"'").casefold() for cell in cells]
-        if is_header := all(titles.count(name) == 1 for name in self._names):
-            self._header = titles
-        return is_header
+    def _take_header(self, cells: list[str], is_row: bool = False) -> bool:
+        titles = [cell.casefold() for cell in cells]
+        named = [name for name in self._names if titles.count(name) == 1]
+        # With only some of the names it must look like columns, and not like a sentence that mentions one.
+        like_columns = named and is_row and self._header is self._names
+        if any(map(_NUMBER.fullmatch, cells)) or (len(named) < len(self._names) and not like_columns):
+            return False
+        self._header = titles
+        if len(named) < len(self._names):
+            raise Unreadable(f"expected a column for each of {', '.join(self._names)}")
+        return True
 
     def _in_order(self, values: Sequence[Any], titles: Sequence[str]) -> Array:
         if len(values) != len(titles):
@@ -125,8 +135,8 @@ def _cells(line: str) -> list[str]:
     """Commas are decimal where a semicolon or a tab parts the values."""
     for delimiter in ";\t,":
         if delimiter in line:
-            return [cell.strip().replace(",", ".") for cell in line.removesuffix(";").split(delimiter)]
-    return line.split()
+            return [cell.strip(" \t\"'").replace(",", ".") for cell in line.split(delimiter)]
+    return [cell.strip("\"'") for cell in line.split()]
 
 
 def _number(value: Any) -> float:

@@ -21,7 +21,7 @@ from runtime.transports.broker import Broker
 from runtime.transports.port import Deliver, Notify
 
 _FIRST_WAIT, _LONGEST_WAIT = 0.05, 2.0  # seconds between attempts to connect
-_STEADY = 5.0  # seconds that a connection must last before the waits start again from the first
+_STEADY = 1.0  # seconds that a connection must last before the waits start again from the first
 _IN_FLIGHT = 16  # messages awaiting the broker's acknowledgement
 _FLUSH_PATIENCE = 2.0
 _SOCKET_OPTIONS = (
@@ -47,6 +47,7 @@ class MqttConnection:
         self._queued = asyncio.Event()
         self._in_flight = 0
         self._client: aiomqtt.Client | None = None
+        self._connected_at = 0.0
         self._tried = asyncio.Event()
         self._trouble: str | None = None
 
@@ -61,7 +62,7 @@ class MqttConnection:
         self._queued.set()
 
     async def run(self) -> None:
-        wait = _FIRST_WAIT
+        troubled_since = time.monotonic()
         while True:
             began = time.monotonic()
             try:
@@ -70,7 +71,10 @@ class MqttConnection:
                 self._report(errors.exceptions[0])
             if (task := asyncio.current_task()) and task.cancelling():
                 raise asyncio.CancelledError  # an error in saying goodbye took its place
-            wait = _FIRST_WAIT if time.monotonic() - began > _STEADY else min(2 * wait, _LONGEST_WAIT)
+            if self._connected_at > began and time.monotonic() - self._connected_at > _STEADY:
+                troubled_since = time.monotonic()
+            # In proportion to the outage so far, so that waiting adds at most a tenth to it.
+            wait = min(_FIRST_WAIT + (time.monotonic() - troubled_since) / 10, _LONGEST_WAIT)
             await asyncio.sleep(wait * random.uniform(0.5, 1))  # so that many nodes do not all return at once
 
     async def ready(self) -> None:
@@ -100,7 +104,7 @@ class MqttConnection:
                     await self._announce(client, "online")
                 if self._trouble is not None:
                     self._notify(f"connected to the broker {self._broker.address}")
-                self._client, self._trouble = client, None
+                self._client, self._trouble, self._connected_at = client, None, time.monotonic()
                 self._tried.set()
                 async with asyncio.TaskGroup() as group:
                     for _ in range(_IN_FLIGHT if self._broker.qos else 1):

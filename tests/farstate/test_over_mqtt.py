@@ -66,7 +66,7 @@ def test_nodes_started_before_the_broker_outlive_its_restart_and_publish_estimat
 def test_a_run_whose_broker_is_not_there_fails_and_says_so(write, tmp_path):
     path = write("s.toml", f'{MOTOR}transport.broker = "mqtt://{Mosquitto(tmp_path).address}"')
     errors = farstate("run", path, "--transport", "mqtt", status=1).stderr
-    assert errors.count("cannot use the broker") == 1 and "refused" in errors
+    assert errors.splitlines()[-1].startswith("error: cannot use the broker") and "refused" in errors
 
 
 def test_the_local_broker_does_not_outlive_a_run_that_is_killed():

@@ -20,6 +20,7 @@ NAMES = ["angle", "Rate"]
         b" 1.5 ,\t-2e0\r\n".replace(b"\t", b" "),
         b"1.5 -2\n\0",
         b"1,5;-2",
+        b'"1.5";"-2";',
         b"1.5\t-2",
         b"\xef\xbb\xbf1.5,-2,",
         b"# a comment\nt,RATE,angle\n12:00,-2,1.5\n",
@@ -34,7 +35,9 @@ def test_every_spelling_gives_the_same_vector(payload):
     assert_array_equal(VectorReader(NAMES).read(payload), [[1.5, -2]])
 
 
-@pytest.mark.parametrize("payload", [b"1.5,", b"1.5 nan", b"angle=1.5", b'{"angle": 1.5}', b"[1.5, null]"])
+@pytest.mark.parametrize(
+    "payload", [b"1.5,", b"1,5;", b"1.5\t", b"1.5 nan", b"angle=1.5", b'{"angle": 1.5}', b"[1.5, null]"]
+)
 def test_a_value_may_be_missing(payload):
     assert_array_equal(VectorReader(NAMES).read(payload), [[1.5, np.nan]])
 
@@ -66,6 +69,13 @@ def test_what_is_doubtful_is_not_guessed_at(payload):
 def test_packed_formats_are_those_of_c(format, packing):
     assert write_vector(format, NAMES, np.array([1.5, -2])) == struct.pack(packing, 1.5, -2)
     assert_array_equal(VectorReader(NAMES, format).read(struct.pack(packing, 1.5, -2)), [[1.5, -2]])
+
+
+def test_under_a_header_that_lacks_a_name_no_other_column_stands_in():
+    reader = VectorReader(NAMES)
+    with pytest.raises(Unreadable, match="a column for each"):
+        reader.read(b"time,angle")
+    assert_array_equal(reader.read(b"0.1,1.5"), [[1.5, np.nan]])
 
 
 def test_a_line_that_may_lack_its_start_counts_only_as_a_header():
