@@ -10,6 +10,7 @@ import socket
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
+from typing import Any
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -30,6 +31,24 @@ _SOCKET_OPTIONS = (
 )
 
 _SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
+
+
+class _Client(aiomqtt.Client):
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt's own takes the descriptor now and watches it later, when it may be closed or another's."""
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0 and client.want_write():
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
 
 
 class MqttConnection:
@@ -130,7 +149,7 @@ class MqttConnection:
             def put_nowait(self, message: aiomqtt.Message) -> None:
                 arrive(message)
 
-        return aiomqtt.Client(
+        return _Client(
             *broker.address,
             username=broker.username,
             password=broker.password,
