@@ -48,6 +48,5 @@ class ChannelCore:
     def report(self) -> Report:
         return {
             "links": {name: link.report() for name, link in self._links.items()},
-            "late": self._punctuality.late,
-            "worst_lateness": self._punctuality.worst,
+            "timing": self._punctuality.report(),
         }

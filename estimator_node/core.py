@@ -103,8 +103,7 @@ class EstimatorCore:
         return {
             "steps": self._step - self._first,
             "sent": dict(self._station.sent),
-            "late": self._punctuality.late,
-            "worst_lateness": self._punctuality.worst,
+            "timing": self._punctuality.report(),
             "estimators": self._bank.report(),
             "probe_replies": self._probe_replies,
             "sensors": {

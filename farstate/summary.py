@@ -30,13 +30,10 @@ def summarise(
     }
     return {
         "steps": estimator.get("steps", sensor.get("steps", 0)),
-        "late_ticks": estimator.get("late", 0),
+        "late_ticks": estimator.get("timing", {}).get("late", 0),
         "dt": scenario.model.dt,
         "seed": scenario.settings.seed,
-        "timing": {
-            node: {"late": report["late"], "worst_lateness": report["worst_lateness"]}
-            for node, report in reports.items()
-        },
+        "timing": {node: report["timing"] for node, report in reports.items()},
         "sensors": sensors,
         "controller": estimator.get("controller"),
         "links": links if len(sensors) == 1 else _by_sensor(links, list(sensors)),

@@ -105,8 +105,7 @@ class SensorCore:
             "steps": self._step,
             "sent": dict(self._station.sent + Counter({self._data: self._retransmitted})),
             "retransmitted": {self._data: self._retransmitted} if self._retransmitted else {},
-            "late": self._punctuality.late,
-            "worst_lateness": self._punctuality.worst,
+            "timing": self._punctuality.report(),
             "source": self._source.report(),
             "fates": {link: dict(fates) for link, fates in self._fates.items()},
         }

@@ -38,10 +38,10 @@ class SensorGroup:
     def report(self) -> Report:
         reports = {sensor.name: sensor.report() for sensor in self._sensors.values()}
         each = reports.values()
+        first = next(iter(each))
         return {
             "steps": max(report["steps"] for report in each),
-            "late": sum(report["late"] for report in each),
-            "worst_lateness": max(report["worst_lateness"] for report in each),
+            "timing": {key: max(report["timing"][key] for report in each) for key in first["timing"]},
             "sent": dict(sum((Counter(report["sent"]) for report in each), Counter[str]())),
             "retransmitted": {
                 link: count for report in each for link, count in report["retransmitted"].items()

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
-from runtime import kernels, limits
+from runtime import limits
 from runtime.arrays import Array, covariance
 from runtime.core import Report
 from runtime.design import guarantee
@@ -31,6 +31,7 @@ class BoundedEstimator(Estimator):
     """
 
     kind = "bounded"
+    _takes_plain_samples = False
 
     def __init__(
         self, model: Model, window: int | None = None, max_delay: int = 10, **options: Unpack[Options]
@@ -41,6 +42,7 @@ class BoundedEstimator(Estimator):
         self._observer = window_observer(model, window)
         self._informative = model.C.any(axis=1)
         self._windows: dict[int, Array] = {}
+        self._buffer.refilter = self._filter
         self.bound = self._observer.bound
         """M_bar."""
 
@@ -55,14 +57,14 @@ class BoundedEstimator(Estimator):
         fate = super()._take(Samples(message.samples[-1:]))
         if fate in (USED, "duplicate") and message.step not in self._windows:
             self._windows[message.step] = window
-            self._note_data(message.step)
+            self._buffer.note_data(message.step)
             return USED
         return fate
 
     def _filter(self, first: int, last: int) -> None:
-        beliefs = self._beliefs
+        beliefs = self._buffer.beliefs
         for step in range(first, last + 1):
-            kernels.kalman_pass(self._system, self._evidence, beliefs, step, step)
+            self._buffer.kalman_pass(step, step)
             slot = step % beliefs.slots
             if step in self._windows and not at_most(coast(self.model, beliefs.P[slot]), self.bound):
                 x, doubt = self._observe(step)
@@ -73,7 +75,7 @@ class BoundedEstimator(Estimator):
 
     def _observe(self, step: int) -> tuple[Array, Array]:
         """The window's estimate, and the covariance that inputs of unknown fate add to its error."""
-        evidence, observer = self._evidence, self._observer
+        evidence, observer = self._buffer.evidence, self._observer
         slots = np.arange(step - self.window + 1, step) % evidence.slots
         applied = np.nan_to_num(evidence.applied[slots], nan=evidence.applied_probability)
         effects = np.einsum("jab,jb->ja", observer.from_drives, evidence.drive[slots])

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import ClassVar, Unpack
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, EstimatorSettings, Options
-from runtime import kernels
 from runtime.design.forecast import Forecast, kalman_forecast
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
@@ -27,9 +26,6 @@ class BufferedEstimator(Estimator):
         self, model: Model, max_delay: int = 10, *, window: int = 1, **options: Unpack[Options]
     ) -> None:
         super().__init__(model, max_delay, window, **options)
-
-    def _filter(self, first: int, last: int) -> None:
-        kernels.kalman_pass(self._system, self._evidence, self._beliefs, first, last)
 
 
 class KalmanEstimator(BufferedEstimator):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import PlainValidator
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings
-from runtime import kernels, limits
+from runtime import limits
 from runtime.arrays import probability, whole
 from runtime.core import Report
 from runtime.design.forecast import Forecast, kalman_forecast, smart_forecast
@@ -55,26 +55,22 @@ class NackEstimator(Estimator):
             raise InputError('nack is for lost inputs, and the model has none; give it B, or use "buffered"')
         self.memory = _memory(memory)
         self._mixtures: dict[int, Mixture] = {}
+        self._buffer.refilter = self._filter
 
     def _filter(self, first: int, last: int) -> None:
-        system, evidence, beliefs = self._system, self._evidence, self._beliefs
-        memory = None if self.memory == "exact" else self.memory
+        buffer, memory = self._buffer, -1 if self.memory == "exact" else self.memory
+        if first == buffer.beliefs.start:
+            mixture = Mixture.single(
+                buffer.beliefs.x0, buffer.beliefs.P0, buffer.evidence.applied_probability
+            )
+        else:
+            mixture = self._mixtures[first - 1]
         for step in range(first, last + 1):
-            if step == beliefs.start:
-                mixture = Mixture.single(beliefs.x0, beliefs.P0, evidence.applied_probability)
-            else:
-                mixture = kernels.mixture_predict(
-                    system, evidence, step - 1, self._mixtures[step - 1], *self._chain
-                )
+            mixture = buffer.mixture_step(step, mixture, *self._chain, memory)
             if len(mixture.x) > 2**limits.EXACT_INPUTS:
                 raise InputError(f"at step {step}: {TOO_LONG_FOR_EXACT}")
-            slot = step % beliefs.slots
-            mixture, beliefs.innovations[slot] = kernels.mixture_update(
-                system, evidence, step, mixture, memory
-            )
             self._mixtures[step] = mixture
-        beliefs.x[slot], beliefs.P[slot] = mixture.moments()
-        self._mixtures.pop(last - beliefs.slots, None)
+        self._mixtures.pop(last - buffer.beliefs.slots, None)
 
 
 def _memory(value: Any) -> Memory:

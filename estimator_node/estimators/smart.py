@@ -5,7 +5,6 @@ from typing import ClassVar, Unpack
 from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
-from runtime import kernels
 from runtime.arrays import Array, covariance, finite, vector, whole
 from runtime.design.forecast import Forecast, smart_forecast
 from runtime.design.riccati import ideal_filtered
@@ -38,6 +37,7 @@ class SmartEstimator(Estimator):
             )
         self._steady = ideal_filtered(model)
         self._received: dict[int, tuple[Array, Array]] = {}
+        self._buffer.refilter = self._filter
         self._newest = -1
 
     def receive_estimate(self, step: int, x: ArrayLike, P: ArrayLike | None = None) -> str:
@@ -59,22 +59,19 @@ class SmartEstimator(Estimator):
             return "malformed"
         if step in self._received:
             return "duplicate"
-        if step < self._newest <= self._open:
+        if step < self._newest <= self._buffer.open:
             return "superseded"
-        fate = self._admit(step, self.max_delay)
+        fate = self._buffer.admit(step, self.max_delay)
         if fate == USED:
             self._received[step] = message.x, P
             self._newest = max(self._newest, step)
-            self._note_data(step)
+            self._buffer.note_data(step)
         return fate
 
-    def _has_data(self, step: int) -> bool:
-        return step in self._received
-
     def _filter(self, first: int, last: int) -> None:
-        beliefs = self._beliefs
+        beliefs = self._buffer.beliefs
         for step in range(first, last + 1):
-            x, P = self._received.get(step) or kernels.prior(self._system, self._evidence, beliefs, step)
+            x, P = self._received.get(step) or self._buffer.prior(step)
             beliefs.x[step % beliefs.slots], beliefs.P[step % beliefs.slots] = x, P
         self._received.pop(last - beliefs.slots, None)
 

@@ -6,7 +6,6 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
-from runtime import kernels
 from runtime.core import Report
 from runtime.design.delay_buffer import BufferDesign, affordable, design_buffer
 from runtime.design.forecast import Forecast, survives_outages
@@ -46,7 +45,7 @@ class StaticGainEstimator(Estimator):
         super().__init__(model, longest, traffic.window, **options)
         design = _design(model, traffic, self.max_delay)
         if design is None:
-            design = design_buffer(model, Traffic(), self._reach)
+            design = design_buffer(model, Traffic(), self._buffer.reach)
             if design is None:
                 raise InputError(
                     "static-gain has no stable gains: the model is undetectable from its outputs"
@@ -58,10 +57,9 @@ class StaticGainEstimator(Estimator):
                 )
         self.gains = design.gains
         """gains[h] is K_h."""
-
-    def _filter(self, first: int, last: int) -> None:
-        # Every step has aged, and so changed its gain, whether or not its readings changed.
-        kernels.static_gain_pass(self._system, self._evidence, self._beliefs, self.gains, last)
+        self.gains.flags.writeable = False
+        self._buffer.gains = self.gains
+        self._buffer.relocate()
 
 
 class StaticGainSettings(DelayBufferSettings):

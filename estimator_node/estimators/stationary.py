@@ -6,7 +6,6 @@ from typing import NamedTuple, Unpack, get_args
 import numpy as np
 
 from estimator_node.estimators.settings import Conditions, EstimatorSettings, Options
-from runtime import kernels
 from runtime.arrays import Array, probability, solve, symmetric
 from runtime.core import Report
 from runtime.design.compensation import (
@@ -22,6 +21,7 @@ from runtime.design.forecast import Forecast, survives_outages
 from runtime.design.structure import spectral_radius, undriven_modes
 from runtime.errors import InputError, suggest
 from runtime.estimation.estimator import Estimator
+from runtime.kernels.reference import saturate
 from runtime.model.model import Model
 
 
@@ -68,36 +68,39 @@ class StationaryEstimator(Estimator):
         self._design = design or _lossless(model)
         self._maps: dict[bytes, ErrorMaps] = {}
         self._stages: dict[int, _Stage] = {}
+        self._buffer.refilter = self._filter
 
     def _filter(self, first: int, last: int) -> None:
         n = len(self.model.states)
         for step in range(first, last + 1):
             self._stages[step] = stage = self._update(step, *self._prior(step))
-            self._stages.pop(step - self._beliefs.slots, None)
-            error, slot = stage.maps.error[:n], step % self._beliefs.slots
-            self._beliefs.x[slot] = stage.estimate[:n]
-            self._beliefs.P[slot] = symmetric(error @ stage.moments @ error.T)
+            self._stages.pop(step - self._buffer.beliefs.slots, None)
+            error, slot = stage.maps.error[:n], step % self._buffer.beliefs.slots
+            self._buffer.beliefs.x[slot] = stage.estimate[:n]
+            self._buffer.beliefs.P[slot] = symmetric(error @ stage.moments @ error.T)
 
     def _prior(self, step: int) -> tuple[Array, Array]:
         m, n = self.model.C.shape
         with_mean = self._design.compensation != "optimal"
         spread = np.vstack([np.eye(n), with_mean * np.eye(n), np.zeros((m, n))])
-        if step == self._beliefs.start:
-            return spread @ self._beliefs.x0, spread @ self._beliefs.P0 @ spread.T
-        stage, slot = self._stages[step - 1], (step - 1) % self._evidence.slots
-        applied = np.nan_to_num(self._evidence.applied[slot], nan=self._evidence.applied_probability)
-        drive = spread @ self._evidence.drive[slot]
+        if step == self._buffer.beliefs.start:
+            return spread @ self._buffer.beliefs.x0, spread @ self._buffer.beliefs.P0 @ spread.T
+        stage, slot = self._stages[step - 1], (step - 1) % self._buffer.evidence.slots
+        applied = np.nan_to_num(
+            self._buffer.evidence.applied[slot], nan=self._buffer.evidence.applied_probability
+        )
+        drive = spread @ self._buffer.evidence.drive[slot]
         moments = stage.maps.onward @ stage.moments @ stage.maps.onward.T
         moments = symmetric(moments) + applied * (1 - applied) * np.outer(drive, drive)
-        return kernels.saturate(
-            self._system, stage.onward + applied * drive, moments, spread @ stage.estimate[:n]
+        return saturate(
+            self._buffer.system, stage.onward + applied * drive, moments, spread @ stage.estimate[:n]
         )
 
     def _update(self, step: int, prior: Array, moments: Array) -> _Stage:
         """Several readings of one step are averaged."""
         model, design, (m, n) = self.model, self._design, self.model.C.shape
         x, mean, held = np.split(prior, [n, 2 * n])
-        rows = self._evidence.readings[step % self._evidence.slots]
+        rows = self._buffer.evidence.readings[step % self._buffer.evidence.slots]
         weights = ~np.isnan(rows) / np.maximum((~np.isnan(rows)).sum(axis=0), 1)
         y, came = (weights * np.nan_to_num(rows)).sum(axis=0), weights.any(axis=0)
 
@@ -119,7 +122,7 @@ class StationaryEstimator(Estimator):
         S = model.C @ moments[:n, :n] @ model.C.T + noise[n : n + m, n : n + m]
         surprise = (y - expected)[came]
         normalised = surprise @ solve(S[np.ix_(came, came)], surprise)
-        self._beliefs.innovations[step % self._beliefs.slots] = normalised, came.sum()
+        self._buffer.beliefs.innovations[step % self._buffer.beliefs.slots] = normalised, came.sum()
         onward = np.concatenate([corrected[-n:], model.A @ mean, held])
         return _Stage(self._maps_for(came), joint, corrected[:-n], onward)
 

@@ -6,6 +6,7 @@ import typer
 
 from farstate import __version__
 from farstate.cli import nodes, offline, run, terminal
+from runtime import kernels
 from runtime.errors import InputError, RunError
 
 app = typer.Typer(
@@ -22,7 +23,7 @@ app.command("filter")(offline.filter_log)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"farstate {__version__}")
+        print(f"farstate {__version__}, with {kernels.IN_USE} kernels")
         raise typer.Exit
 
 

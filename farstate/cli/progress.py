@@ -61,6 +61,6 @@ def _view(watcher: Watcher) -> RenderableType:
         rows.append((name, score["status"], figure(score["rms"]), ratio(counts["nis"]), *packets))
     return Group(
         bar,
-        f"packets: {traffic}; late ticks: {estimator.get('late', 0):,}",
+        f"packets: {traffic}; late ticks: {estimator.get('timing', {}).get('late', 0):,}",
         table(("Estimator", "Status", "RMS error", "NIS", "Used", "Rejected"), rows, words=(0, 1)),
     )

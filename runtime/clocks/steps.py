@@ -1,6 +1,7 @@
 """Where steps fall on a clock."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 SECOND = 1_000_000_000
@@ -30,18 +31,30 @@ class StepGrid:
 
 
 class Punctuality:
-    """Counts the things that a node did more than a quarter of a step after they were due."""
+    """How late a node does things. It counts those more than a quarter of a step late."""
 
     def __init__(self, dt: float) -> None:
         self._tolerance = nanoseconds(dt / 4)
         self._worst = 0
-        self.late = 0
+        self._late = 0
+        self._counts: defaultdict[int, int] = defaultdict(int)  # by lateness, cut to its first six bits
 
     def note(self, due: int, now: int) -> None:
-        self.late += now - due > self._tolerance
-        self._worst = max(self._worst, now - due)
+        lateness = now - due
+        if lateness > self._tolerance:
+            self._late += 1
+        if lateness > self._worst:
+            self._worst = lateness
+        shift = (lateness >> 6).bit_length()
+        self._counts[lateness >> shift << shift] += 1
 
-    @property
-    def worst(self) -> float:
-        """The greatest lateness, in seconds."""
-        return self._worst / SECOND
+    def report(self) -> dict[str, float]:
+        half, median = sum(self._counts.values()) / 2, 0
+        for median in sorted(self._counts):
+            if (half := half - self._counts[median]) <= 0:
+                break
+        return {
+            "late": self._late,
+            "median_lateness": median / SECOND,
+            "worst_lateness": self._worst / SECOND,
+        }

@@ -10,7 +10,7 @@ from runtime.arrays import Array
 Status = Literal["waiting", "ok", "stale", "diverged"]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Estimate:
     """The estimate of one step. Its arrays are the caller's to keep."""
 

@@ -1,15 +1,16 @@
-"""The arithmetic of filtering. Estimators import it from here, whichever implementation is behind it."""
+"""The arithmetic of filtering: compiled if that was built, unless FARSTATE_KERNELS=numpy."""
 
-from runtime.kernels.mixture import mixture_predict, mixture_update
-from runtime.kernels.reference import kalman_pass, predict, prior, saturate, static_gain_pass, update
+import os
 
-__all__ = [
-    "kalman_pass",
-    "mixture_predict",
-    "mixture_update",
-    "predict",
-    "prior",
-    "saturate",
-    "static_gain_pass",
-    "update",
-]
+from runtime.kernels.delay_buffer import DelayBuffer
+
+IN_USE = "numpy"
+Buffer: type[DelayBuffer] = DelayBuffer
+
+if os.environ.get("FARSTATE_KERNELS") != "numpy":
+    try:
+        from runtime.kernels.compiled import CompiledBuffer
+    except ImportError:
+        pass
+    else:
+        IN_USE, Buffer = "compiled", CompiledBuffer

@@ -31,6 +31,8 @@ class Evidence:
         """B u."""
         self.applied = np.full(slots, np.nan)
         """v, or NaN while it is unknown."""
+        self.heard = np.zeros(slots, dtype=bool)
+        """Whether any packet has told of the step."""
         self.applied_probability = applied_probability
 
     def clear(self, index: int) -> None:
@@ -38,11 +40,12 @@ class Evidence:
         self.counts[index] = 0
         self.drive[index] = 0
         self.applied[index] = np.nan
+        self.heard[index] = False
 
     def lengthen(self, slots: int, oldest: int) -> None:
         """Grow the ring, which now holds the steps from `oldest` on."""
         steps = np.arange(oldest, oldest + self.slots)
-        blanks = {"readings": np.nan, "counts": 0, "drive": 0, "applied": np.nan}
+        blanks = {"readings": np.nan, "counts": 0, "drive": 0, "applied": np.nan, "heard": False}
         for name, blank in blanks.items():
             old = getattr(self, name)
             new = np.full((slots, *old.shape[1:]), blank, dtype=old.dtype)

@@ -9,10 +9,10 @@ from runtime.arrays import Array, solve, symmetric
 from runtime.kernels.buffers import Evidence, System
 from runtime.kernels.reference import joseph, present, readings, saturate
 
-_SURPRISE = 1e-9  # the least chance given to an acknowledged v: what happened cannot be ruled out
+SURPRISE = 1e-9  # the least chance given to an acknowledged v: what happened cannot be ruled out
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Mixture:
     """Each array has a row for each component."""
 
@@ -27,14 +27,16 @@ class Mixture:
 
     @classmethod
     def single(cls, x: Array, P: Array, applied: float) -> "Mixture":
-        return cls(np.zeros(1, dtype=np.int64), np.zeros(1), x[None], P[None], np.array([applied]))
+        return cls(
+            np.zeros(1, dtype=np.int64), np.zeros(1), np.array([x]), np.array([P]), np.array([applied])
+        )
 
     def moments(self) -> tuple[Array, Array]:
         whole = _merge(self, 0)
         return whole.x[0], whole.P[0]
 
 
-def mixture_predict(
+def predict(
     system: System, evidence: Evidence, step: int, mixture: Mixture, fail: float, recover: float
 ) -> Mixture:
     """From `step` to the prior of the next. Each component splits on v[step], unless that is known."""
@@ -47,7 +49,7 @@ def mixture_predict(
     else:
         odds = np.column_stack([1 - chance, chance])
         if known == known:
-            odds = np.maximum(odds, _SURPRISE) * [1 - known, known]
+            odds = np.maximum(odds, SURPRISE) * [1 - known, known]
         parent, v = np.nonzero(odds > 0)
         moved = Mixture(
             mixture.history[parent] << 1 | v,
@@ -62,8 +64,8 @@ def mixture_predict(
     return moved if held[1] is covariance else Mixture.single(*held, whole.applied[0])
 
 
-def mixture_update(
-    system: System, evidence: Evidence, step: int, mixture: Mixture, memory: int | None
+def update(
+    system: System, evidence: Evidence, step: int, mixture: Mixture, memory: int
 ) -> tuple[Mixture, tuple[float, int]]:
     """Use the readings of `step`, then merge components that agree on the last `memory` values of v.
 
@@ -84,7 +86,7 @@ def mixture_update(
         log_weight = mixture.log_weight - (np.minimum(misfit, 1e300) + size) / 2
         x, P = mixture.x + (K @ innovation)[:, :, 0], joseph(system, mixture.P, K, C, R)
         mixture = replace(mixture, log_weight=log_weight - log_weight.max(), x=x, P=P)
-    return mixture if memory is None else _merge(mixture, memory), (squared, freedom)
+    return mixture if memory < 0 else _merge(mixture, memory), (squared, freedom)
 
 
 def _merge(mixture: Mixture, memory: int) -> Mixture:

@@ -7,7 +7,7 @@ from runtime.arrays import Array, solve, square_root, symmetric
 from runtime.kernels.buffers import Beliefs, Evidence, System
 
 # An update that shrinks the covariance by more than this has cancelled too many digits to be trusted.
-_CANCELLATION = 1e6
+CANCELLATION = 1e6
 
 
 def saturate(system: System, x: Array, P: Array, x_before: Array) -> tuple[Array, Array]:
@@ -86,19 +86,24 @@ def static_gain_pass(system: System, evidence: Evidence, beliefs: Beliefs, gains
     P is the covariance that these gains really give for the readings that really came. The one solve is
     a diagnostic, made as a step leaves the buffer; the estimate does not depend on it.
     """
-    oldest = last - len(gains) + 1
-    for step in range(max(oldest, beliefs.start), last + 1):
-        x, P = prior(system, evidence, beliefs, step)
-        slot = step % beliefs.slots
-        beliefs.innovations[slot] = 0
-        for reading in readings(evidence, step):
-            y, C, R = present(system, reading)
-            K = gains[last - step][:, ~np.isnan(reading)]
-            innovation = y - C @ x
-            if step == oldest:
-                beliefs.innovations[slot] += innovation @ solve(C @ P @ C.T + R, innovation), len(y)
-            x, P = x + K @ innovation, joseph(system, P, K, C, R)
-        beliefs.x[slot], beliefs.P[slot] = x, P
+    for step in range(max(last - len(gains) + 1, beliefs.start), last + 1):
+        static_gain_step(system, evidence, beliefs, gains, step, last)
+
+
+def static_gain_step(
+    system: System, evidence: Evidence, beliefs: Beliefs, gains: Array, step: int, last: int
+) -> None:
+    x, P = prior(system, evidence, beliefs, step)
+    slot = step % beliefs.slots
+    beliefs.innovations[slot] = 0
+    for reading in readings(evidence, step):
+        y, C, R = present(system, reading)
+        K = gains[last - step][:, ~np.isnan(reading)]
+        innovation = y - C @ x
+        if last - step == len(gains) - 1:
+            beliefs.innovations[slot] += innovation @ solve(C @ P @ C.T + R, innovation), len(y)
+        x, P = x + K @ innovation, joseph(system, P, K, C, R)
+    beliefs.x[slot], beliefs.P[slot] = x, P
 
 
 def readings(evidence: Evidence, step: int) -> Array:
@@ -123,7 +128,7 @@ def joseph(system: System, P: Array, K: Array, C: Array, R: Array) -> Array:
     remainder = system.identity - K @ C
     noise = K @ R @ K.swapaxes(-1, -2)
     updated = remainder @ P @ remainder.swapaxes(-1, -2) + noise
-    if (updated.diagonal(0, -2, -1) * _CANCELLATION < P.diagonal(0, -2, -1)).any():
+    if (updated.diagonal(0, -2, -1) * CANCELLATION < P.diagonal(0, -2, -1)).any():
         factor = remainder @ (square_root(P) if P.ndim == 2 else np.array([square_root(one) for one in P]))
         updated = factor @ factor.swapaxes(-1, -2) + noise
     return symmetric(updated)

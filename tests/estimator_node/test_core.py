@@ -82,7 +82,7 @@ def test_late_ticks_are_caught_up_and_counted():
     steps = []
     while node.core.next_wake() <= 46 * MS:
         steps += [output.step for output in node.core.wake(46 * MS)]
-    assert (steps, node.core.report()["late"]) == ([0, 1, 2, 3, 4], 4)
+    assert (steps, node.core.report()["timing"]["late"]) == ([0, 1, 2, 3, 4], 4)
 
 
 def test_every_datagram_is_counted_and_each_fault_is_warned_of_once():

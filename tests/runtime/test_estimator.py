@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from farstate import BufferedEstimator, InputError, Model
-from runtime import kernels
 from tests.rigs.plants import preset
 
 PLANE = Model(A=np.eye(2), B=[1, 0], C=np.eye(2), Q=0.1, R=1)
@@ -107,10 +106,10 @@ def test_asking_again_for_a_step_includes_what_came_since():
     assert_allclose(estimator.estimate(3).x, after([(3, [1, 1])], 3)[1].x)
 
 
-def test_a_burst_of_late_packets_costs_one_pass(monkeypatch):
+def test_a_burst_of_late_packets_costs_one_pass():
     estimator, _ = after([], 99, max_delay=50)
-    passes, kalman_pass = [], kernels.kalman_pass
-    monkeypatch.setattr(kernels, "kalman_pass", lambda *a: (passes.append(a[-2:]), kalman_pass(*a)))
+    passes = []
+    estimator._buffer.refilter = lambda *span: passes.append(span)
     for step in range(50, 100):
         estimator.receive(step, [0, 0])
     estimator.estimate(100)

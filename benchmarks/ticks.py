@@ -1,0 +1,33 @@
+"""How late three real processes are, beside a loop that does nothing but read a timerfd."""
+
+import ctypes
+import os
+import statistics
+import time
+from collections.abc import Iterator
+
+from benchmarks.nodes import PLANT, run
+from benchmarks.result import Result
+
+TICKS = 2000
+SCENARIO = f'steps = {TICKS}\n{PLANT}channel.data.netem = "delay 5ms 4ms"'
+
+
+def bare_timerfd() -> float:
+    libc, lateness = ctypes.CDLL(None), []
+    timer, began = libc.timerfd_create(time.CLOCK_MONOTONIC, 0), time.monotonic_ns()
+    for tick in range(1, TICKS + 1):
+        due = began + tick * 1_000_000
+        libc.timerfd_settime(timer, 1, (ctypes.c_long * 4)(0, 0, *divmod(due, 10**9)), None)
+        os.read(timer, 8)
+        lateness.append(time.monotonic_ns() - due)
+    os.close(timer)
+    return statistics.median(lateness) / 1000
+
+
+def measure() -> Iterator[Result]:
+    rounds = [(run(SCENARIO)["timing"], bare_timerfd()) for _ in range(3)]
+    bare = statistics.median(figure for _, figure in rounds)
+    for name, node in (("Tick lateness", "estimator"), ("Emulated delay error", "channel")):
+        ours = statistics.median(timing[node]["median_lateness"] * 1e6 for timing, _ in rounds)
+        yield Result(f"{name}, median", ours, bare, "us", "bare timerfd loop", at_most=2)

@@ -1,0 +1,42 @@
+"""A whole step on the virtual clock: plant, wire, link, two estimators and scoring."""
+
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks import estimators
+from benchmarks.result import Result, alternately, microseconds
+from farstate.launch.virtual import run_virtual
+from farstate.launch.watcher import Watcher
+from farstate.scenario import Recipe, Scenario
+
+MOTOR_DELAY = f"""
+model.preset = "motor"
+channel.data.arrival = {[min(0.05 * h, 0.75) for h in range(16)]}
+estimator = [{{ kind = "buffered", max_delay = 15 }}, {{ kind = "static-gain", max_delay = 15 }}]
+"""
+
+
+def simulate(text: str, steps: int) -> None:
+    watcher = Watcher(
+        Scenario(Recipe(Path("benchmark"), tomllib.loads(text) | {"steps": steps})), None, lambda _: None
+    )
+    run_virtual(watcher)
+    assert watcher.finish()["steps"] == steps
+
+
+def step_cost(text: str, steps: int) -> float:
+    """Microseconds, without the setting up."""
+    return microseconds(lambda: simulate(text, steps + 1), steps) - microseconds(
+        lambda: simulate(text, 1), steps
+    )
+
+
+def measure() -> Iterator[Result]:
+    model = estimators.plant()
+    due = estimators.arrivals(model, 0, 0)
+    ours, theirs = alternately(
+        lambda: step_cost(MOTOR_DELAY, 10_000),
+        lambda: microseconds(lambda: estimators.in_order(model, due), len(due)),
+    )
+    yield Result("One whole `--virtual` step", ours, theirs, "us", "one FilterPy step", at_most=1)

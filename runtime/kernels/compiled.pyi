@@ -1,0 +1,3 @@
+from runtime.kernels.delay_buffer import DelayBuffer
+
+class CompiledBuffer(DelayBuffer): ...

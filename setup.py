@@ -1,0 +1,18 @@
+"""Builds the compiled kernels. With no compiler the install goes on, and the numpy ones are used."""
+
+import sys
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+kernels = Extension(
+    "runtime.kernels.compiled",
+    ["runtime/kernels/compiled.pyx"],
+    include_dirs=[numpy.get_include()],
+    define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+    extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-g0", "-Wno-attributes"],
+)
+(extension,) = cythonize([kernels], build_dir="build")
+extension.optional = True
+setup(ext_modules=[extension])
