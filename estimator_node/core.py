@@ -9,7 +9,18 @@ from estimator_node.gate import Arrival, Gate
 from estimator_node.prober import Prober
 from estimator_node.timeline import Timeline
 from runtime.clocks.steps import Punctuality, nanoseconds
-from runtime.core import COMMAND, CONTROL_ACK, DATA, Datagram, Output, Report, kind_of, reverse
+from runtime.core import (
+    COMMAND,
+    CONTROL_ACK,
+    DATA,
+    DATA_ACK,
+    Datagram,
+    Output,
+    Report,
+    kind_of,
+    lane,
+    reverse,
+)
 from runtime.estimation.estimator import USED
 from runtime.wire.codec import BadPacket
 from runtime.wire.messages import ControlAck, Data, DataAck, LocalEstimate, Probe, ProbeReply, Samples
@@ -183,8 +194,10 @@ class EstimatorCore:
         ]
 
     def _reply(self, arrival: Arrival, message: DataAck | Probe, now: int) -> Datagram:
-        link, peer = reverse(arrival.datagram.link), arrival.datagram.peer
-        return self._station.send(link, message, now, peer, sensor=arrival.packet.sensor)[1]
+        """It is counted under its sensor's link, and goes back the way that the packet came."""
+        sensor, came = arrival.packet.sensor, arrival.datagram
+        payload = self._station.send(lane(DATA_ACK, sensor), message, now, sensor=sensor)[1].payload
+        return Datagram(reverse(came.link), payload, came.peer)
 
     def _refuse(self, datagram: Datagram, reason: str) -> None:
         if datagram.link == CONTROL_ACK and self._control:

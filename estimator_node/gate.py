@@ -16,7 +16,7 @@ from runtime.wire.messages import ControlAck, Packet, ProbeReply
 
 RECENT = 30 * SECOND
 _WINDOW = 2**14  # packets by which one may be overtaken
-_HELD = 64  # packets kept of each session that has yet to prove itself
+_HELD, _HELD_FOR = 512, 10 * SECOND  # the packets kept of a session that has yet to prove itself
 
 
 class Arrival(NamedTuple):
@@ -78,7 +78,7 @@ class Gate:
         if len(records) > limits.SESSIONS:
             self._discarded += records.pop(next(iter(records))).held
         if not proven:
-            if len(record.held) > _HELD:
+            while len(record.held) > _HELD or record.held[0].time < arrival.time - _HELD_FOR:
                 self._discarded.append(record.held.popleft())
             return []
         admitted, record.held = list(record.held), deque()

@@ -11,6 +11,8 @@ from runtime.wire.messages import Packet, ProbeReply
 
 _STEPS_OF_GRACE = 2
 _FOREIGN_GRACE = SECOND // 4  # a foreign clock is known only to within the delays seen so far
+_YOUTH = 2 * SECOND  # and at first not even that: its first packets may be a backlog
+_PHASE = SECOND // 50  # the most by which a newcomer may move the timeline
 _WITNESSES = 3  # packets in a row that must say that the timeline is further off than that
 _LONGEST_JUMP = 60 * SECOND  # beyond this they are placed afresh, and the timeline stays
 _SLIP = 0.6  # steps by which a follower may stray before its shift changes; over a half, so that it settles
@@ -40,7 +42,9 @@ class Timeline:
     Every other sender, and the leader after a restart, is shifted onto them by its sample times.
     """
 
-    def __init__(self, dt: float, clock: int, origin: int | None = None) -> None:
+    def __init__(self, dt: float, clock: int, origin: int | None = None, *, cautious: bool = False) -> None:
+        self._cautious = cautious
+        self._founder: _Session | None = None  # the one that the grid was made from
         self.grid = None if origin is None else StepGrid(dt, origin)
         self._dt = dt
         self._clock = clock
@@ -57,6 +61,8 @@ class Timeline:
         grid = self.grid or StepGrid(self._dt, session.local(packet.time) - StepGrid(self._dt).time_of(step))
         ahead = max(grid.time_of(step + session.shift), session.local(packet.time)) - now
         grace = _FOREIGN_GRACE + 2 * MOST_DRIFT * (now - session.heard) if session.clock else 0
+        if session.clock and now - session.clock.born < _YOUTH:
+            grace = _LONGEST_JUMP
         if ahead > grace + _STEPS_OF_GRACE * self._dt * SECOND:
             session.early += step != session.last_early
             session.last_early = step
@@ -69,7 +75,8 @@ class Timeline:
             session.clock.heard(packet.time, now)
 
         self._remember(key, session)
-        self.grid = grid
+        if self.grid is None:
+            self.grid, self._founder = grid, session
         if step > session.newest:
             session.newest, session.time = step, packet.time
             self._align(grid, packet, session)
@@ -111,7 +118,7 @@ class Timeline:
     def _new_session(self, packet: Packet, now: int, *, reuse_clock: bool) -> _Session:
         session = _Session(0, None, packet.clock, now)
         if self.is_foreign(packet):
-            session.clock = RemoteClock(packet.time, now)
+            session.clock = RemoteClock(packet.time, now, cautious=self._cautious)
             _, before = self._current.get(packet.sensor, (0, None))
             # A sensor that restarts without a reboot has the clock that we already know.
             known = before.clock if reuse_clock and before and before.clock_id == packet.clock != 0 else None
@@ -133,8 +140,16 @@ class Timeline:
         if newest is None or step + session.shift > newest:
             self._current[packet.sensor] = packet.session, session
         stray = sampled - grid.time_of(step + session.shift)
+        slipped = abs(stray) > _SLIP * self._dt * SECOND
         if session is not self._current[min(self._current)][1]:
-            if abs(stray) > _SLIP * self._dt * SECOND:
-                session.shift = grid.nearest(sampled) - step
-        elif abs(stray) >= 1000:  # times on the wire are whole microseconds
+            moves_us = False
+        elif (
+            session is self._founder
+        ):  # however early: then the grid was late. But we never stand still for it
+            moves_us = not slipped or stray < _FOREIGN_GRACE
+        else:
+            moves_us = not slipped or abs(stray) < _PHASE
+        if moves_us and abs(stray) >= 1000:  # times on the wire are whole microseconds
             self.grid = StepGrid(self._dt, grid.origin + stray)
+        elif slipped and not moves_us:
+            session.shift = grid.nearest(sampled) - step

@@ -17,9 +17,12 @@ def prepare_process() -> None:
 
 def main() -> None:
     prepare_process()
-    from farstate.cli.app import run_command
+    try:
+        from farstate.cli.app import run_command
 
-    sys.exit(run_command())
+        sys.exit(run_command())
+    except KeyboardInterrupt:  # before any command had begun
+        sys.exit(130)
 
 
 if __name__ == "__main__":

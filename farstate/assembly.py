@@ -124,7 +124,8 @@ def build_estimator(scenario: Scenario, start: Start) -> EstimatorCore:
         )
         steps = scenario.steps if knows_the_end else settings.steps
         bank = build_bank(scenario, steps, acknowledged=CONTROL_ACK in scenario.links)
-        station, timeline = _station(scenario, start), Timeline(dt, start.clock, start.origin)
+        station = _station(scenario, start)
+        timeline = Timeline(dt, start.clock, start.origin, cautious=scenario.control is not None)
         return EstimatorCore(
             bank,
             station,

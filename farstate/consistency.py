@@ -49,6 +49,10 @@ def check_control(
         )
     actuator = control.actuator
     for source in (sensor.source for sensor in sensors):
+        if isinstance(source, Udp) and source in (actuator, control.source):
+            raise InputError(
+                f"control: {source.address} is where the sensor listens for readings; use another port"
+            )
         same_device = (
             isinstance(source, Serial) and isinstance(actuator, Serial) and source.device == actuator.device
         )

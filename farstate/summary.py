@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from farstate.assembly import CHANNEL, ESTIMATOR, SENSOR
 from farstate.scenario import Scenario
 from farstate.scoring import Scoreboard
-from runtime.core import DATA, DATA_ACK, Report, kind_of, sensor_of
+from runtime.core import DATA, DATA_ACK, POLL, READING, Report, kind_of, sensor_of
 
 
 def summarise(
@@ -70,7 +70,7 @@ def _by_sensor(links: Mapping[str, Report], sensors: list[str]) -> dict[str, Rep
     """Each sensor's links under its own name, after their totals."""
     named: dict[str, Report] = {}
     for link, counts in links.items():
-        if kind_of(link) in (DATA, DATA_ACK) or sensor_of(link):
+        if kind_of(link) in (DATA, DATA_ACK, READING, POLL):
             _add(named.setdefault(kind_of(link), {}), counts)
             link = f"{kind_of(link)}/{sensors[sensor_of(link)]}"
         named[link] = counts

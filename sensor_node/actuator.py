@@ -18,6 +18,7 @@ class Actuator:
         self, inputs: int, acknowledges: bool, encode: Callable[[Array], bytes] | None = None
     ) -> None:
         self.acknowledges = acknowledges
+        self.late_in_a_row = 0
         self.zero = np.zeros(inputs)
         self._encode = encode
         self._waiting: dict[int, Array] = {}
@@ -25,6 +26,7 @@ class Actuator:
         self._history = 0
 
     def receive(self, control: Control) -> str:
+        self.late_in_a_row = self.late_in_a_row + 1 if control.step < self._step else 0
         if control.step < self._step:
             return "too_late"
         if control.step > self._step + _STEPS_AHEAD:
@@ -34,9 +36,14 @@ class Actuator:
         self._waiting[control.step] = control.u
         return "used"
 
-    def close_step(self) -> tuple[Array, ControlAck]:
-        """The input of the step now ending, and the acknowledgement that says so."""
+    def close_step(self, overdue: bool) -> tuple[Array, ControlAck]:
+        """The input of the step now ending, and the acknowledgement that says so.
+
+        A simulation waits for a node that is `overdue`. A real plant does not, so its input is lost.
+        """
         u = self._waiting.pop(self._step, None)
+        if overdue and self._encode:
+            u = None
         self._history = (self._history << 1 | (u is not None)) % 2**ACK_HISTORY
         self._step += 1
         return self.zero if u is None else u, ControlAck(self._step - 1, self._history)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 from runtime.arrays import Array
-from runtime.clocks.steps import Punctuality, StepGrid
+from runtime.clocks.steps import SECOND, Punctuality, StepGrid
 from runtime.core import (
     CONTROL,
     CONTROL_ACK,
@@ -15,6 +15,7 @@ from runtime.core import (
     READING,
     Datagram,
     Event,
+    Notice,
     Output,
     Report,
     kind_of,
@@ -29,6 +30,12 @@ from sensor_node.sender import Sender
 from sensor_node.sources.live import LiveSource
 from sensor_node.sources.source import Source
 from sensor_node.unacknowledged import Unacknowledged
+
+_HOPELESS = 20  # inputs in a row
+_INPUTS_LATE = (
+    "inputs come too late to be applied; the control link has only dt - deadline, so shorten deadline"
+)
+_STALL = SECOND // 20  # after a longer one, the readings that were waiting are of unknown age
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +71,8 @@ class SensorCore:
         self._actuator = actuator
         self._controller: Hashable = None  # where acknowledgements go
         self._last_input = (0, -1)  # its session and sequence
+        self._warned = False
+        self._backlog_until = 0
         self._step = 0
         self._retransmitted = 0
         self._punctuality = Punctuality(grid.dt)
@@ -113,7 +122,9 @@ class SensorCore:
     def _sample(self, now: int) -> list[Output]:
         step, time = self._step, self._grid.time_of(self._step)
         self._punctuality.note(time, now)
-        outputs = self._actuate() if step else []
+        if self._live:
+            self._note_stall(now)
+        outputs = self._actuate(overdue=now >= self._grid.time_of(step + 1)) if step else []
         observation = self._source.observe(step)
         outputs += self._send(step, observation.readings, now)
         if self._live and self._live.polled:
@@ -130,9 +141,14 @@ class SensorCore:
     def _read(self, source: LiveSource, datagram: Datagram, now: int) -> list[Output]:
         """A reading that is early for its step waits for it. One that is late goes at once."""
         step = max(self._grid.nearest(now), self._step - 1, 0)
-        source.take(datagram, step)
+        self._note_stall(now)
+        source.take(datagram, None if now < self._backlog_until else step)
         late = self._send(step, source.observe(step).readings, now) if step < self._step else []
         return [*late, *source.intake.take_notices()]
+
+    def _note_stall(self, now: int) -> None:
+        if now > self._grid.time_of(self._step + 1) + _STALL:
+            self._backlog_until = now + _STALL // 2
 
     def _send(self, step: int, readings: Sequence[Array], now: int) -> list[Output]:
         outputs: list[Output] = []
@@ -152,6 +168,9 @@ class SensorCore:
             fate = self._actuator.receive(message)
             if packet.session != self._last_input[0] or packet.sequence > self._last_input[1]:
                 self._controller, self._last_input = datagram.peer, (packet.session, packet.sequence)
+            if self._actuator.late_in_a_row == _HOPELESS and not self._warned:
+                self._warned = True
+                outputs.append(Notice(_INPUTS_LATE))
             return fate
         if isinstance(message, Probe) and link == DATA_ACK:
             if packet.session == self._last_probe[0] and packet.time <= self._last_probe[1]:
@@ -172,13 +191,13 @@ class SensorCore:
             return not self._station.codec.keyed or packet.clock == self._station.clock
         return session == self._station.session
 
-    def _actuate(self) -> list[Output]:
+    def _actuate(self, overdue: bool) -> list[Output]:
         if self._actuator is None:
             return []
-        u, ack = self._actuator.close_step()
+        u, ack = self._actuator.close_step(overdue)
         self._source.drive(u)
         self._sender.applied(ack.step, u)
-        outputs: list[Output] = [*self._actuator.to_device(u)]
+        outputs: list[Output] = [] if overdue else [*self._actuator.to_device(u)]
         if self._actuator.acknowledges:
             outputs.append(
                 self._station.send(CONTROL_ACK, ack, self._grid.time_of(ack.step), self._controller)[1]

@@ -19,7 +19,7 @@ from farstate.scenario import Scenario, load_scenario
 from farstate.summary import link_counts
 from runtime.clocks.host import HostClock
 from runtime.clocks.steps import nanoseconds
-from runtime.core import DATA, DATA_ACK, Event, Notice, reverse
+from runtime.core import DATA, DATA_ACK, Event, Notice, kind_of, reverse
 from runtime.errors import InputError, located
 from runtime.scenario.settings import validate
 from runtime.scenario.units import seconds
@@ -168,7 +168,9 @@ def _warn_of(event: Event) -> None:
 
 def _announce(role: str, addresses: Mapping[str, Address]) -> None:
     duties = [
-        f"sending {link} to {address}" if is_forward(link) else f"listening for {reverse(link)} on {address}"
+        f"sending {kind_of(link)} to {address}"
+        if is_forward(link)
+        else f"listening for {kind_of(reverse(link))} on {address}"
         for link, address in addresses.items()
     ]
     terminal.say(f"{role}: {'; '.join(sorted(duties))}. Ctrl-C stops it.")

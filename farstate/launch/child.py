@@ -1,6 +1,7 @@
 """One node of `farstate run`, in a process of its own."""
 
 import asyncio
+import concurrent.futures
 import contextlib
 import gc
 import os
@@ -8,7 +9,7 @@ import pickle
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from farstate.assembly import BUILDERS, ESTIMATOR, Start
 from farstate.launch.connections import Connections
@@ -74,12 +75,21 @@ class _Child:
 
     async def _run(self, orders: Iterator[object]) -> None:
         async with self._connections.running():
-            for service in self._connections.services:
-                await service.ready()
-            gc.freeze()  # a full collection over all that was imported would take longer than a step
-            self._send(Ready({port.sends: port.address for port in self._listeners}))
-            if isinstance(go := await asyncio.to_thread(next, orders, None), Go):
+            # The order is awaited from the start, since it may be to give up.
+            order = asyncio.ensure_future(_in_background(lambda: next(orders, None)))
+            ready = asyncio.ensure_future(self._get_ready())
+            await asyncio.wait([order, ready], return_when=asyncio.FIRST_COMPLETED)
+            if ready.done():
+                ready.result()
+            if isinstance(go := await order, Go):
                 await self._go(go, orders)
+
+    async def _get_ready(self) -> object:
+        for service in self._connections.services:
+            await service.ready()
+        gc.freeze()  # a full collection over all that was imported would take longer than a step
+        self._send(Ready({port.sends: port.address for port in self._listeners}))
+        return None
 
     async def _go(self, go: Go, orders: Iterator[object]) -> None:
         for port in self._listeners:
@@ -123,3 +133,11 @@ class _Child:
 
     def _send(self, message: Ready | Update) -> None:
         self._outbox.put(pickle.dumps(message))
+
+
+async def _in_background(call: Callable[[], object]) -> object:
+    """As `asyncio.to_thread`, but the process need not wait for the call before it exits."""
+    result: concurrent.futures.Future[object] = concurrent.futures.Future()
+    result.set_running_or_notify_cancel()
+    threading.Thread(target=lambda: result.set_result(call()), daemon=True).start()
+    return await asyncio.wrap_future(result)

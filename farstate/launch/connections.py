@@ -89,9 +89,13 @@ class Connections:
             self._open_input(control.source, COMMAND, standard_input)
 
     def open_output(self, place: Udp | Topic) -> Callable[[bytes], None]:
+        sender: Port
         if isinstance(place, Topic):
-            return functools.partial(self._mqtt.publish, place.name)
-        sender = Sender(place.address, sends=f"output to {place.address}")
+            from runtime.transports.mqtt import MqttPort
+
+            sender = MqttPort(self._mqtt, (place.name, None), sends=f"output to {place.name}", receives="")
+        else:
+            sender = Sender(place.address, sends=f"output to {place.address}")
         self.ports.append(sender)
         return lambda payload: sender.send(Datagram(sender.sends, payload))
 

@@ -1,6 +1,8 @@
 """A serial device, which may be missing at the start and unplugged at any time."""
 
 import asyncio
+import contextlib
+import os
 from collections import Counter
 
 import serial_asyncio_fast
@@ -22,6 +24,7 @@ class SerialLine:
         self._notify = notify
         self._writer: asyncio.StreamWriter | None = None
         self._listener: tuple[str, Deliver] | None = None
+        self._unwritten = b""
         self._trouble: str | None = None
 
     async def run(self) -> None:
@@ -41,7 +44,7 @@ class SerialLine:
 
     async def flush(self) -> None:
         for _ in range(50):
-            if self._writer and self._writer.transport.get_write_buffer_size():
+            if self._writer and not self._push():
                 await asyncio.sleep(0.01)
 
     def listen(self, link: str, deliver: Deliver) -> None:
@@ -49,14 +52,33 @@ class SerialLine:
 
     def write(self, payload: bytes) -> bool:
         """False if the device is away, or still busy with earlier bytes: a stale input must not queue up."""
-        if (
-            self._writer is None
-            or self._writer.is_closing()
-            or self._writer.transport.get_write_buffer_size()
-        ):
+        if not self._push() or self._queued() > len(payload):
             return False
-        self._writer.write(payload)
+        self._unwritten = payload
+        if not self._push() and self._unwritten == payload:
+            self._unwritten = b""
+            return False
         return True
+
+    def _queued(self) -> int:
+        """Bytes that the driver has yet to send."""
+        with contextlib.suppress(OSError):
+            return int(self._writer.get_extra_info("serial").out_waiting) if self._writer else 0
+        return 0
+
+    def _push(self) -> bool:
+        """Write what is left of the last message. True once nothing is."""
+        if self._writer is None or self._writer.is_closing():
+            return False
+        if os.name != "posix":
+            self._writer.write(self._unwritten)
+            self._unwritten = b""
+            return not self._writer.transport.get_write_buffer_size()
+        if self._unwritten:
+            with contextlib.suppress(OSError):  # not through pyserial, which spins for ever on a full device
+                written = os.write(self._writer.get_extra_info("serial").fileno(), self._unwritten)
+                self._unwritten = self._unwritten[written:]
+        return not self._unwritten
 
     async def _read_until_unplugged(self) -> None:
         reader, writer = await serial_asyncio_fast.open_serial_connection(
@@ -73,7 +95,7 @@ class SerialLine:
                         link, deliver = self._listener
                         deliver(Datagram(link, line, None if whole else PARTIAL))
         finally:
-            self._writer = None
+            self._writer, self._unwritten = None, b""
             if not writer.is_closing():
                 writer.transport.abort()
 

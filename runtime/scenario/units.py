@@ -32,7 +32,9 @@ def quantity(value: object, units: Mapping[str, float]) -> float | None:
 def seconds(value: object) -> float:
     duration = quantity(value, TIME_UNITS)
     if duration is None or not 0 <= duration <= limits.LONGEST_DURATION:
-        raise InputError(f'expected a duration, such as 0.03 (seconds) or "30ms", found {value!r}')
+        raise InputError(
+            f'expected a duration of 0 or more, such as 0.03 (seconds) or "30ms", found {value!r}'
+        )
     return duration
 
 

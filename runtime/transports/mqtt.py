@@ -67,6 +67,7 @@ class MqttConnection:
         self._in_flight = 0
         self._client: aiomqtt.Client | None = None
         self._connected_at = 0.0
+        self._short_lived = 0
         self._tried = asyncio.Event()
         self._trouble: str | None = None
 
@@ -208,7 +209,11 @@ class MqttConnection:
         if isinstance(error, MqttConnectError):
             trouble = f"the broker {address} refuses the login: {error.rc}; check the username and password"
         elif self._tried.is_set() and self._trouble is None:
-            trouble = f"lost the broker {address}"
+            self._short_lived = (
+                self._short_lived + 1 if time.monotonic() - self._connected_at < _STEADY else 0
+            )
+            rival = "; is this node running twice, or another rig on the same transport.topic?"
+            trouble = f"lost the broker {address}" + rival * (self._short_lived > 1)
         else:
             trouble = f"cannot use the broker {address}: {str(error) or 'it does not answer'}"
         if trouble != self._trouble:
@@ -219,14 +224,15 @@ class MqttConnection:
 
 class MqttPort:
     def __init__(
-        self, connection: MqttConnection, topics: tuple[str, str], *, sends: str, receives: str
+        self, connection: MqttConnection, topics: tuple[str, str | None], *, sends: str, receives: str
     ) -> None:
         """`topics` are those of `sends` and of `receives`."""
         self.sends, self.receives = sends, receives
         self._connection = connection
         self._outgoing, self._incoming = topics
         self._deliver: Deliver | None = None
-        connection.listen(self._incoming, self._arrive)
+        if self._incoming:
+            connection.listen(self._incoming, self._arrive)
 
     def start(self, deliver: Deliver) -> None:
         self._deliver = deliver
@@ -239,10 +245,8 @@ class MqttPort:
 
     def report(self) -> dict[str, Report]:
         counts, unsent = self._connection.counts, self._connection.unsent(self._outgoing)
-        return {
-            self.sends: dict(counts[self._outgoing] + Counter(unsent=unsent)),
-            self.receives: dict(counts[self._incoming]),
-        }
+        refused = {self.receives: dict(counts[self._incoming])} if self._incoming else {}
+        return refused | {self.sends: dict(counts[self._outgoing] + Counter(unsent=unsent))}
 
     def close(self) -> None:
         self._deliver = None

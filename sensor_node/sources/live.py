@@ -29,11 +29,18 @@ class LiveSource:
     def exhausted(self) -> bool:
         return self._ended and not self._waiting
 
-    def take(self, datagram: Datagram, step: int) -> None:
+    def take(self, datagram: Datagram, step: int | None) -> None:
+        """`step` is None if there is no telling when it came."""
         if datagram.peer == ENDED:
             self._ended = True
             return
         for values in self.intake.take(datagram):
+            if step is None:
+                self.intake.counts["of_unknown_age"] += 1
+                self.intake.warn(
+                    "stall", "this node was held up, and drops the readings that piled up meanwhile"
+                )
+                continue
             self._step, self._in_step = step, self._in_step + 1 if step == self._step else 1
             if self._in_step > limits.LIVE_READINGS_PER_STEP:
                 self.intake.counts["too_many"] += 1

@@ -127,6 +127,6 @@ def test_another_key_no_key_and_any_flipped_bit_are_refused(monkeypatch):
 def test_with_no_way_back_the_remedy_is_named_and_works():
     stuck, told = Pair(), Pair(settings='transport = { key_env = "KEY", one_way = true }')
     for pair in (stuck, told):
-        pair.run(100, cut=[DATA_ACK])
+        pair.run(600, cut=[DATA_ACK])
     assert "transport.one_way" in stuck.notices[0]
-    assert (stuck.counts(), told.counts()) == ((0, {"unproven": 100}), (100, {}))
+    assert (stuck.counts(), told.counts()) == ((0, {"unproven": 600}), (600, {}))

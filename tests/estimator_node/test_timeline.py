@@ -77,28 +77,40 @@ def test_an_hour_of_congestion_is_not_taken_for_a_change_of_clock():
     host = Host(Timeline(0.01, clock=1), 100e-6)
     for step in range(0, 400_000, 100):
         host.send(step, 1 if step < 40_000 else 8000)
-    assert abs(host.error(step) - 1) < 2
+        if step < 40_000:
+            host.probe(step, 1, 1)
+    assert abs(host.error(step)) < 2 and host.send(step, 8000) == 0
 
 
 def test_a_first_packet_that_was_seconds_late_is_soon_outvoted_and_one_wild_packet_is_not_believed():
     host = Host(Timeline(0.01, clock=1))
     host.send(0, 5000)
-    for step in (501, 502):
-        with pytest.raises(BadPacket):
-            host.send(step, 1)
-    assert (host.send(503, 1), host.error(503)) == (0, 1)
+    assert (host.send(501, 1), host.error(501)) == (0, 1)
+    host.send(800, 1)
     with pytest.raises(BadPacket):
-        host.send(2000, -14_000)
-    assert (host.send(504, 1), host.error(504)) == (0, pytest.approx(1, abs=0.1))
+        host.send(2000, -11_000)
+    assert (host.send(901, 1), host.error(901)) == (0, 1)
 
 
-def test_a_probe_shows_that_the_sensors_host_has_slept():
+@pytest.mark.parametrize("answers_probes", [True, False])
+def test_a_sensor_whose_host_has_slept_is_shifted_and_the_timeline_goes_on(answers_probes):
     host = Host(Timeline(0.01, clock=1))
     host.send(0, 1)
+    origin = host.timeline.grid.origin
     host.began += 100 * SECOND
-    host.probe(1, 1, 1)
-    host.send(2, 1)
-    assert abs(host.error(2)) < 1
+    if answers_probes:
+        host.probe(1, 1, 1)
+    shifts = [host.send(step, 1) for step in range(2, 4 if answers_probes else 700)]
+    assert shifts[-1] == 10_000
+    assert abs(host.timeline.grid.origin - origin) < 2 * MS
+
+
+def test_a_first_sensor_that_joins_with_a_backlog_does_not_move_the_timeline():
+    timeline = Timeline(0.01, clock=1)
+    Host(timeline, sensor=1).send(500, 0)
+    late = Host(timeline, offset=9 * HOUR, session=2)
+    shifts = [late.send(step, (500 - step) * 10) for step in range(0, 501, 10)]
+    assert (shifts[-1], timeline.grid.origin) == (0, 0)
 
 
 def test_a_second_sensor_with_its_own_clock_and_count_keeps_to_the_nearest_step():
@@ -119,6 +131,24 @@ def test_a_sensor_that_reboots_is_placed_by_its_arrival():
     assert Host(timeline, offset=20 * SECOND, began=60 * SECOND, session=2).send(3, 1) == 6000
 
 
+def between_hosts(text):
+    loaded, events = scenario(text), []
+    sensor = Skewed(build_sensor(loaded, Start(lambda: 7 * HOUR, 5, together=False)), 7 * HOUR, -200e-6)
+    estimator = build_estimator(loaded, Start(together=False))
+    ends = {DATA: estimator, CONTROL_ACK: estimator, DATA_ACK: sensor, CONTROL: sensor}
+    network = VirtualNetwork(build_channel(loaded, Start()), [sensor, estimator], ends, events.append)
+    while network.advance():
+        pass
+    estimates = [event.estimates["buffered"] for event in events if isinstance(event, Published)]
+    return estimates, [event.values for event in events if isinstance(event, Truth)], network, estimator
+
+
+def test_a_link_that_is_slow_only_for_data_does_not_make_the_inputs_late():
+    text = "steps = 300\nmodel = { A = 1, B = 1, C = 1, Q = 1e-9, R = 1, dt = 0.02 }\ncontrol.constant = 1\n"
+    _, states, _, _ = between_hosts(text + 'channel.data.netem = "delay 30ms"')
+    assert states[-1] - states[99] == pytest.approx(200, abs=0.01)
+
+
 @pytest.mark.parametrize("one_way", ["false", "true"])
 def test_a_day_in_closed_loop_between_drifting_hosts_has_the_error_of_one_host(one_way):
     text = f"""
@@ -129,15 +159,7 @@ def test_a_day_in_closed_loop_between_drifting_hosts_has_the_error_of_one_host(o
         channel.data.netem = "loss 10% delay 20ms 15ms"
         channel.data_ack.netem = "loss 10% delay 20ms 15ms"
     """
-    loaded, events = scenario(text), []
-    sensor = Skewed(build_sensor(loaded, Start(lambda: 7 * HOUR, 5, together=False)), 7 * HOUR, -200e-6)
-    estimator = build_estimator(loaded, Start(together=False))
-    ends = {DATA: estimator, CONTROL_ACK: estimator, DATA_ACK: sensor, CONTROL: sensor}
-    network = VirtualNetwork(build_channel(loaded, Start()), [sensor, estimator], ends, events.append)
-    while network.advance():
-        pass
-    estimates = [event.estimates["buffered"] for event in events if isinstance(event, Published)]
-    states = [event.values for event in events if isinstance(event, Truth)]
+    estimates, states, network, estimator = between_hosts(text)
     assert network.now > 24 * HOUR
     assert squared_errors(estimates, states).mean() == pytest.approx(
         Run(text).estimators["buffered"]["mse"], rel=0.1

@@ -78,3 +78,8 @@ def test_nack_stays_honest_when_acknowledgements_are_late_and_lost():
     run = Run(SIDE_BY_SIDE.replace("600", "3000") + 'channel.control_ack.netem = "loss 40% delay 20ms 15ms"')
     assert_mean(nees(run.estimates["nack"], run.states), 1)
     assert run.estimators["nack"]["mse"] < run.estimators["buffered"]["mse"]
+
+
+def test_inputs_that_are_always_late_are_warned_of_once():
+    run = Run(INTEGRATOR.replace("5", "60") + 'control.constant = 1\nchannel.control.netem = "delay 7ms"')
+    assert ["too late to be applied" in warning for warning in run.warnings] == [True]

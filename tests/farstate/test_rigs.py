@@ -180,3 +180,20 @@ def test_the_sensor_node_is_small_and_loads_no_plotting_or_web_library(write, tm
     kibibytes, *modules = (tmp_path / "seen").read_text().split()
     assert int(kibibytes) * 1024 < 80e6
     assert not {"matplotlib", "aiohttp", "websockets", "amqtt", "http.server"} & set(modules)
+
+
+@on_posix
+def test_a_serial_actuator_that_takes_nothing_costs_inputs_and_not_the_node(write):
+    import tty
+
+    ours, theirs = os.openpty()
+    tty.setraw(theirs)
+    os.set_blocking(theirs, False)
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            os.write(theirs, b"0")
+    control = f'control = {{ constant = 1, actuator = "serial:{os.ttyname(theirs)}" }}'
+    summary = summary_of("run", write("s.toml", f"steps = 30\n{LEVEL}{control}"))
+    os.close(ours)
+    os.close(theirs)
+    assert summary["steps"] == 30 and summary["links"]["actuation"]["send_failed"] > 0

@@ -92,3 +92,19 @@ def test_an_outside_controllers_answer_goes_at_once_then_holds_and_then_lapses()
     inputs = [(time, control.step, control.u[0]) for time, control in bench.messages(CONTROL)]
     assert inputs == [(7.5, 0, 0), (16, 1, 3), (27.5, 2, 3), (37.5, 3, 3), (47.5, 4, 0)]
     assert "gone silent" in bench.notices()[-1]
+
+
+def test_after_a_stall_old_inputs_do_not_reach_the_device_and_old_readings_are_not_taken_as_fresh():
+    settings = 'control = { constant = 2, actuator = "udp://:9" }'
+    controller, sensor = Bench(build_estimator, settings), Bench(build_sensor, settings)
+    controller.until(1000)
+    piled_up = [Datagram(CONTROL, payload) for _, payload in controller.sent(CONTROL)] + [
+        Datagram(READING, b"1")
+    ] * 9
+    outputs = [output for datagram in piled_up for output in sensor.core.receive(datagram, 1001 * MS)]
+    while sensor.core.next_wake() <= 1001 * MS:
+        outputs += sensor.core.wake(1001 * MS)
+    assert [out.link for out in outputs if getattr(out, "link", "") in (ACTUATION, DATA)] == [ACTUATION]
+    sensor.give(1040, READING, b"1")
+    sensor.until(1041)
+    assert len(sensor.sent(DATA)) == 1
