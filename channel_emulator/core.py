@@ -1,5 +1,6 @@
 """The emulator's core: some links, and when to let each datagram go."""
 
+import heapq
 import math
 from collections.abc import Mapping
 
@@ -13,26 +14,38 @@ class ChannelCore:
         self.finished = False
         self._links = links
         self._punctuality = Punctuality(dt)
+        self._agenda: list[tuple[int, str]] = []  # a heap, so that a step's cost is linear in the sensors
+        self._planned: dict[str, int | None] = dict.fromkeys(links)
         self._warned: set[str] = set()
 
     def next_wake(self) -> int | None:
-        return min(
-            (due for link in self._links.values() if (due := link.next_release()) is not None), default=None
-        )
+        return self._agenda[0][0] if self._agenda else None
 
     def wake(self, now: int) -> list[Output]:
         outputs: list[Output] = []
-        for link in self._links.values():
+        while self._agenda and self._agenda[0][0] <= now:
+            planned, name = heapq.heappop(self._agenda)
+            if self._planned[name] != planned:  # an earlier entry has taken its place
+                continue
+            link = self._links[name]
             for due, datagram in link.release(now):
                 self._punctuality.note(due, now)
                 outputs.append(datagram)
+            self._plan(name, link.next_release())
         return outputs
 
     def receive(self, datagram: Datagram, now: int) -> list[Output]:
-        link = self._links[datagram.link]
-        outputs = self.wake(now)  # what is overdue must not count against the limit
-        link.accept(datagram, now)
-        outputs += self.close() if self.finished else self.wake(now)
+        name = datagram.link
+        link = self._links[name]
+        # What is overdue must not count against the limit.
+        outputs = self.wake(now) if self._agenda and self._agenda[0][0] <= now else []
+        due = link.accept(datagram, now)
+        if due != self._planned[name]:
+            self._plan(name, due)
+        if self.finished:
+            outputs += self.close()
+        elif due is not None and due <= now:
+            outputs += self.wake(now)
         if link.counts["queue_full"] and datagram.link not in self._warned:
             self._warned.add(datagram.link)
             outputs.append(
@@ -50,3 +63,8 @@ class ChannelCore:
             "links": {name: link.report() for name, link in self._links.items()},
             "timing": self._punctuality.report(),
         }
+
+    def _plan(self, name: str, due: int | None) -> None:
+        self._planned[name] = due
+        if due is not None:
+            heapq.heappush(self._agenda, (due, name))

@@ -3,22 +3,27 @@
 import heapq
 import math
 from bisect import bisect_right
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-
-import numpy as np
+from typing import NamedTuple
 
 from channel_emulator.loss import Bernoulli, ChainWalk
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from runtime import limits
-from runtime.clocks.steps import StepGrid, nanoseconds
+from runtime.clocks.steps import SECOND, StepGrid, nanoseconds
 from runtime.core import Datagram, Report
 from runtime.errors import InputError
-from runtime.randomness import stream
+from runtime.randomness import stream, uniforms
 
 HEADER_BYTES = 28  # IPv4 and UDP
+_COUNTED = ("sent", "dropped", "delivered", "bytes", "duplicated", "corrupted", "queue_full")
+
+
+class _Luck(NamedTuple):
+    loss: Callable[[], float]
+    corrupt: Callable[[], float]
+    delay: Callable[[], float]
 
 
 class Link:
@@ -38,32 +43,36 @@ class Link:
     ) -> None:
         if timing is None and (settings.per == "step" or settings.arrival is not None):
             raise InputError(f"channel.{name}: arrival and per = 'step' need a model's dt")
-        self._settings = settings
+        self._duplicate, self._corrupt = settings.duplicate, settings.corrupt
+        self._limit, self._rate = settings.limit, settings.rate
         self._dt = timing.dt if timing and settings.per == "step" else None
         self._origin = origin
         self._delay = _delay_rule(settings, timing)
         loss = settings.loss or Bernoulli(p=0.0)
         chain = loss.chain(per_step=self._dt is not None)
         self._walk = ChainWalk(chain, loss.first_state(chain), stream(seed, name, "fades"))
-        self._duplicates = stream(seed, name, "duplicate")
-        self._streams = [
-            {impairment: stream(seed, name, impairment, copy) for impairment in ("loss", "corrupt", "delay")}
+        self._duplicates = uniforms(stream(seed, name, "duplicate"))
+        self._original, self._copy = (
+            _Luck(*(uniforms(stream(seed, name, impairment, copy)) for impairment in _Luck._fields))
             for copy in ("original", "copy")
-        ]
+        )
         self._queue: list[tuple[int, int, Datagram]] = []
         self._admitted = 0
         self._busy_until: int | None = None
-        self.counts: Counter[str] = Counter()
+        self.counts = dict.fromkeys(_COUNTED, 0)
 
-    def accept(self, datagram: Datagram, now: int) -> None:
-        index = self.counts["sent"]
-        self.counts["sent"] += 1
-        self.counts["bytes"] += len(datagram.payload)
+    def accept(self, datagram: Datagram, now: int) -> int | None:
+        """Returns `next_release`."""
+        counts = self.counts
+        index = counts["sent"]
+        counts["sent"] += 1
+        counts["bytes"] += len(datagram.payload)
         chance_of_loss = self._walk.loss_at(index if self._dt is None else self._step_at(now, self._dt))
-        self._impair(datagram, index, chance_of_loss, self._streams[0], now)
-        if self._duplicates.random() < self._settings.duplicate:
-            self.counts["duplicated"] += 1
-            self._impair(datagram, index, chance_of_loss, self._streams[1], now)
+        self._impair(datagram, index, chance_of_loss, self._original, now)
+        if self._duplicates() < self._duplicate:
+            counts["duplicated"] += 1
+            self._impair(datagram, index, chance_of_loss, self._copy, now)
+        return self._queue[0][0] if self._queue else None
 
     def next_release(self) -> int | None:
         return self._queue[0][0] if self._queue else None
@@ -79,41 +88,33 @@ class Link:
 
     def report(self) -> Report:
         """sent + duplicated = dropped + delivered + whatever is still queued."""
-        keys = ("sent", "dropped", "delivered", "bytes", "duplicated", "corrupted", "queue_full")
-        return {key: self.counts[key] for key in keys}
+        return dict(self.counts)
 
     def _step_at(self, now: int, dt: float) -> int:
         if self._origin is None:  # take the first packet to mark a step, with room for jitter either side
             self._origin = now - nanoseconds(dt / 2)
         return StepGrid(dt, self._origin).step_at(now)
 
-    def _impair(
-        self,
-        datagram: Datagram,
-        index: int,
-        chance_of_loss: float,
-        streams: dict[str, np.random.Generator],
-        now: int,
-    ) -> None:
-        settings = self._settings
-        lost = streams["loss"].random() < chance_of_loss
-        corrupt, place = streams["corrupt"].random() < settings.corrupt, streams["corrupt"].random()
-        delay = self._delay(index, streams["delay"].random() or 0.5)
-        if lost or delay == math.inf:
+    def _impair(self, datagram: Datagram, index: int, chance_of_loss: float, luck: _Luck, now: int) -> None:
+        loss, corruption, share = luck
+        corrupt, place = corruption() < self._corrupt, corruption()
+        delay = self._delay(index, share() or 0.5)
+        if loss() < chance_of_loss or delay == math.inf:
             self.counts["dropped"] += 1
             return
-        if len(self._queue) >= settings.limit:
-            self.counts.update(("dropped", "queue_full"))
+        if len(self._queue) >= self._limit:
+            self.counts["dropped"] += 1
+            self.counts["queue_full"] += 1
             return
         if corrupt and datagram.payload:
             self.counts["corrupted"] += 1
             datagram = replace(datagram, payload=_flip_bit(datagram.payload, place))
 
-        due = now + nanoseconds(min(max(delay, 0.0), limits.LONGEST_DURATION))
-        if settings.rate is not None:
+        due = now + round(min(delay, limits.LONGEST_DURATION) * SECOND) if delay > 0 else now
+        if self._rate is not None:
             start = due if self._busy_until is None else max(due, self._busy_until)
             due = self._busy_until = start + nanoseconds(
-                8 * (len(datagram.payload) + HEADER_BYTES) / settings.rate
+                8 * (len(datagram.payload) + HEADER_BYTES) / self._rate
             )
         self._admitted += 1
         heapq.heappush(self._queue, (due, self._admitted, datagram))

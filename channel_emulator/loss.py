@@ -10,6 +10,7 @@ from pydantic import PlainValidator, model_validator
 from runtime.arrays import Array
 from runtime.design.link import LossChain
 from runtime.errors import InputError
+from runtime.randomness import uniforms
 from runtime.scenario.settings import Probability, Registry, Settings
 
 
@@ -86,21 +87,26 @@ class ChainWalk:
 
     def __init__(self, chain: LossChain, first_state: Array, random: np.random.Generator) -> None:
         self._chain = chain
-        self._random = random
+        self._random = uniforms(random)
+        self._loss: list[float] = chain.loss.tolist()
         self._thresholds = [_thresholds(row) for row in chain.transition]
-        self._state = bisect_right(_thresholds(first_state), random.random())
+        self._state = bisect_right(_thresholds(first_state), self._random())
         self._position = 0
 
     def loss_at(self, position: int) -> float:
         """The chance of loss after `position` moves. The path is the same wherever it is looked at."""
-        moves, self._position = position - self._position, max(position, self._position)
-        if moves > self._LONG_LEAP:
+        moves = position - self._position
+        if moves == 1:
+            self._state = bisect_right(self._thresholds[self._state], self._random())
+        elif moves > self._LONG_LEAP:
             law = np.linalg.matrix_power(self._chain.transition, moves)[self._state]
-            self._state = bisect_right(_thresholds(law), self._random.random())
+            self._state = bisect_right(_thresholds(law), self._random())
         else:
             for _ in range(moves):
-                self._state = bisect_right(self._thresholds[self._state], self._random.random())
-        return float(self._chain.loss[self._state])
+                self._state = bisect_right(self._thresholds[self._state], self._random())
+        if moves > 0:
+            self._position = position
+        return self._loss[self._state]
 
 
 def _thresholds(law: Array) -> list[float]:

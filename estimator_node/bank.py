@@ -24,7 +24,7 @@ _REMEDIES = {
 }
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Published(Event):
     """Every estimator's estimate of one step, by name."""
 
@@ -36,21 +36,22 @@ class Bank:
     def __init__(self, estimators: Mapping[str, Estimator]) -> None:
         self.estimators = estimators
         self._refused: Counter[str] = Counter()
-        self._notices: list[Notice] = []
+        self.notices: list[Notice] = []
         self._warned: set[str] = set()
 
     def deliver(self, message: Data) -> str:
         """Give a packet to every estimator. Returns its fate at the first."""
-        fates = []
+        first = None
         for name, estimator in self.estimators.items():
-            fates.append(estimator.deliver(message))
-            if fates[-1] == "too_late":
+            fate = estimator.deliver(message)
+            first = first or fate
+            if fate == "too_late":
                 self._warn(_too_late(name, estimator))
-            elif fates[-1] in _REMEDIES:
-                self._warn(_REMEDIES[fates[-1]])
-            if estimator.infinite_values:
-                self._warn(_REMEDIES["not_finite"])
-        return fates[0]
+            elif fate in _REMEDIES:
+                self._warn(_REMEDIES[fate])
+        if estimator.infinite_values:
+            self._warn(_REMEDIES["not_finite"])
+        return first or fate
 
     def refuse(self, reason: str) -> None:
         """Count a datagram that reached no estimator."""
@@ -70,12 +71,13 @@ class Bank:
             estimator.start_at(step)
 
     def publish(self, step: int) -> Published:
-        return Published(
-            step, {name: estimator.estimate(step) for name, estimator in self.estimators.items()}
-        )
+        estimates = {}
+        for name, estimator in self.estimators.items():
+            estimates[name] = estimator.estimate(step)
+        return Published(step, estimates)
 
     def take_notices(self) -> list[Notice]:
-        notices, self._notices = self._notices, []
+        notices, self.notices = self.notices, []
         return notices
 
     def report(self) -> Report:
@@ -94,7 +96,7 @@ class Bank:
     def _warn(self, text: str) -> None:
         if text not in self._warned:
             self._warned.add(text)
-            self._notices.append(Notice(text))
+            self.notices.append(Notice(text))
 
 
 def _too_late(name: str, estimator: Estimator) -> str:

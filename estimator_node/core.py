@@ -27,6 +27,7 @@ from runtime.wire.messages import ControlAck, Data, DataAck, LocalEstimate, Prob
 from runtime.wire.station import Station
 
 _LONGEST_CATCH_UP = 1000  # steps published in arrears when the first packet reveals the timeline
+_ON_DATA_LINK = (Samples, LocalEstimate, ProbeReply)
 
 
 @dataclass(frozen=True)
@@ -75,13 +76,16 @@ class EstimatorCore:
         self._punctuality = Punctuality(schedule.dt)
         self._heard = [0] * len(sensors)
         self._probe_replies = 0
+        self._deadline = nanoseconds(schedule.deadline)
+        self._due: int | None = None
+        self._plan()
 
     def next_wake(self) -> int | None:
-        tick, control = self._next_tick(), self._control.next_wake() if self._control else None
-        return tick if tick is None or control is None else min(tick, control)
+        control = self._control.next_wake() if self._control else None
+        return self._due if self._due is None or control is None else min(self._due, control)
 
     def wake(self, now: int) -> list[Output]:
-        tick = self._next_tick()
+        tick = self._due
         if tick is None or tick > now:
             return self._control.release(now) if self._control else []
         self._punctuality.note(tick, now)
@@ -101,12 +105,14 @@ class EstimatorCore:
                 self._take(arrival, now, outputs)
             except BadPacket as bad:
                 self._refuse(arrival.datagram, bad.reason)
-        self._count_unproven()
-        return [*outputs, *self._bank.take_notices()]
+        if self._gate:
+            self._count_unproven(self._gate)
+        return [*outputs, *self._bank.take_notices()] if self._bank.notices else outputs
 
     def close(self) -> list[Output]:
-        self.finished = True
-        self._count_unproven()
+        self.finished, self._due = True, None
+        if self._gate:
+            self._count_unproven(self._gate)
         return [*self._bank.take_notices()]
 
     def report(self) -> Report:
@@ -125,17 +131,18 @@ class EstimatorCore:
             "controller": dict(control.external.intake.counts) if control and control.external else None,
         }
 
-    def _next_tick(self) -> int | None:
-        if self.finished or self._timeline.grid is None:
-            return None
-        return self._timeline.grid.time_of(self._step) + nanoseconds(self._schedule.deadline)
+    def _plan(self) -> None:
+        """Call when the step or the grid has changed."""
+        grid, steps = self._timeline.grid, self._schedule.steps
+        self.finished = steps is not None and self._step >= steps
+        self._due = None if self.finished or grid is None else grid.time_of(self._step) + self._deadline
 
     def _admit(self, datagram: Datagram, now: int, outputs: list[Output]) -> list[Arrival]:
         if self.finished:
             raise BadPacket("after_end")
         packet = self._station.codec.decode(datagram.payload)
         is_data, arrival = kind_of(datagram.link) == DATA, Arrival(datagram, packet, now)
-        if not isinstance(packet.message, Data | ProbeReply if is_data else ControlAck):
+        if not isinstance(packet.message, _ON_DATA_LINK if is_data else ControlAck):
             raise BadPacket("wrong_kind")
         if packet.sensor >= len(self._sensors):
             raise BadPacket("unknown_sensor")
@@ -144,7 +151,7 @@ class EstimatorCore:
         except BadPacket:  # it may be an honest retry, whose first acknowledgement was lost
             outputs += self._acknowledge(arrival, now, used=False)
             raise
-        foreign = isinstance(packet.message, Data) and self._timeline.is_foreign(packet)
+        foreign = self._timeline.is_foreign(packet) and isinstance(packet.message, Data)
         if foreign and self._prober and self._prober.is_due(packet.session, now):
             outputs.append(self._reply(arrival, Probe(0, packet.session), now))
         return admitted
@@ -164,21 +171,29 @@ class EstimatorCore:
             ] += 1
 
     def _take_data(self, arrival: Arrival, message: Data, now: int, outputs: list[Output]) -> None:
-        grid, due = self._timeline.grid, self._next_tick()
-        shift = self._timeline.place(arrival.packet, arrival.time)
-        if grid is None:
-            self._join(message.step, now)
-        if grid is not self._timeline.grid and (due is None or due >= now):
-            while (due := self._next_tick()) is not None and due < now:  # the clock was wrong, not we slow
-                outputs += self._tick(now, in_arrears=True)
-        self._heard[arrival.packet.sensor] += 1
-        fate = self._bank.deliver(_shifted(message, shift))
-        outputs += self._acknowledge(arrival, now, used=fate in (USED, "duplicate"))
+        packet, grid = arrival.packet, self._timeline.grid
+        shift = self._timeline.place(packet, arrival.time)
+        if grid is not self._timeline.grid:
+            outputs += self._follow_grid(message.step, now, joining=grid is None)
+        self._heard[packet.sensor] += 1
+        fate = self._bank.deliver(_shifted(message, shift) if shift else message)
+        if self._sensors[packet.sensor].wants_acks:
+            outputs += self._acknowledge(arrival, now, used=fate in (USED, "duplicate"))
         if self._schedule.on_arrival and message.step + shift == self._step and self._all_are_in():
             outputs += self._tick(now)
 
+    def _follow_grid(self, step: int, now: int, joining: bool) -> list[Output]:
+        """Steps that the move makes overdue are not counted as late: the clock was wrong, not we slow."""
+        behind, outputs = self._due is not None and self._due < now, []
+        if joining:
+            self._join(step, now)
+        self._plan()
+        while not behind and self._due is not None and self._due < now:
+            outputs += self._tick(now, in_arrears=True)
+        return outputs
+
     def _all_are_in(self) -> bool:
-        for index, sensor in enumerate(self._sensors):
+        for index, sensor in enumerate(self._sensors if len(self._sensors) > 1 else ()):
             newest = self._timeline.newest(index)
             if newest is None or self._step - newest >= sensor.every:
                 return False
@@ -205,8 +220,8 @@ class EstimatorCore:
         else:
             self._bank.refuse(reason)
 
-    def _count_unproven(self) -> None:
-        for arrival in self._gate.take_discarded(closing=self.finished) if self._gate else ():
+    def _count_unproven(self, gate: Gate) -> None:
+        for arrival in gate.take_discarded(closing=self.finished):
             self._refuse(arrival.datagram, "unproven")
 
     def _join(self, step: int, now: int) -> None:
@@ -216,23 +231,17 @@ class EstimatorCore:
         first_heard = min(step, grid.step_at(self._schedule.started) + 1)
         self._first = self._step = max(0, first_heard, grid.step_at(now) - _LONGEST_CATCH_UP)
         self._bank.start_at(self._first)
-        self._note_end()
 
     def _tick(self, now: int, in_arrears: bool = False) -> list[Output]:
         published = self._bank.publish(self._step)
-        estimate = next(iter(published.estimates.values()))
-        outputs = self._control.act(estimate, now, in_arrears) if self._control else []
         self._step += 1
-        self._note_end()
-        return [*outputs, published]
-
-    def _note_end(self) -> None:
-        self.finished = self._schedule.steps is not None and self._step >= self._schedule.steps
+        self._plan()
+        if self._control is None:
+            return [published]
+        return [*self._control.act(next(iter(published.estimates.values())), now, in_arrears), published]
 
 
 def _shifted(message: Data, shift: int) -> Data:
-    if not shift:
-        return message
     if isinstance(message, LocalEstimate):
         return replace(message, step=message.step + shift)
     return Samples(tuple(sample._replace(step=sample.step + shift) for sample in message.samples))

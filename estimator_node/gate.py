@@ -6,7 +6,6 @@ that it is alive: by a recent time on our own clock, or by answering a recent pr
 
 from collections import deque
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from runtime import limits
 from runtime.clocks.steps import SECOND
@@ -19,7 +18,8 @@ _WINDOW = 2**14  # packets by which one may be overtaken
 _HELD, _HELD_FOR = 512, 10 * SECOND  # the packets kept of a session that has yet to prove itself
 
 
-class Arrival(NamedTuple):
+@dataclass(slots=True)
+class Arrival:
     datagram: Datagram
     packet: Packet
     time: int

@@ -44,6 +44,7 @@ class Timeline:
 
     def __init__(self, dt: float, clock: int, origin: int | None = None, *, cautious: bool = False) -> None:
         self._cautious = cautious
+        self._leader: _Session | None = None
         self._founder: _Session | None = None  # the one that the grid was made from
         self.grid = None if origin is None else StepGrid(dt, origin)
         self._dt = dt
@@ -57,7 +58,15 @@ class Timeline:
     def place(self, packet: Packet, now: int) -> int:
         """The shift from the packet's steps to ours. Raises BadPacket for a step yet to be sampled."""
         step, key = packet.message.step, (packet.sensor, packet.session)
-        session = self._sessions.get(key) or self._new_session(packet, now, reuse_clock=True)
+        session = self._sessions.get(key)
+        if session is self._leader and session and not session.clock and self.grid:
+            # The usual case: the leader on our own clock, whose times just agree with the grid.
+            stray = packet.time - self.grid.time_of(step + session.shift)
+            if -1000 < stray < 1000 and packet.time <= now:
+                if step > session.newest:
+                    session.newest = step
+                return session.shift
+        session = session or self._new_session(packet, now, reuse_clock=True)
         grid = self.grid or StepGrid(self._dt, session.local(packet.time) - StepGrid(self._dt).time_of(step))
         ahead = max(grid.time_of(step + session.shift), session.local(packet.time)) - now
         grace = _FOREIGN_GRACE + 2 * MOST_DRIFT * (now - session.heard) if session.clock else 0
@@ -132,16 +141,17 @@ class Timeline:
         self._sessions.pop(key, None)
         self._sessions[key] = session
         if len(self._sessions) > limits.SESSIONS:
-            del self._sessions[next(iter(self._sessions))]
+            del self._sessions[next(key for key, old in self._sessions.items() if old is not self._leader)]
 
     def _align(self, grid: StepGrid, packet: Packet, session: _Session) -> None:
         step, sampled = packet.message.step, session.local(packet.time)
         newest = self.newest(packet.sensor)
         if newest is None or step + session.shift > newest:
             self._current[packet.sensor] = packet.session, session
+            self._leader = self._current[min(self._current)][1]
         stray = sampled - grid.time_of(step + session.shift)
         slipped = abs(stray) > _SLIP * self._dt * SECOND
-        if session is not self._current[min(self._current)][1]:
+        if session is not self._leader:
             moves_us = False
         elif (
             session is self._founder

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from runtime.arrays import Array
+
 _BATCHES = 10  # there are from this many to twice as many
 _SHORTEST_BATCH = 10
 
@@ -18,14 +20,18 @@ class Mean:
         self._batch_length = _SHORTEST_BATCH
         self._marks = [(0.0, 0)]  # the total and the weight at the end of each batch
 
-    def add(self, value: float, weight: int = 1) -> None:
-        self._total += float(value)
-        self.weight += weight
-        self._count += 1
-        if self._count % self._batch_length == 0:
-            self._marks.append((self._total, self.weight))
-            if len(self._marks) > 2 * _BATCHES:
-                self._marks, self._batch_length = self._marks[::2], 2 * self._batch_length
+    def extend(self, values: Array, weights: Array | None = None) -> None:
+        """Each value counts as so many, by default one."""
+        done = 0
+        while done < len(values):
+            end = min(done + self._batch_length - self._count % self._batch_length, len(values))
+            self._total += sum(values[done:end].tolist())
+            self.weight += end - done if weights is None else int(weights[done:end].sum())
+            self._count, done = self._count + end - done, end
+            if self._count % self._batch_length == 0:
+                self._marks.append((self._total, self.weight))
+                if len(self._marks) > 2 * _BATCHES:
+                    self._marks, self._batch_length = self._marks[::2], 2 * self._batch_length
 
     @property
     def value(self) -> float | None:

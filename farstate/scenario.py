@@ -28,6 +28,7 @@ from runtime.scenario.document import read_document
 from runtime.scenario.model import ModelSettings
 from runtime.scenario.settings import Duration, Settings, one_or_many, validate
 from runtime.scenario.transport import TransportSettings
+from runtime.scheduling import ProcessSettings
 from runtime.tables.log import Log, on_one_timeline
 from sensor_node.settings import SensorSettings
 
@@ -51,6 +52,7 @@ class ScenarioSettings(Settings):
     estimator: Annotated[list[EstimatorSetting], BeforeValidator(one_or_many)] = Field(
         default_factory=lambda: list[EstimatorSettings]([BufferedSettings()])
     )
+    process: ProcessSettings = Field(default_factory=ProcessSettings)
     output: Annotated[list[OutputSettings], BeforeValidator(one_or_many)] = Field(default_factory=list)
 
     @model_validator(mode="after")

@@ -1,7 +1,7 @@
-"""Scoring estimates against the truth."""
+"""Scoring estimates against the truth, many steps at a time, since most of the cost is per call."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +15,8 @@ from runtime.model.model import Model
 from sensor_node.core import Truth
 
 _UNMATCHED = 100_000  # steps kept while one of the two streams waits for the other
+_BLOCK = 256
+_BLOCK_WITHOUT_TRUTH = 16  # then it is in the estimator's own process, where a long pause makes a tick late
 
 
 @dataclass
@@ -26,17 +28,22 @@ class Score:
     target_error: Mean = field(default_factory=Mean)
     status: str = "waiting"
 
-    def compare(self, estimate: Estimate, truth: Array) -> None:
-        """Over whichever states the truth has."""
-        n = len(estimate.x)
-        known = ~np.isnan(truth[:n])
-        if known.any():
-            error, P = (estimate.x - truth[:n])[known], estimate.P[known][:, known]
-            self.squared_error.add(float(error @ error))
-            self.claimed.add(P.trace())
-            self.nees.add(*_normalised(error, P))
-        if estimate.z is not None and not np.isnan(truth[n:]).all():
-            self.target_error.add(np.nansum((estimate.z - truth[n:]) ** 2))
+    def note(self, estimates: Sequence[Estimate], truths: Array | None) -> None:
+        """The error is over whichever states the truth has at each step."""
+        P = np.array([estimate.P for estimate in estimates])
+        variances, n = P.diagonal(0, 1, 2), P.shape[1]
+        self.trace.extend(variances.sum(axis=1))
+        self.status = estimates[-1].status
+        if truths is None:
+            return
+        known = ~np.isnan(truths[:, :n])
+        errors, scored = np.where(known, [e.x for e in estimates] - truths[:, :n], 0), known.any(axis=1)
+        self.squared_error.extend((errors**2).sum(axis=1)[scored])
+        self.claimed.extend((variances * known).sum(axis=1)[scored])
+        self.nees.extend(*_normalised(errors[scored], (P * known[:, None] * known[:, :, None])[scored]))
+        if truths.shape[1] > n:
+            misses = np.array([estimate.z for estimate in estimates]) - truths[:, n:]
+            self.target_error.extend(np.nansum(misses**2, axis=1)[~np.isnan(misses).all(axis=1)])
 
     def report(self) -> Report:
         mse = self.squared_error.value
@@ -57,43 +64,56 @@ class Scoreboard:
     """Pairs estimates with the truth. Each comes in order of step, and either may lead."""
 
     def __init__(self, model: Model, names: Iterable[str], expects_truth: bool) -> None:
-        self.scores = {name: Score() for name in names}
         self.steps = 0
+        self._scores = {name: Score() for name in names}
         self._states = model.states
+        self._unknown = np.full(len(model.states) + len(model.targets), np.nan)
         self._scored = np.zeros(len(model.states), dtype=bool)
-        self._truths: dict[int, Truth] = {}
-        self._estimates: dict[int, Published] = {}
+        self._truths: dict[int, Array] = {}
+        self._newest_truth = -1
+        self._waiting: list[Published] = []
         self._expects_truth = expects_truth
+        self._block = _BLOCK if expects_truth else _BLOCK_WITHOUT_TRUTH
 
     @property
     def scored_states(self) -> list[str]:
         return [name for name, scored in zip(self._states, self._scored, strict=True) if scored]
 
     def note(self, event: Event) -> None:
-        if isinstance(event, Truth) and self._expects_truth:
-            self._truths[event.step] = event
-        elif isinstance(event, Published):
+        if isinstance(event, Published):
             self.steps += 1
-            for name, estimate in event.estimates.items():
-                self.scores[name].trace.add(estimate.P.trace())
-                self.scores[name].status = estimate.status
-            if self._expects_truth:
-                self._estimates[event.step] = event
-        else:
+            self._waiting.append(event)
+            if not self.steps % self._block:
+                self._score(everything=len(self._waiting) > _UNMATCHED)
+        elif isinstance(event, Truth) and self._expects_truth:
+            self._truths[event.step], self._newest_truth = event.values, event.step
+            self._truths.pop(event.step - _UNMATCHED, None)
+
+    def report(self, *, final: bool = True) -> dict[str, Report]:
+        """Until it is `final`, estimates go on waiting for their truth."""
+        self._score(everything=final)
+        return {name: score.report() for name, score in self._scores.items()}
+
+    def _score(self, *, everything: bool) -> None:
+        count = len(self._waiting)
+        if count and self._expects_truth and not everything:
+            count = max(self._newest_truth - self._waiting[0].step + 1, 0)
+        ready, self._waiting = self._waiting[:count], self._waiting[count:]
+        if not ready:
             return
-        if event.step in self._truths and event.step in self._estimates:
-            truth = self._truths.pop(event.step).values
-            self._scored |= ~np.isnan(truth[: len(self._states)])
-            for name, estimate in self._estimates.pop(event.step).estimates.items():
-                self.scores[name].compare(estimate, truth)
-        self._truths.pop(event.step - _UNMATCHED, None)
-        self._estimates.pop(event.step - _UNMATCHED, None)
+        truths = None
+        if self._expects_truth:
+            truths = np.array([self._truths.pop(published.step, self._unknown) for published in ready])
+            self._scored |= ~np.isnan(truths[:, : len(self._states)]).all(axis=0)
+        for name, score in self._scores.items():
+            score.note([published.estimates[name] for published in ready], truths)
 
 
-def _normalised(error: Array, P: Array) -> tuple[float, int]:
-    """e' P^-1 e and its degrees of freedom, over the directions in which P is not zero."""
-    scale = np.sqrt(np.maximum(P.diagonal(), 0))
-    scale[scale <= 1e-12 * scale.max()] = np.inf
-    variances, axes = np.linalg.eigh(P / np.outer(scale, scale))
-    kept = variances > 1e-10
-    return float((((error / scale) @ axes)[kept] ** 2 / variances[kept]).sum()), int(kept.sum())
+def _normalised(errors: Array, P: Array) -> tuple[Array, Array]:
+    """Each step's e' P^-1 e and its degrees of freedom, over the directions in which P is not zero."""
+    scale = np.sqrt(np.maximum(P.diagonal(0, 1, 2), 0))
+    scale[scale <= 1e-12 * scale.max(axis=1, keepdims=True)] = np.inf
+    variances, axes = np.linalg.eigh(P / scale[:, None] / scale[:, :, None])
+    kept, along = variances > 1e-10, np.einsum("si,sij->sj", errors / scale, axes)
+    with np.errstate(over="ignore"):
+        return (along**2 / np.where(kept, variances, np.inf)).sum(axis=1), kept.sum(axis=1)

@@ -13,8 +13,9 @@ def summarise(
 ) -> Report:
     """`reports` is by node, and may lack any of them."""
     estimator, sensor = reports.get(ESTIMATOR, {}), reports.get(SENSOR, {})
+    scores = board.report()
     estimators = {
-        name: board.scores[name].report() | _predicted(verdicts.get(name, {})) | counts
+        name: scores[name] | _predicted(verdicts.get(name, {})) | counts
         for name, counts in estimator.get("estimators", {}).items()
     }
     sensors = {

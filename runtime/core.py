@@ -4,6 +4,7 @@ A core is given datagrams and the time, and returns what should happen. It never
 clock, so the same object runs over a network and on a virtual clock.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -28,20 +29,25 @@ def lane(kind: str, sensor: int) -> str:
     return f"{kind}/{sensor}" if sensor else kind
 
 
+@functools.cache
 def kind_of(link: str) -> str:
     return link.partition("/")[0]
 
 
+@functools.cache
 def sensor_of(link: str) -> int:
     return int(link.partition("/")[2] or 0)
 
 
+@functools.cache
 def reverse(link: str) -> str:
     return lane(_REVERSE[kind_of(link)], sensor_of(link))
 
 
 class Event:
     """Something a core has to tell that is not a datagram."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +57,7 @@ class Notice(Event):
     text: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Datagram:
     link: str
     payload: bytes

@@ -33,12 +33,16 @@ class LineFile:
         return self._outbox.error is not None
 
     @property
+    def troubled(self) -> bool:
+        return self._outbox.lost > 0 or self._outbox.error is not None
+
+    @property
     def reader_left(self) -> bool:
         return isinstance(self._outbox.error, BrokenPipeError)
 
     def problem(self) -> str | None:
         """Why rows were lost, if any were."""
-        if not self._outbox.lost and not self.broken:
+        if not self.troubled:
             return None
         cause = self._outbox.error.strerror if self._outbox.error else "the reader was too slow"
         return f"{self._path or 'standard output'}: {self._outbox.lost:,} rows could not be written: {cause}"

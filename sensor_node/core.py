@@ -38,7 +38,7 @@ _INPUTS_LATE = (
 _STALL = SECOND // 20  # after a longer one, the readings that were waiting are of unknown age
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Truth(Event):
     """The real states and targets at a step, NaN where unknown. It never crosses the emulated network."""
 
@@ -73,7 +73,7 @@ class SensorCore:
         self._last_input = (0, -1)  # its session and sequence
         self._warned = False
         self._backlog_until = 0
-        self._step = 0
+        self._step, self._sampling = 0, grid.time_of(0)
         self._retransmitted = 0
         self._punctuality = Punctuality(grid.dt)
         self._fates: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -81,12 +81,11 @@ class SensorCore:
     def next_wake(self) -> int | None:
         if self.finished:
             return None
-        sampling = self._grid.time_of(self._step)
         retry = self._unacknowledged.next_retry() if self._unacknowledged else None
-        return sampling if retry is None else min(sampling, retry)
+        return self._sampling if retry is None else min(self._sampling, retry)
 
     def wake(self, now: int) -> list[Output]:
-        outputs = self._sample(now) if self._grid.time_of(self._step) <= now else []
+        outputs = self._sample(now) if self._sampling <= now else []
         if self._unacknowledged:
             again = self._unacknowledged.retry(now)
             self._retransmitted += len(again)
@@ -120,11 +119,14 @@ class SensorCore:
         }
 
     def _sample(self, now: int) -> list[Output]:
-        step, time = self._step, self._grid.time_of(self._step)
+        step, time = self._step, self._sampling
+        self._sampling = self._grid.time_of(step + 1)
         self._punctuality.note(time, now)
         if self._live:
             self._note_stall(now)
-        outputs = self._actuate(overdue=now >= self._grid.time_of(step + 1)) if step else []
+        outputs = (
+            self._actuate(self._actuator, overdue=now >= self._sampling) if self._actuator and step else []
+        )
         observation = self._source.observe(step)
         outputs += self._send(step, observation.readings, now)
         if self._live and self._live.polled:
@@ -191,14 +193,12 @@ class SensorCore:
             return not self._station.codec.keyed or packet.clock == self._station.clock
         return session == self._station.session
 
-    def _actuate(self, overdue: bool) -> list[Output]:
-        if self._actuator is None:
-            return []
-        u, ack = self._actuator.close_step(overdue)
+    def _actuate(self, actuator: Actuator, overdue: bool) -> list[Output]:
+        u, ack = actuator.close_step(overdue)
         self._source.drive(u)
         self._sender.applied(ack.step, u)
-        outputs: list[Output] = [] if overdue else [*self._actuator.to_device(u)]
-        if self._actuator.acknowledges:
+        outputs: list[Output] = [] if overdue else [*actuator.to_device(u)]
+        if actuator.acknowledges:
             outputs.append(
                 self._station.send(CONTROL_ACK, ack, self._grid.time_of(ack.step), self._controller)[1]
             )

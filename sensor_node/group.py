@@ -11,28 +11,32 @@ class SensorGroup:
     """`sensors` is by place in the scenario. The first acts first in each step, since it drives the plant."""
 
     def __init__(self, sensors: Mapping[int, SensorCore]) -> None:
+        self.finished = False
         self._sensors = sensors
-
-    @property
-    def finished(self) -> bool:
-        return all(sensor.finished for sensor in self._sensors.values())
+        self._each = list(sensors.values())
 
     def next_wake(self) -> int | None:
-        return min(
-            (due for sensor in self._sensors.values() if (due := sensor.next_wake()) is not None),
-            default=None,
-        )
+        earliest = None
+        for sensor in self._each:
+            if (due := sensor.next_wake()) is not None and (earliest is None or due < earliest):
+                earliest = due
+        return earliest
 
     def wake(self, now: int) -> list[Output]:
-        earliest = self.next_wake()
-        return next(
-            (sensor.wake(now) for sensor in self._sensors.values() if sensor.next_wake() == earliest), []
-        )
+        """Each that is due takes one step, so none gets ahead of the others in catching up."""
+        outputs: list[Output] = []
+        self.finished = True
+        for sensor in self._each:
+            if not sensor.finished:
+                outputs += sensor.wake(now)
+                self.finished &= sensor.finished
+        return outputs
 
     def receive(self, datagram: Datagram, now: int) -> list[Output]:
         return self._sensors[sensor_of(datagram.link)].receive(datagram, now)
 
     def close(self) -> list[Output]:
+        self.finished = True
         return [output for sensor in self._sensors.values() for output in sensor.close()]
 
     def report(self) -> Report:

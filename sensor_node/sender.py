@@ -1,5 +1,6 @@
 """What the sensor says, and when: the local filter, the window, the trigger and the mirror."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -10,7 +11,7 @@ from runtime.design.riccati import ideal_filtered
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
-from runtime.randomness import stream
+from runtime.randomness import stream, uniforms
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
 from sensor_node.settings import SensorSettings
@@ -31,11 +32,12 @@ class Sender:
         mirror: Estimator | None,
     ) -> None:
         self.name = settings.name
-        self._settings = settings
         self._step, self._readings, self._luck = -1, 0, 0.0
         self._local, self._mirror = local, mirror
         self._rule = settings.trigger.rule(model)
-        self._random = stream(seed, "trigger", settings.name)
+        self._random = uniforms(stream(seed, "trigger", settings.name))
+        self._max_silence = settings.trigger.max_silence or math.inf
+        self._sends_estimates, self._hears_back = settings.send == "estimate", settings.ack
         self._window: deque[Sample] = deque(maxlen=settings.window)
         self._steady = ideal_filtered(model) if settings.send == "estimate" else None
         self._last_sent: int | None = None
@@ -47,21 +49,22 @@ class Sender:
         Call it for every step, and again for readings of that step which come later.
         """
         if step != self._step:  # luck is drawn every step, so that one decision does not shift the later ones
-            self._step, self._readings, self._luck = step, 0, self._random.random()
-        numbered = enumerate(readings, start=self._readings)
-        samples = [Sample(step, index, y) for index, y in numbered if not np.isnan(y).all()]
-        self._readings += len(readings)
+            self._step, self._readings, self._luck = step, 0, self._random()
+        samples: list[Sample] = []
         messages: list[Data] = []
-        for sample in samples:
-            self._window.append(sample)
-            messages.append(Samples(tuple(self._window)))
+        for y in readings:
+            if not all(map(math.isnan, y.tolist())):
+                samples.append(Sample(step, self._readings, y))
+                self._window.append(samples[-1])
+                messages.append(Samples(tuple(self._window)))
+            self._readings += 1
 
         d = self._no_error
         if self._local:
             if samples:
                 self._local.deliver(Samples(tuple(samples)))
             estimate = self._local.estimate(step)
-            if self._settings.send == "estimate":
+            if self._sends_estimates:
                 messages = [self._describe(estimate)]
             if self._mirror:
                 d = estimate.x - self._mirror.estimate(step).x
@@ -69,7 +72,7 @@ class Sender:
         if not samples or not self._wants_to_send(step, d):
             return []
         self._last_sent = step
-        if not self._settings.ack:
+        if self._mirror and not self._hears_back:
             for message in messages:
                 self.delivered(message)
         return messages
@@ -88,9 +91,9 @@ class Sender:
         if self._last_sent is None:
             return True
         if self._last_sent == step:  # a step has any number of readings, but one estimate
-            return self._settings.send == "measurement"
-        silence, longest = step - self._last_sent, self._settings.trigger.max_silence
-        return (longest is not None and silence >= longest) or self._luck < self._rule(silence, d)
+            return not self._sends_estimates
+        silence = step - self._last_sent
+        return silence >= self._max_silence or self._luck < self._rule(silence, d)
 
     def _describe(self, estimate: Estimate) -> LocalEstimate:
         steady, scale = self._steady, np.outer(estimate.std, estimate.std)

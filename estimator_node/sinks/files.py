@@ -4,10 +4,9 @@ from collections.abc import Collection
 from pathlib import Path
 
 from estimator_node.bank import Published
-from estimator_node.sinks.rows import as_json, columns, rows
+from estimator_node.sinks.rows import Rows
 from runtime.line_file import LineFile
 from runtime.model.model import Model
-from runtime.tables.writer import csv_line
 
 
 class FileSink(LineFile):
@@ -21,12 +20,9 @@ class FileSink(LineFile):
         patient: bool,
         append: bool = False,
     ) -> None:
-        self._columns, self._is_csv = columns(model), format == "csv"
-        super().__init__(
-            target, csv_line(self._columns) if self._is_csv else b"", patient=patient, append=append
-        )
-        self._model, self._only = model, only
+        self._rows = Rows(model, format, only)
+        super().__init__(target, self._rows.header, patient=patient, append=append)
 
     def publish(self, published: Published) -> None:
-        for row in rows(self._model, published, self._only):
-            self.put(csv_line(row) if self._is_csv else as_json(self._columns, row) + b"\n")
+        for line in self._rows.of(published):
+            self.put(line)

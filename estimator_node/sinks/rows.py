@@ -1,12 +1,13 @@
 """An estimate as a flat row: the columns of CSV and the keys of JSON lines."""
 
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection
+from math import sqrt
 
 from estimator_node.bank import Published
-from runtime.clocks.steps import SECOND, nanoseconds
-from runtime.estimation.estimate import deviations
+from runtime.clocks.steps import SECOND
 from runtime.model.model import Model
+from runtime.tables.writer import csv_line
 
 
 def columns(model: Model) -> list[str]:
@@ -16,17 +17,35 @@ def columns(model: Model) -> list[str]:
     return names
 
 
-def rows(model: Model, published: Published, only: Collection[str] | None = None) -> Iterator[list[object]]:
-    time = nanoseconds(published.step * model.dt) / SECOND  # 0.3, not 0.30000000000000004
-    for name, estimate in published.estimates.items():
-        if only is not None and name not in only:
-            continue
-        row = [name, published.step, time, estimate.status, estimate.age]
-        row += estimate.x.tolist() + estimate.std.tolist()
-        if estimate.z is not None and estimate.Pz is not None:
-            row += estimate.z.tolist() + deviations(estimate.Pz).tolist()
-        yield row
+class Rows:
+    """Fills in a template, which takes a fraction of the time of the csv and json modules."""
 
+    def __init__(self, model: Model, format: str, only: Collection[str] | None, ending: str = "\n") -> None:
+        names, self._is_csv = columns(model), format == "csv"
+        self.header = csv_line(names) if self._is_csv else b""
+        cells = ["%s", "%d", "%r", "%s" if self._is_csv else '"%s"', "%s", *["%r"] * (len(names) - 5)]
+        pairs = [
+            f"{json.dumps(name).replace('%', '%%')}:{cell}" for name, cell in zip(names, cells, strict=True)
+        ]
+        self._template = (",".join(cells) if self._is_csv else "{" + ",".join(pairs) + "}") + ending
+        self._no_age = "" if self._is_csv else "null"
+        self._dt, self._only = model.dt, only
+        self._quoted: dict[str, str] = {}
 
-def as_json(names: Sequence[str], row: Sequence[object]) -> bytes:
-    return json.dumps(dict(zip(names, row, strict=True)), separators=(",", ":")).encode()
+    def of(self, published: Published) -> list[bytes]:
+        step, lines = published.step, []
+        time = round(step * self._dt * SECOND) / SECOND  # 0.3, not 0.30000000000000004
+        for name, estimate in published.estimates.items():
+            if self._only is not None and name not in self._only:
+                continue
+            values = estimate.x.tolist() + [sqrt(v) if v > 0 else 0.0 for v in estimate.P.diagonal().tolist()]
+            if estimate.z is not None and estimate.Pz is not None:
+                values += estimate.z.tolist() + [sqrt(max(v, 0)) for v in estimate.Pz.diagonal().tolist()]
+            label, age = self._quoted.get(name) or self._quote(name), estimate.age
+            row = label, step, time, estimate.status, self._no_age if age is None else age, *values
+            lines.append((self._template % row).encode())
+        return lines
+
+    def _quote(self, name: str) -> str:
+        self._quoted[name] = csv_line([name]).decode()[:-1] if self._is_csv else json.dumps(name)
+        return self._quoted[name]

@@ -54,9 +54,9 @@ def _view(watcher: Watcher) -> RenderableType:
         f"{sum(link[key] for link in data):,} {key}" for key in ("sent", "dropped", "delivered")
     )
     estimator = watcher.reports.get(ESTIMATOR, {})
-    rows = []
+    rows, scores = [], watcher.board.report(final=False)
     for name, counts in estimator.get("estimators", {}).items():
-        score = watcher.board.scores[name].report()
+        score = scores[name]
         packets = (f"{counts['used']:,}", f"{sum(counts['rejected'].values()):,}")
         rows.append((name, score["status"], figure(score["rms"]), ratio(counts["nis"]), *packets))
     return Group(

@@ -50,6 +50,8 @@ def run_alone(
         if isinstance(event, Published) and outlet and outlet.unread:
             driver.stop()
 
+    for refusal in scenario.settings.process.apply(role):
+        watcher.note(Notice(refusal))
     driver = LiveDriver(core, connections.ports, clock, note, connections.services)
     try:
         _drive(driver, connections.running(), watcher.interrupt, announce)

@@ -60,6 +60,7 @@ class _Child:
                 open_network=self._connections.open_output,
                 standard_output=job.streams[1],
             )
+        self._events += map(Notice, scenario.settings.process.apply(job.role))
         self._stopped_by: int | None = None
 
     def serve(self, orders: Iterator[object]) -> None:

@@ -46,11 +46,8 @@ class Outlet:
             self.files.append(FileSink(model, out / ESTIMATES_FILE, patient=patient))
         self._forward = forward
         self._warned = False
-
-    @property
-    def unread(self) -> bool:
+        self.unread = False
         """Whether every way out is a pipe whose reader has left."""
-        return bool(self.files) and not self._messages and all(file.reader_left for file in self.files)
 
     def note(self, event: Event) -> None:
         if isinstance(event, Published):
@@ -58,10 +55,15 @@ class Outlet:
                 sink.publish(event)
             for file in self.files:
                 file.publish(event)
-                if not self._warned and not file.reader_left and file.problem():
-                    self._warned = True
-                    self._forward(Notice(f"{file.problem()}; estimation goes on"))
+                if file.troubled:
+                    self._look_into(file)
         self._forward(event)
+
+    def _look_into(self, file: FileSink) -> None:
+        self.unread = not self._messages and all(each.reader_left for each in self.files)
+        if not self._warned and not file.reader_left:
+            self._warned = True
+            self._forward(Notice(f"{file.problem()}; estimation goes on"))
 
     def close(self) -> list[str]:
         """Says what could not be written. A reader that has left, as `head` does, is no fault."""

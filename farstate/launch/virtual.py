@@ -1,5 +1,6 @@
 """All three nodes in this process, on the virtual clock."""
 
+import itertools
 from collections.abc import Callable
 
 from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start, lanes
@@ -12,7 +13,7 @@ from runtime.devices.places import Topic, Udp
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.errors import InputError, RunError
 
-_WAKES_BETWEEN_UPDATES = 500
+_WAKES_BETWEEN_UPDATES = 5000
 
 
 def run_virtual(watcher: Watcher, on_progress: Callable[[], None] = lambda: None) -> None:
@@ -32,14 +33,14 @@ def run_virtual(watcher: Watcher, on_progress: Callable[[], None] = lambda: None
         watcher.reports = {role: core.report() for role, core in cores.items()}
 
     try:
-        wakes = 0
-        while (
-            not (sensor.finished and estimator.finished)
-            and watcher.signal is None
-            and not outlet.unread
-            and network.advance()
-        ):
-            wakes += 1
+        for wakes in itertools.count(1):
+            if (
+                (estimator.finished and sensor.finished)
+                or watcher.signal
+                or outlet.unread
+                or not network.advance()
+            ):
+                break
             if wakes % _WAKES_BETWEEN_UPDATES == 0:
                 collect_reports()
                 on_progress()

@@ -78,7 +78,7 @@ class Watcher:
         self.board.note(event)
         if isinstance(event, Notice):
             self._warn(event.text)
-        elif isinstance(event, Truth) and self._truth_file:
+        elif self._truth_file and isinstance(event, Truth):
             self._truth_file.put(csv_line([event.step, *event.values.tolist()]))
 
     def finish(self) -> Report:

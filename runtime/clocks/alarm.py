@@ -1,7 +1,7 @@
 """Waking an event loop at an instant of the monotonic clock.
 
-An alarm may ring early (uvloop's own timers do, by up to a millisecond), so its user checks the time and
-sets it again.
+The loop's own timers will not do: they count in milliseconds, and uvloop's may fire more than one early.
+An alarm may still ring for an earlier setting, so its user checks the time.
 """
 
 import asyncio
@@ -9,6 +9,7 @@ import contextlib
 import ctypes
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import Protocol
@@ -23,49 +24,77 @@ class Alarm(Protocol):
     def close(self) -> None: ...
 
 
-class LoopAlarm:
-    """The event loop's own timer: portable, and good to about a millisecond."""
+class ThreadAlarm:
+    """A thread that sleeps until the instant. It is portable, and as fine as the system's own sleep."""
+
+    _COARSE = 20_000_000  # some systems wait on a lock only to the nearest 16 ms, yet sleep finely
+    _NAP = 500_000
 
     def __init__(self, ring: Callable[[], None]) -> None:
         self._ring = ring
-        self._timer: asyncio.Handle | None = None
+        self._loop = asyncio.get_running_loop()
+        self._changed = threading.Condition()
+        self._instant: int | None = None
+        self._closed = False
+        self._thread = threading.Thread(target=self._watch, daemon=True)
+        self._thread.start()
 
     def set(self, instant: int) -> None:
-        self.close()
-        wait = max(instant - time.monotonic_ns(), 0) / SECOND
-        self._timer = asyncio.get_running_loop().call_later(wait, self._ring)
+        with self._changed:
+            self._instant = instant
+            self._changed.notify()
 
     def close(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
+        with self._changed:
+            self._closed = True
+            self._changed.notify()
+        self._thread.join()
+
+    def _watch(self) -> None:
+        while True:
+            with self._changed:
+                if self._closed:
+                    return
+                left = None if self._instant is None else self._instant - time.monotonic_ns()
+                if left is None or left > self._COARSE:
+                    self._changed.wait(left and min((left - self._COARSE) / SECOND, 3600))
+                    continue
+                if left <= 0:
+                    self._instant = None
+                    self._loop.call_soon_threadsafe(self._ring)
+                    continue
+            time.sleep(min(left, self._NAP) / SECOND)
 
 
 class TimerfdAlarm:
-    """Linux's timerfd, which takes an absolute instant and is far finer than the loop's timers."""
+    """Linux's timerfd, which takes an absolute instant."""
 
     _ABSOLUTE = 1
 
     def __init__(self, ring: Callable[[], None]) -> None:
         self._ring = ring
-        self._libc = ctypes.CDLL(None, use_errno=True)
-        self._descriptor = _checked(
-            self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
-        )
+        libc = ctypes.CDLL(None, use_errno=True)
+        self._set_time = libc.timerfd_settime
+        self._setting = (ctypes.c_long * 4)()
+        self._descriptor = _checked(libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC))
+        self._spent = False
         asyncio.get_running_loop().add_reader(self._descriptor, self._expired)
 
     def set(self, instant: int) -> None:
-        instant = max(instant, 1)  # 0 would disarm it
-        setting = (ctypes.c_long * 4)(0, 0, *divmod(instant, SECOND))
-        _checked(self._libc.timerfd_settime(self._descriptor, self._ABSOLUTE, setting, None))
+        self._setting[2], self._setting[3] = divmod(max(instant, 1), SECOND)  # 0 would disarm it
+        _checked(self._set_time(self._descriptor, self._ABSOLUTE, self._setting, None))
+        self._spent = False
 
     def close(self) -> None:
         asyncio.get_running_loop().remove_reader(self._descriptor)
         os.close(self._descriptor)
 
     def _expired(self) -> None:
-        with contextlib.suppress(BlockingIOError):  # it was set again since it expired
-            os.read(self._descriptor, 8)
+        self._spent = True
         self._ring()
+        if self._spent:  # setting it again would have cleared it
+            with contextlib.suppress(BlockingIOError):
+                os.read(self._descriptor, 8)
 
 
 def _checked(result: int) -> int:
@@ -77,4 +106,4 @@ def _checked(result: int) -> int:
 def best_alarm(ring: Callable[[], None]) -> Alarm:
     # On 32-bit Linux the layout of a timespec depends on how the C library was built.
     has_timerfd = sys.platform == "linux" and sys.maxsize > 2**32
-    return TimerfdAlarm(ring) if has_timerfd else LoopAlarm(ring)
+    return TimerfdAlarm(ring) if has_timerfd else ThreadAlarm(ring)

@@ -63,7 +63,7 @@ class RemoteClock:
         self._measure_round_trip()
 
     def _doubt(self, sent: int, arrived: int, excess: int) -> None:
-        """With no probes to ask, a delay that jumps and then stays just as it is is taken as their clock's."""
+        """With no probes to ask, a delay that jumps and then holds steady is put down to their clock."""
         second = arrived // SECOND
         self._late[second] = min(excess, self._late.get(second, excess))
         if len(self._late) > _STEADY_SECONDS:

@@ -11,7 +11,7 @@ def nanoseconds(seconds: float) -> int:
     return round(seconds * SECOND)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class StepGrid:
     """Step k is sampled at origin + k dt. Instants are computed from k, so rounding never builds up."""
 
@@ -19,7 +19,7 @@ class StepGrid:
     origin: int = 0
 
     def time_of(self, step: int) -> int:
-        return self.origin + nanoseconds(step * self.dt)
+        return self.origin + round(step * self.dt * SECOND)
 
     def nearest(self, time: int) -> int:
         return math.floor((time - self.origin) / (self.dt * SECOND) + 0.5)

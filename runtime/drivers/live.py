@@ -1,6 +1,7 @@
 """Runs one core in real time, over real transports."""
 
 import asyncio
+import time
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from runtime.transports.port import Port, Service
 Result = TypeVar("Result")
 
 _CLOSING_BATCHES = 64  # enough to empty a full receive buffer, and an end to it under a flood
+_LEAD_STEP, _LONGEST_LEAD = 1000, 150_000  # nanoseconds. The lead settles at the median time to wake
 
 
 def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
@@ -42,6 +44,8 @@ class LiveDriver:
         self._alarm: Alarm | None = None
         self._alarm_time: int | None = None
         self._stopping = asyncio.Event()
+        self._arming = False
+        self._lead = 0
         self._linger = False
         self._failure: BaseException | None = None
 
@@ -52,7 +56,7 @@ class LiveDriver:
         try:
             for port in self._ports.values():
                 port.start(self._arrive)
-            self._handle(list)
+            self._arm()
             await self._stopping.wait()
             self.halt()
             for port in self._ports.values():
@@ -76,6 +80,7 @@ class LiveDriver:
     def halt(self) -> None:
         """Make the core finish now."""
         self._handle(self.core.close)
+        self._arm()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -89,30 +94,51 @@ class LiveDriver:
         return self.core.report() | {"sockets": losses}
 
     def _arrive(self, datagram: Datagram) -> None:
-        self._handle(lambda: self.core.receive(datagram, self._clock.now()))
+        self._handle(self.core.receive, datagram, self._clock.now())
+        if not self._arming:  # once for a whole batch of arrivals
+            self._arming = True
+            asyncio.get_running_loop().call_soon(self._arm)
 
     def _ring(self) -> None:
+        """Waking takes a while, so the alarm is set that much early, and we watch the clock for the rest."""
+        if self._alarm is None:
+            return
+        if self._alarm_time is not None:
+            instant = self._clock.monotonic(self._alarm_time)
+            left = instant - time.monotonic_ns()
+            if left <= self._lead:
+                self._lead = min(
+                    max(self._lead + (-_LEAD_STEP if left > 0 else _LEAD_STEP), 0), _LONGEST_LEAD
+                )
+                while time.monotonic_ns() < instant:
+                    pass
         self._alarm_time = None
         for port in self._ports.values():  # a tick uses all that has arrived, read yet or not
             port.poll()
         due, now = self.core.next_wake(), self._clock.now()
-        self._handle(lambda: self.core.wake(now) if due is not None and due <= now else ())
+        if due is not None and due <= now:
+            self._handle(self.core.wake, now)
+        self._arm()
 
-    def _handle(self, call: Callable[[], Sequence[Output]]) -> None:
+    def _arm(self) -> None:
+        self._arming = False
+        due = self.core.next_wake()
+        if due is not None and due != self._alarm_time and self._alarm is not None:
+            self._alarm.set(self._clock.monotonic(due) - self._lead)
+            self._alarm_time = due
+        if self.core.finished and not self._linger:
+            self.stop()
+
+    def _handle(self, call: Callable[..., Sequence[Output]], *arguments: object) -> None:
         """Carry out a call to the core. An event loop would only log an exception, so `run` raises it."""
         if self._failure is not None:
             return
         try:
-            for output in call():
+            for output in call(*arguments):
                 if isinstance(output, Datagram):
                     self._ports[output.link].send(output)
                 else:
                     self._on_event(output)
-            due = self.core.next_wake()
-            if due is not None and due != self._alarm_time and self._alarm is not None:
-                self._alarm.set(self._clock.monotonic(due))
-                self._alarm_time = due
         except Exception as error:
             self._failure = error
-        if self._failure is not None or (self.core.finished and not self._linger):
             self.stop()

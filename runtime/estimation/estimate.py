@@ -29,9 +29,5 @@ class Estimate:
     @property
     def std(self) -> Array:
         """The standard deviation of each state."""
-        return deviations(self.P)
-
-
-def deviations(P: Array) -> Array:
-    root: Array = np.sqrt(np.maximum(P.diagonal(), 0))
-    return root
+        root: Array = np.sqrt(np.maximum(self.P.diagonal(), 0))
+        return root

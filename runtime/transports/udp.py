@@ -20,6 +20,8 @@ _SO_MEMINFO = 55
 
 
 class _UdpPort:
+    _names_origins = False
+
     def __init__(self, sends: str, receives: str) -> None:
         self.sends, self.receives = sends, receives
         self._sockets: dict[Hashable, socket.socket] = {}
@@ -33,7 +35,10 @@ class _UdpPort:
             self._watch(peer)
 
     def poll(self) -> bool:
-        return sum(self._read(peer) for peer in list(self._sockets)) > 0
+        more = False
+        for peer in list(self._sockets):
+            more |= self._read(peer)
+        return more
 
     def report(self) -> dict[str, Report]:
         dropped = self._dropped_by_closed_sockets + sum(map(_kernel_drops, self._sockets.values()))
@@ -54,23 +59,23 @@ class _UdpPort:
         sock.close()
 
     def _read(self, peer: Hashable) -> bool:
+        sock, deliver = self._sockets.get(peer), self._deliver
+        if sock is None or deliver is None:
+            return False
         for _ in range(_BATCH):
-            if self._deliver is None or peer not in self._sockets:
-                return False
             try:
-                payload, origin = self._sockets[peer].recvfrom(2**16)
+                payload, origin = sock.recvfrom(2**16)
             except BlockingIOError:
                 return False
             except OSError:
                 continue  # an ICMP error about an earlier send: the far end may yet start
-            self._deliver(Datagram(self.receives, payload, self._name(peer, origin)))
+            deliver(Datagram(self.receives, payload, origin if self._names_origins else peer))
         return True
-
-    def _name(self, peer: Hashable, origin: Hashable) -> Hashable:
-        return peer
 
 
 class Listener(_UdpPort):
+    _names_origins = True
+
     def __init__(self, address: Address, *, receives: str, sends: str) -> None:
         super().__init__(sends, receives)
         family, resolved = resolve(address)
@@ -94,9 +99,6 @@ class Listener(_UdpPort):
             self._sockets[None].sendto(datagram.payload, target)
         except OSError:
             self._send_failures += 1
-
-    def _name(self, peer: Hashable, origin: Hashable) -> Hashable:
-        return origin
 
 
 class Caller(_UdpPort):

@@ -1,7 +1,6 @@
 """Packets to bytes and back: a version byte, a msgpack array, and a CRC-32 or a keyed MAC."""
 
 import hmac
-import math
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -30,6 +29,8 @@ VERSION = 1
 _KEYED = 0x80  # added to the version byte
 _CRC_BYTES, _MAC_BYTES = 4, 16
 _LARGEST_STEP = 2**48
+_HEADER_TYPES = [int] * 8
+_VALUE_TYPES = {float, int, type(None)}
 
 
 class BadPacket(Exception):
@@ -44,6 +45,10 @@ class Codec:
     def __init__(self, model: Model, speed: float = 1.0, key: bytes | None = None) -> None:
         self.keyed = key is not None
         self._key = key
+        self._version = bytes([VERSION + _KEYED * self.keyed])
+        self._check_bytes = _MAC_BYTES if self.keyed else _CRC_BYTES
+        self._pack = msgpack.Packer().pack
+        self._outputs = len(model.outputs)
         # Nodes at different speeds disagree about the length of a step, just as with different models.
         self.fingerprint = zlib.crc32(b"" if speed == 1 else float(speed).hex().encode(), model.fingerprint)
         self._model = model
@@ -59,30 +64,30 @@ class Codec:
         )
 
     def encode(self, packet: Packet) -> bytes:
-        kind, *body = self._body(packet.message)
-        header = (self.fingerprint, packet.sensor, packet.session, packet.sequence, packet.clock)
-        fields = (kind, *header, packet.message.step, packet.time // 1000, *body)
-        framed: bytes = bytes([VERSION + _KEYED * self.keyed]) + msgpack.packb(fields)
+        message = packet.message
+        kind, *body = self._body(message)
+        header = kind, self.fingerprint, packet.sensor, packet.session, packet.sequence, packet.clock
+        framed: bytes = self._version + self._pack((*header, message.step, packet.time // 1000, *body))
         return framed + self._check(framed)
 
     def decode(self, payload: bytes) -> Packet:
         """Raises BadPacket, and nothing else, whatever the bytes."""
-        framed = payload[: -(_MAC_BYTES if self.keyed else _CRC_BYTES)]
-        if not framed or not hmac.compare_digest(self._check(framed), payload[len(framed) :]):
+        framed = payload[: -self._check_bytes]
+        if not framed or not hmac.compare_digest(self._check(framed), payload[-self._check_bytes :]):
             raise BadPacket("unauthenticated" if self.keyed else self._damage(payload))
-        if framed[0] != VERSION + _KEYED * self.keyed:
+        if framed[0] != self._version[0]:
             raise BadPacket("wrong_version")
         try:
-            kind, fingerprint, sensor, session, sequence, clock, step, time, *body = _array(
-                msgpack.unpackb(framed[1:])
-            )
-            if _whole(fingerprint) not in (0, self.fingerprint):
+            fields = _array(msgpack.unpackb(framed[1:]))
+            kind, fingerprint, sensor, session, sequence, clock, step, time = header = fields[:8]
+            if [*map(type, header)] != _HEADER_TYPES or min(header) < 0 or step >= _LARGEST_STEP:
+                raise ValueError("expected whole numbers in range")
+            if fingerprint and fingerprint != self.fingerprint:
                 raise BadPacket("wrong_model")
-            message = self._readers[_whole(kind, len(self._readers))](_whole(step, _LARGEST_STEP), *body)
             return Packet(
-                _whole(sensor), _whole(session), _whole(sequence), _whole(clock), _whole(time) * 1000, message
+                sensor, session, sequence, clock, time * 1000, self._readers[kind](step, *fields[8:])
             )
-        except (ValueError, TypeError, msgpack.UnpackException):
+        except (ValueError, TypeError, IndexError, msgpack.UnpackException):
             raise BadPacket("malformed") from None
 
     def _check(self, framed: bytes) -> bytes:
@@ -96,9 +101,10 @@ class Codec:
         return "needs_key" if marked and self._check(unmarked) != payload[-_CRC_BYTES:] else "corrupt"
 
     def _body(self, message: Message) -> tuple[Any, ...]:
+        if isinstance(message, Samples):
+            newest = message.step
+            return 0, [(newest - step, reading, _with_nil(y)) for step, reading, y in message.samples]
         match message:
-            case Samples(samples):
-                return 0, [(message.step - step, reading, _with_nil(y)) for step, reading, y in samples]
             case LocalEstimate(_, x, P):
                 return 1, x.tolist(), None if P is None else P[self._triangle].tolist()
             case DataAck(_, session, sequence, used):
@@ -113,17 +119,16 @@ class Codec:
                 return 6, session, asked // 1000
 
     def _samples(self, step: int, rows: object) -> Samples:
-        samples = tuple(
-            Sample(
-                step - _whole(age, step + 1),
-                _whole(reading, limits.READINGS_PER_STEP),
-                _vector(y, len(self._model.outputs)),
-            )
-            for age, reading, y in _array(rows)
-        )
-        if not samples or samples[-1].step != step:
+        samples, age = [], None
+        for age, reading, y in _array(rows):
+            if type(age) is not int or type(reading) is not int:
+                raise TypeError("expected whole numbers")
+            if not (0 <= age <= step and 0 <= reading < limits.READINGS_PER_STEP):
+                raise ValueError("expected numbers in range")
+            samples.append(Sample(step - age, reading, _vector(y, self._outputs)))
+        if age != 0:
             raise ValueError("the last sample must be of the packet's own step")
-        return Samples(samples)
+        return Samples(tuple(samples))
 
     def _local_estimate(self, step: int, x: object, triangle: object) -> LocalEstimate:
         n = len(self._model.states)
@@ -148,7 +153,7 @@ class Codec:
 
 
 def _with_nil(values: Array) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in values.tolist()]
+    return [value if value == value else None for value in values.tolist()]
 
 
 def _array(value: object) -> list[Any]:
@@ -164,10 +169,9 @@ def _whole(value: object, below: int = 2**64) -> int:
 
 
 def _vector(value: object, size: int) -> Array:
-    items = _array(value)
-    if len(items) != size or not all(item is None or type(item) in (float, int) for item in items):
+    if type(value) is not list or len(value) != size or not _VALUE_TYPES.issuperset(map(type, value)):
         raise ValueError("expected a vector of the model's size")
-    return np.array(items, dtype=np.float64)
+    return np.array(value, np.float64)
 
 
 def _finite(values: Array) -> Array:

@@ -1,6 +1,6 @@
-"""The contents of packets."""
+"""The contents of packets. Nobody changes them; they are not frozen only because that is slow to build."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from runtime.arrays import Array
@@ -16,18 +16,18 @@ class Sample(NamedTuple):
     """NaN marks a missing component."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, init=False)
 class Samples:
     """Measurements, oldest first."""
 
     samples: tuple[Sample, ...]
+    step: int = field(init=False)
 
-    @property
-    def step(self) -> int:
-        return self.samples[-1].step
+    def __init__(self, samples: tuple[Sample, ...]) -> None:
+        self.samples, self.step = samples, samples[-1][0]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class LocalEstimate:
     """The state of the sensor's own Kalman filter."""
 
@@ -37,7 +37,7 @@ class LocalEstimate:
     """None once the filter has settled, because the receiver can work that value out."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class DataAck:
     """The estimator has packet `sequence` of the sensor's `session`."""
 
@@ -47,7 +47,7 @@ class DataAck:
     used: bool
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Control:
     """The input for `step`, counted as the sensor's `session` counts. Session 0 means any."""
 
@@ -56,7 +56,7 @@ class Control:
     u: Array
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class ControlAck:
     """Bit i of `applied` is v[step - i], for the last ACK_HISTORY steps."""
 
@@ -64,7 +64,7 @@ class ControlAck:
     applied: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Probe:
     """Asks the sensor's `session` to answer at once. The packet's time is when it was sent."""
 
@@ -72,7 +72,7 @@ class Probe:
     session: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class ProbeReply:
     """Answers the probe that the estimator's `session` sent at `asked`. The packet's time is the answer's."""
 
@@ -85,7 +85,7 @@ Data = Samples | LocalEstimate
 Message = Data | DataAck | Control | ControlAck | Probe | ProbeReply
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Packet:
     sensor: int
     """The place in the scenario of the sensor that this packet is from or for."""

@@ -26,5 +26,5 @@ class Station:
         sequence = self.sent[link]
         self.sent[link] += 1
         sensor = self.sensor if sensor is None else sensor
-        packet = Packet(sensor, self.session, sequence, self.clock, max(time, 0), message)
+        packet = Packet(sensor, self.session, sequence, self.clock, time if time > 0 else 0, message)
         return sequence, Datagram(link, self.codec.encode(packet), peer)

@@ -1,5 +1,7 @@
 """A simulation of the model itself."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from runtime import limits
@@ -15,7 +17,7 @@ from sensor_node.sources.source import Observation
 class SimulatedPlant:
     def __init__(self, model: Model, seed: int) -> None:
         self._model = model
-        self._sampled: tuple[int, Array, Array] | None = None
+        self._step, self._sampled = -1, (np.empty(0), np.empty(0))
         self._mixing = square_root(model.noise)
         self._streams = [
             (stream(seed, "plant", name), len(names))
@@ -24,30 +26,40 @@ class SimulatedPlant:
         start = stream(seed, "plant", "x0").standard_normal(len(model.states))
         self._x: Array = model.x0 + square_root(model.P0) @ start
         self._largest = _largest_state(model)
+        n, m = len(model.states), len(model.outputs)
+        self._maps = np.vstack([model.A, model.C, np.eye(n), model.Cz])  # to the next state, y, and the truth
+        self._parts = slice(n), slice(n, n + m), slice(n + m, None)
+        self._noise = self._noises()
 
     def sample(self, step: int) -> tuple[Array, Array]:
         """Every output, and the truth. Each sensor may ask for the same step before any asks for the next."""
-        if self._sampled is None or self._sampled[0] != step:
-            self._sampled = step, *self._advance(step)
-        return self._sampled[1:]
+        if step != self._step:
+            self._step, self._sampled = step, self._advance(step)
+        return self._sampled
 
     def drive(self, u: Array) -> None:
         self._x += self._model.B @ u
 
     def _advance(self, step: int) -> tuple[Array, Array]:
-        model, x = self._model, self._x
-        if not (size := np.abs(x).max()) < self._largest:
+        if not (size := max(map(abs, self._x.tolist()))) < self._largest:
             raise RunError(
                 f"the simulated plant is unstable: by step {step} its state has reached {size:.1e}, "
                 "and rounding would soon swamp the noise. Close the loop with [control], or run many short "
                 f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
             )
-        noise = self._mixing @ np.concatenate(
-            [random.standard_normal(size) for random, size in self._streams]
-        )
-        n, m = len(x), len(model.C)
-        self._x = model.A @ x + noise[:n]
-        return model.C @ x + noise[n : n + m], np.concatenate([x, model.Cz @ x + noise[n + m :]])
+        stack, (state, reading, truth) = self._maps.dot(self._x) + next(self._noise), self._parts
+        self._x = stack[state]
+        return stack[reading], stack[truth]
+
+    def _noises(self) -> Iterator[Array]:
+        """To add to the result of `_maps`. Many steps' worth are drawn at once."""
+        n, m = len(self._model.states), len(self._model.outputs)
+        while True:
+            noise = (
+                np.hstack([random.standard_normal((64, size)) for random, size in self._streams])
+                @ self._mixing.T
+            )
+            yield from np.hstack([noise[:, : n + m], np.zeros((64, n)), noise[:, n + m :]])
 
 
 class SimulatedSource:
@@ -57,12 +69,12 @@ class SimulatedSource:
         self, plant: SimulatedPlant, model: Model, settings: SensorSettings, *, tells_truth: bool
     ) -> None:
         self._plant = plant
-        self._measured = np.array([settings.measures(output) for output in model.outputs])
+        self._blanks = np.array([0.0 if settings.measures(output) else np.nan for output in model.outputs])
         self._tells_truth = tells_truth
 
     def observe(self, step: int) -> Observation:
         y, truth = self._plant.sample(step)
-        return Observation([np.where(self._measured, y, np.nan)], truth if self._tells_truth else None)
+        return Observation([y + self._blanks], truth if self._tells_truth else None)
 
     def drive(self, u: Array) -> None:
         self._plant.drive(u)

@@ -8,7 +8,7 @@ from runtime.arrays import Array
 from runtime.core import Report
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Observation:
     readings: Sequence[Array]
     """Each as long as the model's outputs, with NaN for what was not measured."""

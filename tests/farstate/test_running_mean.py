@@ -9,8 +9,8 @@ def test_the_standard_error_allows_for_correlation_between_steps():
     errors = []
     for seed in range(20):
         series, mean = 50 + lfilter([1], [1, -0.9], np.random.default_rng(seed).normal(size=5000)), Mean()
-        for value in series:
-            mean.add(value)
+        for part in np.array_split(series, 37):
+            mean.extend(part)
         assert mean.value == pytest.approx(series.mean())
         errors.append(mean.error)
     assert np.mean(errors) == pytest.approx(1 / (1 - 0.9) / 5000**0.5, rel=0.15)
@@ -18,6 +18,5 @@ def test_the_standard_error_allows_for_correlation_between_steps():
 
 def test_a_spike_at_the_very_end_counts_in_the_error():
     mean = Mean()
-    for value in [1.0] * 1003 + [1e6]:
-        mean.add(value)
+    mean.extend(np.array([1.0] * 1003 + [1e6]))
     assert mean.error == pytest.approx(mean.value, rel=0.1)

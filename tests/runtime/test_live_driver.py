@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from runtime.clocks.alarm import LoopAlarm, best_alarm
+from runtime.clocks.alarm import ThreadAlarm, best_alarm
 from runtime.clocks.host import HostClock
 from runtime.core import DATA, DATA_ACK, Datagram
 from runtime.drivers import live
@@ -57,7 +57,7 @@ def soon(count):
     return [now + 1_300_000 * k for k in range(count)]
 
 
-@pytest.mark.parametrize("alarm", [best_alarm, LoopAlarm])
+@pytest.mark.parametrize("alarm", [best_alarm, ThreadAlarm])
 @pytest.mark.parametrize("loop", ["uvloop", "asyncio"])
 def test_every_wake_comes_and_none_early_on_either_loop(monkeypatch, loop, alarm):
     if loop == "asyncio":

@@ -1,0 +1,32 @@
+"""The [process] section: asking the system to run a node promptly."""
+
+import os
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from runtime.scenario.settings import Settings
+
+
+class ProcessSettings(Settings):
+    cpu: dict[Literal["sensor", "channel", "estimator"], Annotated[int, Field(ge=0, lt=1024)]] = Field(
+        default_factory=dict
+    )
+    priority: int | None = Field(default=None, ge=1, le=99)
+
+    def apply(self, role: str) -> list[str]:
+        """For the calling thread, and any that it starts. Says what the system would not grant."""
+        refusals = []
+        for cpu in (cpu for node, cpu in self.cpu.items() if node == role):
+            try:
+                os.sched_setaffinity(0, {cpu})
+            except (OSError, AttributeError):
+                refusals.append(f"the {role} node cannot be pinned to CPU {cpu}, and runs on any")
+        if self.priority is not None:
+            try:
+                os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(self.priority))
+            except (OSError, AttributeError):
+                refusals.append(
+                    "real-time priority was refused; on Linux it needs `ulimit -r` or LimitRTPRIO"
+                )
+        return refusals
