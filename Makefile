@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/installed
 	$(BIN)/farstate demo
@@ -15,11 +15,19 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-.venv/installed: pyproject.toml
-	$(PYTHON) -m venv .venv
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks
+
+# Each of these installs the project, which compiles its kernels.
+SOURCES := pyproject.toml setup.py $(wildcard runtime/kernels/*.pyx runtime/kernels/*.pxi)
+
+.venv/installed: $(SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+.venv/installed-%: $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@ .venv/installed
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv

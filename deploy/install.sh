@@ -26,7 +26,7 @@ esac
     fail "this needs Python 3.11, which comes with Bookworm and later"
 
 apt-get update -qq
-apt-get install -y -qq python3-venv
+apt-get install -y -qq python3-venv python3-dev gcc
 
 id farstate >/dev/null 2>&1 || useradd --system --user-group --home-dir /var/lib/farstate --shell /usr/sbin/nologin farstate
 for group in dialout i2c spi gpio; do

@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from runtime import kernels
+from runtime.kernels.delay_buffer import DelayBuffer
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
 
@@ -27,3 +30,13 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(scope="module", params=["compiled", "numpy"])
+def both_kernels(request):
+    if request.param == "compiled" and kernels.IN_USE != "compiled":
+        pytest.skip("the compiled kernels are not built")
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "numpy":
+            patch.setattr(kernels, "Buffer", DelayBuffer)
+        yield

@@ -10,6 +10,8 @@ from runtime.design.traffic import Traffic
 from tests.rigs.conditioning import condition
 from tests.rigs.plants import assert_mean, nees, preset, random_model, simulate
 
+pytestmark = pytest.mark.usefixtures("both_kernels")
+
 SCALAR = Model(A=1.3, C=1, Q=0.5, R=1)
 QUARTER_LOST = Traffic(LinkProfile(LossChain.independent(0.25)))
 

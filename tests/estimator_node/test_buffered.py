@@ -10,6 +10,8 @@ from farstate import BufferedEstimator, KalmanEstimator, Model
 from tests.rigs.conditioning import condition
 from tests.rigs.plants import RAMP, assert_mean, draw_delays, feed, nees, preset, random_model, simulate
 
+pytestmark = pytest.mark.usefixtures("both_kernels")
+
 
 def read_columns(path, names):
     with path.open() as file:

@@ -11,6 +11,8 @@ from farstate import BufferedEstimator, InputError, Model, NackEstimator
 from tests.rigs.conditioning import condition
 from tests.rigs.plants import assert_mean, nees, preset, random_model, simulate, squared_errors
 
+pytestmark = pytest.mark.usefixtures("both_kernels")
+
 DRIVEN = Model(A=np.diag([1.05, 0.9]), B=[-3, 3], C=[[1, 1], [0, 1]], Q=0.2, R=4)
 
 

@@ -6,6 +6,8 @@ from farstate import InputError, KalmanEstimator, SmartEstimator
 from tests.rigs.conditioning import condition
 from tests.rigs.plants import feed, preset
 
+pytestmark = pytest.mark.usefixtures("both_kernels")
+
 
 def test_the_newest_estimate_stands_for_every_reading_up_to_its_step():
     model, readings = preset("motor", B=[0, 1]), np.random.default_rng(1).normal(size=(10, 1))

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 from farstate import InputError, KalmanEstimator, StaticGainEstimator
 from tests.rigs.plants import RAMP, assert_mean, draw_delays, feed, nees, preset, simulate, squared_errors
 
+pytestmark = pytest.mark.usefixtures("both_kernels")
+
 
 @pytest.mark.parametrize(
     ("plant", "first", "last"),

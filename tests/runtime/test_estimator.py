@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from farstate import BufferedEstimator, InputError, Model
 from tests.rigs.plants import preset
 
+pytestmark = pytest.mark.usefixtures("both_kernels")
+
 PLANE = Model(A=np.eye(2), B=[1, 0], C=np.eye(2), Q=0.1, R=1)
 
 
