@@ -6,14 +6,15 @@ import sys
 from collections.abc import Iterator
 
 from benchmarks import estimators
+from benchmarks.nodes import scenario_file
 from benchmarks.result import Result, alternately, microseconds
 from benchmarks.virtual import MOTOR_DELAY, step_cost
 
 _PEAK_MEMORY = """
-import sys
-from benchmarks.virtual import MOTOR_DELAY, simulate
-simulate(MOTOR_DELAY, int(sys.argv[1]))
-print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1])
+import atexit, sys
+from farstate.__main__ import main
+atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+main()
 """
 
 
@@ -30,7 +31,9 @@ def sensors_cost(count: int) -> float:
 
 
 def peak_memory(steps: int) -> float:
-    return int(subprocess.check_output([sys.executable, "-c", _PEAK_MEMORY, str(steps)])) * 1024 / 1e6
+    with scenario_file(MOTOR_DELAY) as path:
+        command = [sys.executable, "-c", _PEAK_MEMORY, "run", str(path), "--virtual", f"--steps={steps}"]
+        return int(subprocess.check_output(command).split()[-1]) * 1024 / 1e6
 
 
 def measure() -> Iterator[Result]:

@@ -13,20 +13,21 @@ TICKS = 2000
 SCENARIO = f'steps = {TICKS}\n{PLANT}channel.data.netem = "delay 5ms 4ms"'
 
 
-def bare_timerfd() -> float:
+def bare_timerfd(ticks: int) -> list[float]:
+    """Microseconds late, at 1 kHz."""
     libc, lateness = ctypes.CDLL(None), []
     timer, began = libc.timerfd_create(time.CLOCK_MONOTONIC, 0), time.monotonic_ns()
-    for tick in range(1, TICKS + 1):
+    for tick in range(1, ticks + 1):
         due = began + tick * 1_000_000
         libc.timerfd_settime(timer, 1, (ctypes.c_long * 4)(0, 0, *divmod(due, 10**9)), None)
         os.read(timer, 8)
-        lateness.append(time.monotonic_ns() - due)
+        lateness.append((time.monotonic_ns() - due) / 1000)
     os.close(timer)
-    return statistics.median(lateness) / 1000
+    return lateness
 
 
 def measure() -> Iterator[Result]:
-    rounds = [(run(SCENARIO)["timing"], bare_timerfd()) for _ in range(3)]
+    rounds = [(run(SCENARIO)["timing"], statistics.median(bare_timerfd(TICKS))) for _ in range(3)]
     bare = statistics.median(figure for _, figure in rounds)
     for name, node in (("Tick lateness", "estimator"), ("Emulated delay error", "channel")):
         ours = statistics.median(timing[node]["median_lateness"] * 1e6 for timing, _ in rounds)

@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import contextlib
 import gc
+import itertools
 import os
 import pickle
 import signal
@@ -14,7 +15,7 @@ from collections.abc import Callable, Iterator
 from farstate.assembly import BUILDERS, ESTIMATOR, Start
 from farstate.launch.connections import Connections
 from farstate.launch.outlets import Outlet
-from farstate.launch.protocol import Go, Job, Ready, Update, messages
+from farstate.launch.protocol import Go, Job, Packed, Ready, Update, messages, pack
 from farstate.launch.watcher import on_stop_signal
 from farstate.scenario import Scenario
 from runtime.clocks.host import HostClock
@@ -23,7 +24,8 @@ from runtime.drivers.live import LiveDriver, run_loop
 from runtime.errors import InputError, RunError
 from runtime.outbox import Outbox
 
-_UPDATE_PERIOD = 0.05  # seconds
+_UPDATE_PERIOD = 0.1  # seconds
+_UPDATES_PER_REPORT = 2
 
 
 def main() -> None:
@@ -44,10 +46,10 @@ class _Child:
         scenario = Scenario(job.recipe)
         self._job = job
         self._outbox = outbox
-        self._events: list[Event] = []
+        self._events: list[Event | Packed] = []
         self._core = BUILDERS[job.role](scenario, Start(clock=job.clock))
         self._connections = Connections(
-            job.role, scenario, lambda text: self._events.append(Notice(text)), job.together
+            job.role, scenario, lambda text: self._note(Notice(text)), job.together
         )
         self._listeners = self._connections.open_links(None)
         self._connections.open_devices(job.streams[0])
@@ -56,7 +58,7 @@ class _Child:
             self._outlet = Outlet(
                 scenario,
                 job.out,
-                self._events.append,
+                self._note,
                 open_network=self._connections.open_output,
                 standard_output=job.streams[1],
             )
@@ -97,7 +99,7 @@ class _Child:
             port.partner = go.partners[port.sends]
         clock, note = (
             HostClock(self._job.recipe.speed, go.epoch),
-            self._outlet.note if self._outlet else self._events.append,
+            self._outlet.note if self._outlet else self._note,
         )
         driver = LiveDriver(self._core, self._connections.ports, clock, note, self._connections.services)
         loop = asyncio.get_running_loop()
@@ -122,14 +124,18 @@ class _Child:
             self._update(driver)
 
     async def _keep_updating(self, driver: LiveDriver) -> None:
-        while True:
+        """Counts take longer to gather than events do to send, so they go less often."""
+        for turn in itertools.count():
             await asyncio.sleep(_UPDATE_PERIOD)
             if self._outlet and self._outlet.unread:
                 driver.halt()
-            self._update(driver)
+            self._update(driver, with_report=self._core.finished or turn % _UPDATES_PER_REPORT == 0)
 
-    def _update(self, driver: LiveDriver) -> None:
-        self._send(Update(self._events, driver.report(), self._core.finished))
+    def _note(self, event: Event) -> None:
+        self._events.append(pack(event))
+
+    def _update(self, driver: LiveDriver, with_report: bool = True) -> None:
+        self._send(Update(self._events, driver.report() if with_report else None, self._core.finished))
         self._events.clear()
 
     def _send(self, message: Ready | Update) -> None:

@@ -9,12 +9,44 @@ import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+import numpy as np
+
+from estimator_node.bank import Published
 from farstate.launch.connections import Together
 from farstate.scenario import Recipe
 from runtime.core import Event, Report
+from runtime.estimation.estimate import Estimate
 from runtime.transports.address import Address
+from sensor_node.core import Truth
+
+Packed = tuple[Any, ...]
+"""An event of every step, as plain data: pickling its arrays would take longer than a step may wait."""
+
+
+def pack(event: Event) -> Event | Packed:
+    if isinstance(event, Truth):
+        return event.step, event.values.tobytes()
+    if not isinstance(event, Published):
+        return event
+    return event.step, [
+        (name, e.status, e.age, e.x.tobytes(), e.P.tobytes(), None if e.z is None else e.z.tobytes())
+        for name, e in event.estimates.items()
+    ]
+
+
+def unpack(event: Event | Packed) -> Event:
+    if isinstance(event, Event):
+        return event
+    step, contents = event
+    if isinstance(contents, bytes):
+        return Truth(step, np.frombuffer(contents))
+    estimates = {}
+    for name, status, age, mean, spread, target in contents:
+        x, z = np.frombuffer(mean), None if target is None else np.frombuffer(target)
+        estimates[name] = Estimate(step, x, np.frombuffer(spread).reshape(len(x), -1), status, age, z)
+    return Published(step, estimates)
 
 
 @dataclass(frozen=True)
@@ -47,7 +79,7 @@ class Halt:
 
 @dataclass(frozen=True)
 class Update:
-    events: list[Event] = field(default_factory=list)
+    events: list[Event | Packed] = field(default_factory=list)
     report: Report | None = None
     finished: bool = False
     failure: str | None = None

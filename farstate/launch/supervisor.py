@@ -16,7 +16,7 @@ from collections.abc import Callable, Sequence
 from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start
 from farstate.launch.broker import local_broker, mosquitto
 from farstate.launch.connections import Together
-from farstate.launch.protocol import Go, Halt, Job, Ready, Update, messages
+from farstate.launch.protocol import Go, Halt, Job, Ready, Update, messages, unpack
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import partner_of
 from runtime.clocks.steps import nanoseconds
@@ -92,6 +92,7 @@ class _Supervisor:
                     role, self._inbox, [stream for stream in self._streams if stream >= 0]
                 )
             if self._start():
+                _stand_back()
                 ends = [self._nodes[SENSOR], self._nodes[ESTIMATOR]]
                 self._wait(lambda: self._troubled() or self._is_over())
                 for node in ends:
@@ -179,7 +180,7 @@ class _Supervisor:
         if isinstance(message, Ready):
             node.addresses = message.addresses
         elif isinstance(message, Update):
-            for event in message.events:
+            for event in map(unpack, message.events):
                 if not (isinstance(event, Notice) and self._is_echo(node, event)):
                     self._watcher.note(event)
             if message.report is not None:
@@ -201,6 +202,13 @@ class _Supervisor:
                     else f"crashed with status {status}"
                 )
                 self._watcher.failures.append(f"the {node.role} node {how}")
+
+
+def _stand_back() -> None:
+    """Scoring can wait, and a tick cannot. On Linux this thread then never takes a core from a node."""
+    with contextlib.suppress(OSError, AttributeError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        os.nice(10)
 
 
 def _signal_name(number: int) -> str:
