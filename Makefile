@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/farstate demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

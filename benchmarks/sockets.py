@@ -3,12 +3,13 @@
 import contextlib
 import functools
 import json
+import os
 import socket
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,17 @@ def estimator(summary: dict[str, Any], client: socket.socket, settings: str) -> 
         yield port
 
 
+@contextlib.contextmanager
+def pinned(cpu: int) -> Iterator[None]:
+    """This process, and any that it starts meanwhile. Client and server would otherwise often share a core."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {cpu})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
 def round_trip(client: socket.socket, port: int, bare: bool, steps: int = 1000) -> float:
     """One packet a millisecond. An estimate counts only if it is of this packet."""
     began, times = time.monotonic_ns() + 100 * STEP, []
@@ -105,9 +117,16 @@ def flood(client: socket.socket, port: int, bare: bool, steps: int = 1000) -> fl
     return steps * STEP / 1e9
 
 
-def latency(bare: bool) -> float:
-    settings = 'emit = "arrival"\ndeadline = "0.9ms"'
-    with loopback_socket() as client, echo({}) if bare else estimator({}, client, settings) as port:
+def latency(bare: bool, spin: bool = False) -> float:
+    settings = 'emit = "arrival"\ndeadline = "0.9ms"\n' + 'process.spin = ["estimator"]' * spin
+    server_cpu, client_cpu = max(os.sched_getaffinity(0)), min(os.sched_getaffinity(0))
+    server = echo({}) if bare else None
+    with (
+        pinned(server_cpu),
+        loopback_socket() as client,
+        server or estimator({}, client, settings) as port,
+        pinned(client_cpu),
+    ):
         return round_trip(client, port, bare)
 
 
@@ -136,9 +155,13 @@ def emulator_rate() -> float:
 
 
 def measure() -> Iterator[Result]:
-    rivals: list[Callable[[], float]] = [lambda: latency(False), lambda: latency(True)]
-    ours, bare = alternately(*rivals, rounds=5)
+    ours, spinning, bare = alternately(
+        lambda: latency(False), lambda: latency(False, spin=True), lambda: latency(True), rounds=5
+    )
     yield Result("Datagram in to estimate out, median", ours, bare, "us", "bare echo", at_most=1.5)
+    yield Result(
+        "The same, with `process.spin`", spinning, bare, "us", "bare echo, which sleeps", at_most=1.5
+    )
     used, relayed, echoed = alternately(estimator_rate, emulator_rate, echo_rate, rounds=3)
     for name, rate, target in (
         ("into the estimator node", used, 1 / 3),

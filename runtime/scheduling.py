@@ -1,18 +1,27 @@
 """The [process] section: asking the system to run a node promptly."""
 
 import os
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from runtime.errors import InputError
 from runtime.scenario.settings import Settings
+
+Role = Literal["sensor", "channel", "estimator"]
 
 
 class ProcessSettings(Settings):
-    cpu: dict[Literal["sensor", "channel", "estimator"], Annotated[int, Field(ge=0, lt=1024)]] = Field(
-        default_factory=dict
-    )
+    cpu: dict[Role, Annotated[int, Field(ge=0, lt=1024)]] = Field(default_factory=dict)
     priority: int | None = Field(default=None, ge=1, le=99)
+    spin: list[Role] = Field(default_factory=list)
+    """Nodes that never sleep. With a core to itself, such a node answers sooner."""
+
+    @model_validator(mode="after")
+    def _leaves_the_machine_usable(self) -> Self:
+        if self.spin and self.priority:
+            raise InputError("a node that spins at real-time priority starves everything else; keep one")
+        return self
 
     def apply(self, role: str) -> list[str]:
         """For the calling thread, and any that it starts. Says what the system would not grant."""

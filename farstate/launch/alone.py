@@ -54,7 +54,9 @@ def run_alone(
         watcher.note(Notice(refusal))
     driver = LiveDriver(core, connections.ports, clock, note, connections.services)
     try:
-        _drive(driver, connections.running(), watcher.interrupt, announce)
+        _drive(
+            driver, connections.running(), watcher.interrupt, announce, role in scenario.settings.process.spin
+        )
     except RunError as error:
         watcher.failures.append(str(error))
     finally:
@@ -82,6 +84,7 @@ def _drive(
     connected: contextlib.AbstractAsyncContextManager[None],
     on_signal: Callable[[int], None],
     announce: Callable[[], None],
+    spin: bool = False,
 ) -> None:
     async def run() -> None:
         loop = asyncio.get_running_loop()
@@ -94,7 +97,7 @@ def _drive(
             async with connected:
                 announce()
                 watchdog = asyncio.create_task(keep_systemd_informed())
-                await driver.run()
+                await driver.run(spin=spin)
                 watchdog.cancel()
 
     gc.freeze()  # a full collection over all that was imported would take longer than a step

@@ -63,6 +63,7 @@ class _Child:
                 standard_output=job.streams[1],
             )
         self._events += map(Notice, scenario.settings.process.apply(job.role))
+        self._spins = job.role in scenario.settings.process.spin
         self._stopped_by: int | None = None
 
     def serve(self, orders: Iterator[object]) -> None:
@@ -118,7 +119,7 @@ class _Child:
         updates = asyncio.create_task(self._keep_updating(driver))
         try:
             with on_stop_signal(stop):
-                await driver.run(linger=True)
+                await driver.run(linger=True, spin=self._spins)
         finally:
             updates.cancel()
             self._update(driver)

@@ -49,14 +49,19 @@ class LiveDriver:
         self._linger = False
         self._failure: BaseException | None = None
 
-    async def run(self, *, linger: bool = False) -> None:
-        """Run until `stop`, or until the core finishes. With `linger` a finished core goes on counting."""
+    async def run(self, *, linger: bool = False, spin: bool = False) -> None:
+        """Run until `stop`, or until the core finishes.
+
+        With `linger` a finished core goes on counting. With `spin` the event loop never sleeps.
+        """
         self._linger = linger
         self._alarm = alarm = best_alarm(self._ring)
         try:
             for port in self._ports.values():
                 port.start(self._arrive)
             self._arm()
+            while spin and not self._stopping.is_set():
+                await asyncio.sleep(0)
             await self._stopping.wait()
             self.halt()
             for port in self._ports.values():

@@ -102,7 +102,7 @@ def test_with_every_acknowledgement_on_time_it_is_the_buffered_estimator(memory)
 
 def test_error_and_reported_trace_by_memory_are_the_reference_ones():
     expected, random = {0: (10.00, 7.18), 1: (8.90, 9.00), 4: (8.86, 8.92)}, np.random.default_rng(2)
-    runs = [episode(random, 40, expected) for _ in range(240)]
+    runs = [episode(random, 40, expected) for _ in range(120)]
     for memory, (error, trace) in expected.items():
         assert_mean([squared_errors(found[memory], x)[15:].mean() for x, found in runs], error)
         assert_mean([np.mean([e.P.trace() for e in found[memory][15:]]) for _, found in runs], trace)

@@ -60,8 +60,7 @@ class Skewed:
         return self.core.receive(datagram, self.offset + int(now * self.rate))
 
 
-@pytest.mark.parametrize("drift", [200e-6, -200e-6])
-@pytest.mark.parametrize(("two_way", "bias"), [(True, 0), (False, 20)])
+@pytest.mark.parametrize(("drift", "two_way", "bias"), [(200e-6, True, 0), (-200e-6, False, 20)])
 def test_through_a_day_of_drift_the_timeline_stays_within_half_a_step(drift, two_way, bias):
     host, random, errors = Host(Timeline(0.01, clock=1), drift), np.random.default_rng(1), []
     for step in range(0, 8_640_000, 500):

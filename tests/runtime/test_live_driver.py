@@ -42,11 +42,11 @@ class Metronome:
         return {}
 
 
-def drive(core, ports):
+def drive(core, ports, **options):
     driver = live.LiveDriver(core, ports, HostClock(), print)
 
     async def run():
-        await asyncio.wait_for(driver.run(), PATIENCE)
+        await asyncio.wait_for(driver.run(**options), PATIENCE)
         return type(asyncio.get_running_loop()).__module__
 
     return live.run_loop(run()), driver.report()
@@ -71,6 +71,13 @@ def test_every_wake_comes_and_none_early_on_either_loop(monkeypatch, loop, alarm
     assert used.startswith(loop)
     assert min(core.lateness) >= 0
     assert core.received == [b"%d" % k for k in range(1, 101)]
+
+
+def test_a_node_that_spins_still_ticks_hears_and_stops():
+    listener = Listener(Address("127.0.0.1", 0), receives=DATA, sends=DATA_ACK)
+    core = Metronome(soon(10), 10)
+    drive(core, [listener, Caller(listener.address, sends=DATA, receives=DATA_ACK)], spin=True)
+    assert len(core.received) == 10 and min(core.lateness) >= 0
 
 
 def test_a_sender_survives_a_closed_port():
