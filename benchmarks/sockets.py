@@ -75,7 +75,7 @@ def estimator(summary: dict[str, Any], client: socket.socket, settings: str) -> 
 
 @contextlib.contextmanager
 def pinned(cpu: int) -> Iterator[None]:
-    """This process, and any that it starts meanwhile. Client and server would otherwise often share a core."""
+    """This process, and any that it starts meanwhile. Client and server would otherwise share a core."""
     before = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {cpu})
     try:
