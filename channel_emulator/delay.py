@@ -2,18 +2,23 @@
 
 import math
 from abc import abstractmethod
+from bisect import bisect_right
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Annotated, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
 from runtime.errors import InputError
-from runtime.scenario.settings import Duration, Registry, Settings
+from runtime.scenario.settings import Duration, Probability, Registry, Settings
 
 _STANDARD = NormalDist()
 
 
 class Delay(Settings):
+    correlation: float = Field(default=0.0, ge=0, lt=1)
+    """Between the normal scores of neighbouring delays. It leaves the distribution as it is."""
+
     @abstractmethod
     def quantile(self, share: float) -> float:
         """For 0 < share < 1. A negative result means no delay."""
@@ -108,6 +113,60 @@ class Pareto(Delay):
         return 1 - math.pow(min(self.min / time, 1), self.shape)
 
 
+class Quantiles(Delay):
+    """P(delay <= values[i]) = shares[i], with straight lines between."""
+
+    shares: list[Probability] = Field(min_length=2, max_length=1000)
+    values: list[Duration]
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if len(self.values) != len(self.shares):
+            raise InputError(
+                f"expected a value for each of the {len(self.shares)} shares, found {len(self.values)}"
+            )
+        if self.shares[0] != 0 or self.shares[-1] != 1 or self.shares != sorted(set(self.shares)):
+            raise InputError("shares: expected them to rise from 0 to 1")
+        if self.values != sorted(self.values):
+            raise InputError("values: expected them never to fall")
+        return self
+
+    def quantile(self, share: float) -> float:
+        return _between(share, self.shares, self.values)
+
+    def cdf(self, time: float) -> float:
+        return _between(time, self.values, self.shares)
+
+
+def _between(x: float, xs: list[float], ys: list[float]) -> float:
+    after = bisect_right(xs, x)
+    if not 0 < after < len(xs):
+        return ys[-1 if after else 0]
+    return ys[after - 1] + (ys[after] - ys[after - 1]) * (x - xs[after - 1]) / (xs[after] - xs[after - 1])
+
+
+class Spells:
+    """Uniform numbers whose normal scores follow z = c z + sqrt(1 - c^2) n: a Gaussian copula."""
+
+    _LONG_LEAP = 100_000
+
+    def __init__(self, correlation: float, uniform: Callable[[], float]) -> None:
+        self._correlation, self._uniform = correlation, uniform
+        self._score, self._position = self._normal(), 0
+
+    def share_at(self, position: int) -> float:
+        """The path is the same wherever it is looked at."""
+        moves = max(position - self._position, 0)
+        leaps, kept = (1, self._correlation**moves) if moves > self._LONG_LEAP else (moves, self._correlation)
+        for _ in range(leaps):
+            self._score = kept * self._score + math.sqrt(1 - kept**2) * self._normal()
+        self._position += moves
+        return min(max(_STANDARD.cdf(self._score), 1e-15), 1 - 1e-15)
+
+    def _normal(self) -> float:
+        return _STANDARD.inv_cdf(self._uniform() or 0.5)
+
+
 DELAYS = Registry[Delay](
     {
         "fixed": Fixed,
@@ -116,6 +175,7 @@ DELAYS = Registry[Delay](
         "exponential": Exponential,
         "lognormal": Lognormal,
         "pareto": Pareto,
+        "quantiles": Quantiles,
     }
 )
 DelaySetting = Annotated[Delay, PlainValidator(DELAYS.parse)]

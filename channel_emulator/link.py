@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from channel_emulator.delay import Spells
 from channel_emulator.loss import Bernoulli, ChainWalk
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
@@ -40,13 +41,14 @@ class Link:
         seed: int,
         timing: LinkTiming | None,
         origin: int | None = None,
+        header: int = HEADER_BYTES,
     ) -> None:
         if timing is None and (settings.per == "step" or settings.arrival is not None):
             raise InputError(f"channel.{name}: arrival and per = 'step' need a model's dt")
         self._duplicate, self._corrupt = settings.duplicate, settings.corrupt
         self._limit, self._rate = settings.limit, settings.rate
         self._dt = timing.dt if timing and settings.per == "step" else None
-        self._origin = origin
+        self._origin, self._header = origin, header
         self._delay = _delay_rule(settings, timing)
         loss = settings.loss or Bernoulli(p=0.0)
         chain = loss.chain(per_step=self._dt is not None)
@@ -56,6 +58,10 @@ class Link:
             _Luck(*(uniforms(stream(seed, name, impairment, copy)) for impairment in _Luck._fields))
             for copy in ("original", "copy")
         )
+        self._spells = None
+        if settings.delay and settings.delay.correlation:
+            self._spells = Spells(settings.delay.correlation, uniforms(stream(seed, name, "spells")))
+        self._position = 0
         self._queue: list[tuple[int, int, Datagram]] = []
         self._admitted = 0
         self._busy_until: int | None = None
@@ -67,7 +73,8 @@ class Link:
         index = counts["sent"]
         counts["sent"] += 1
         counts["bytes"] += len(datagram.payload)
-        chance_of_loss = self._walk.loss_at(index if self._dt is None else self._step_at(now, self._dt))
+        self._position = index if self._dt is None else self._step_at(now, self._dt)
+        chance_of_loss = self._walk.loss_at(self._position)
         self._impair(datagram, index, chance_of_loss, self._original, now)
         if self._duplicates() < self._duplicate:
             counts["duplicated"] += 1
@@ -98,7 +105,7 @@ class Link:
     def _impair(self, datagram: Datagram, index: int, chance_of_loss: float, luck: _Luck, now: int) -> None:
         loss, corruption, share = luck
         corrupt, place = corruption() < self._corrupt, corruption()
-        delay = self._delay(index, share() or 0.5)
+        delay = self._delay(index, self._spells.share_at(self._position) if self._spells else share() or 0.5)
         if loss() < chance_of_loss or delay == math.inf:
             self.counts["dropped"] += 1
             return
@@ -114,7 +121,7 @@ class Link:
         if self._rate is not None:
             start = due if self._busy_until is None else max(due, self._busy_until)
             due = self._busy_until = start + nanoseconds(
-                8 * (len(datagram.payload) + HEADER_BYTES) / self._rate
+                8 * (len(datagram.payload) + self._header) / self._rate
             )
         self._admitted += 1
         heapq.heappush(self._queue, (due, self._admitted, datagram))

@@ -93,7 +93,7 @@ def _loss(words: deque[str]) -> dict[str, Any]:
 
 def _delay(words: deque[str]) -> dict[str, Any] | Uniform:
     values = _values(words, 3, "40ms 10ms")
-    _refuse_correlation(values[2:], "replay a trace instead")
+    _refuse_correlation(values[2:], "a delay table in a scenario has a correlation that does not")
     time, jitter = _time(values[0]), _time(values[1]) if values[1:] else 0.0
     shape = "uniform"
     if words and words[0] == "distribution":

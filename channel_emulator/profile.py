@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from channel_emulator.delay import Delay
+from channel_emulator.fitting.delays import NOTABLE_CORRELATION, autocorrelation
 from channel_emulator.link import HEADER_BYTES
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
@@ -32,6 +33,10 @@ def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) 
 
     if settings.delay is not None:
         on_time = _distribution_table(settings.delay, hurried)
+        if len(on_time) > 1 and settings.delay.correlation > NOTABLE_CORRELATION:
+            caveats.append(
+                f"delays are taken as independent, but have correlation {settings.delay.correlation:g}"
+            )
     elif settings.arrival is not None:
         table = LinkProfile.from_arrival(settings.arrival)
         delays = np.array([timing.typical(steps) for steps in range(len(table.on_time))])
@@ -41,12 +46,13 @@ def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) 
         lost = np.isinf(settings.trace.delays)
         delays = settings.trace.delays[~lost]
         on_time = _table(delays, hurried)
+        caveats += settings.trace.measured.doubts
         if settings.loss is None and 0 < lost.mean() < 1:
             chain = _fit_chain(lost)
             caveats.append("the trace's losses are taken to follow a two-state Markov chain")
         else:
             kept *= 1 - float(lost.mean())
-        if len(on_time) > 1 and (correlation := autocorrelation(delays)) > 0.2:
+        if len(on_time) > 1 and (correlation := autocorrelation(delays)) > NOTABLE_CORRELATION:
             caveats.append(
                 f"delays are taken as independent, but the trace's have autocorrelation {correlation:.2f}"
             )
@@ -54,12 +60,6 @@ def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) 
     if settings.duplicate:
         caveats.append("duplicates, which give a packet a second chance, are left out")
     return LinkProfile(chain.thinned(kept), on_time, per_step, tuple(caveats))
-
-
-def autocorrelation(values: Array) -> float:
-    """At lag 1."""
-    centred = values - values.mean()
-    return float(centred[1:] @ centred[:-1] / (centred @ centred)) if centred.any() else 0.0
 
 
 def crowding(settings: LinkSettings, timing: LinkTiming, size: int, per_second: float) -> Crowding:

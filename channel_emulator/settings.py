@@ -49,6 +49,8 @@ class LinkSettings(Settings):
 
 
 class ChannelSettings(Settings):
+    level: Literal["message", "ip"] = "message"
+    """What is lost and delayed: farstate's own packets, or the IP packets that carry them."""
     data: LinkSettings = Field(default_factory=LinkSettings)
     data_ack: LinkSettings = Field(default_factory=LinkSettings)
     control: LinkSettings = Field(default_factory=LinkSettings)

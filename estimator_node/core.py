@@ -8,13 +8,14 @@ from estimator_node.control_loop import ControlLoop
 from estimator_node.gate import Arrival, Gate
 from estimator_node.prober import Prober
 from estimator_node.timeline import Timeline
-from runtime.clocks.steps import Punctuality, nanoseconds
+from runtime.clocks.steps import SECOND, Punctuality, nanoseconds
 from runtime.core import (
     COMMAND,
     CONTROL_ACK,
     DATA,
     DATA_ACK,
     Datagram,
+    Event,
     Output,
     Report,
     kind_of,
@@ -51,6 +52,19 @@ class Schedule:
     started: int = 0
 
 
+@dataclass(slots=True)
+class Heard(Event):
+    """A packet of this step has met its fate at the first estimator."""
+
+    step: int
+    sensor: int
+    sequence: int
+    fate: str
+    steps_late: int
+    delay: float
+    """Seconds since its step's sampling."""
+
+
 class EstimatorCore:
     def __init__(
         self,
@@ -62,7 +76,10 @@ class EstimatorCore:
         control: ControlLoop | None,
         gate: Gate | None,
         prober: Prober | None,
+        *,
+        tracing: bool = False,
     ) -> None:
+        self._tracing = tracing
         self.finished = False
         self._bank = bank
         self._station = station
@@ -177,6 +194,12 @@ class EstimatorCore:
             outputs += self._follow_grid(message.step, now, joining=grid is None)
         self._heard[packet.sensor] += 1
         fate = self._bank.deliver(_shifted(message, shift) if shift else message)
+        if self._tracing and (grid := self._timeline.grid):
+            step = message.step + shift
+            delay = (arrival.time - grid.time_of(step)) / SECOND
+            outputs.append(
+                Heard(step, packet.sensor, packet.sequence, fate, max(self._step - step, 0), delay)
+            )
         if self._sensors[packet.sensor].wants_acks:
             outputs += self._acknowledge(arrival, now, used=fate in (USED, "duplicate"))
         if self._schedule.on_arrival and message.step + shift == self._step and self._all_are_in():

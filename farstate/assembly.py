@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from channel_emulator.core import ChannelCore
-from channel_emulator.link import Link
+from channel_emulator.ip import IP_LINKS, IpCore
+from channel_emulator.link import HEADER_BYTES, Link
 from estimator_node.bank import Bank
 from estimator_node.control_loop import ControlLoop
 from estimator_node.controller import ExternalInput, table_law
@@ -21,7 +22,7 @@ from farstate.conditions import conditions_of, retry_wait
 from farstate.scenario import Scenario
 from runtime.arrays import Array
 from runtime.clocks.steps import StepGrid, nanoseconds
-from runtime.core import CONTROL, CONTROL_ACK, DATA, Core, kind_of, reverse
+from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, Core, kind_of, reverse
 from runtime.devices.formats import write_vector
 from runtime.devices.places import Function, Udp
 from runtime.errors import InputError, located
@@ -54,6 +55,8 @@ class Start:
     clock: int = 2**31
     together: bool = True
     """All nodes start at this same instant, which is step 0. Otherwise each must find the others."""
+    tracing: bool = False
+    """Whether to tell of every packet that is sent or heard."""
 
     @property
     def origin(self) -> int | None:
@@ -82,6 +85,7 @@ def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
                     steps,
                     unacknowledged,
                     None if index else _actuator(scenario),
+                    tracing=start.tracing,
                 )
                 for index, (source, sender, unacknowledged) in parts.items()
             }
@@ -105,16 +109,25 @@ def build_sender(scenario: Scenario, index: int = 0) -> Sender:
 
 
 def build_channel(scenario: Scenario, start: Start) -> ChannelCore:
-    links = {}
+    links, at_ip_level = {}, scenario.at_ip_level
     with located(scenario.path):
-        for name in lanes(scenario):
+        for name in (DATA, DATA_ACK) if at_ip_level else lanes(scenario):
             with located(f"channel.{kind_of(name)}"):
                 settings, timing = scenario.link_settings(name), scenario.timing(name)
-                links[name] = Link(name, settings, scenario.settings.seed, timing, start.origin)
+                links[name] = Link(
+                    name,
+                    settings,
+                    scenario.settings.seed,
+                    timing,
+                    start.origin,
+                    0 if at_ip_level else HEADER_BYTES,
+                )
+    if at_ip_level:
+        return IpCore(dict(zip(IP_LINKS, links.values(), strict=True)), scenario.model.dt)
     return ChannelCore(links, scenario.model.dt)
 
 
-def build_estimator(scenario: Scenario, start: Start) -> EstimatorCore:
+def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) -> EstimatorCore:
     dt, settings, transport = scenario.model.dt, scenario.settings, scenario.settings.transport
     with located(scenario.path):
         # Started by hand, it cannot know where in their logs the sensors are, unless there is just one.
@@ -123,7 +136,7 @@ def build_estimator(scenario: Scenario, start: Start) -> EstimatorCore:
             len(scenario.sensors) == 1 and isinstance(source, Path) and source.exists()
         )
         steps = scenario.steps if knows_the_end else settings.steps
-        bank = build_bank(scenario, steps, acknowledged=CONTROL_ACK in scenario.links)
+        bank = bank or build_bank(scenario, steps, acknowledged=CONTROL_ACK in scenario.links)
         station = _station(scenario, start)
         timeline = Timeline(dt, start.clock, start.origin, cautious=scenario.control is not None)
         return EstimatorCore(
@@ -138,6 +151,7 @@ def build_estimator(scenario: Scenario, start: Start) -> EstimatorCore:
             _control_loop(scenario, bank, timeline, station),
             Gate(start.clock, station.session, transport.one_way) if transport.keyed else None,
             None if transport.one_way else Prober(),
+            tracing=start.tracing,
         )
 
 

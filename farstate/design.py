@@ -89,13 +89,17 @@ def control_verdict(scenario: Scenario, conditions: Conditions) -> Report | None
 def _verdict(scenario: Scenario, settings: EstimatorSettings, conditions: Conditions) -> Report:
     forecast = settings.expectation(conditions, settings.delay(conditions))
     least = None if forecast.stable else _least_delay(settings, conditions)
-    return {
+    verdict = {
         "kind": ESTIMATORS.kind_of(settings),
         "max_delay": settings.delay(conditions),
         **_point(forecast),
         "advice": remedy(settings, conditions, forecast, least),
         "assumes": _assumptions(scenario, settings, conditions, forecast),
     }
+    if scenario.at_ip_level and scenario.settings.transport.kind == "mqtt":
+        advice = "undecided: TCP turns loss into delay, which no formula here covers"
+        verdict |= _point(Forecast(None)) | {"advice": advice, "assumes": []}
+    return verdict
 
 
 def _assumptions(

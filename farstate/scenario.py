@@ -1,7 +1,8 @@
 """A whole scenario: every node's section, checked against the others."""
 
+import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -20,7 +21,7 @@ from estimator_node.sinks.settings import OutputSettings
 from farstate import consistency
 from runtime import limits
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, sensor_of
-from runtime.devices.places import Stream, Udp
+from runtime.devices.places import Stream, Topic, Udp
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model, seen_through
 from runtime.model.names import check_distinct
@@ -105,6 +106,9 @@ class Scenario:
             consistency.check_estimators(self.measured_model, self.estimators, self.sensors)
             consistency.check_outputs(settings.output, names, settings.transport)
             consistency.check_packets(self.model, self.sensors, settings.transport)
+            if self.at_ip_level:
+                with located('channel.level = "ip"'):
+                    self._check_ip_level()
 
     @property
     def links(self) -> list[str]:
@@ -134,6 +138,14 @@ class Scenario:
         return self.sensors[0].simulated
 
     @property
+    def has_truth(self) -> bool:
+        return self.simulated or any(sensor.truth for sensor in self.sensors)
+
+    @property
+    def at_ip_level(self) -> bool:
+        return self.settings.channel.level == "ip"
+
+    @property
     def prints_estimates(self) -> bool:
         return any(isinstance(output.to, Stream) for output in self.settings.output)
 
@@ -156,6 +168,29 @@ class Scenario:
             ends.append(max(log.length for log in self.logs.values()))
         return min((end for end in ends if end is not None), default=None)
 
+    def with_seed(self, seed: int) -> "Scenario":
+        """It shares the files that have been read."""
+        other = copy.copy(self)
+        other.settings = self.settings.model_copy(update={"seed": seed})
+        other.recipe = replace(self.recipe, document={**self.recipe.document, "seed": seed})
+        return other
+
+    def _check_ip_level(self) -> None:
+        settings, links = self.settings, self.recipe.document["channel"]
+        places: list[object] = [*(s.source for s in self.sensors), *(output.to for output in settings.output)]
+        places += [self.control.source, self.control.actuator] if self.control else []
+        if settings.transport.broker or any(isinstance(place, Udp | Topic) for place in places):
+            raise InputError(
+                "the nodes are on a network of their own, and can reach no broker or udp:// address"
+            )
+        if self.recipe.speed != 1:
+            raise InputError("the kernel's timers do not follow --speed; leave that out")
+        if any(sensor.channel.model_fields_set for sensor in self.sensors):
+            raise InputError("all sensors share one link; remove their own")
+        for link, carrier in ((CONTROL, DATA_ACK), (CONTROL_ACK, DATA)):
+            if link in self.links and links.get(link) != links.get(carrier):
+                raise InputError(f"{link} travels with {carrier}; give channel.{link} the same settings")
+
     def _choose(self, name: str | None) -> list[int]:
         names = [sensor.name for sensor in self.sensors]
         if name is not None and name not in names:
@@ -170,6 +205,7 @@ def load_scenario(
     steps: int | None = None,
     seed: int | None = None,
     transport: str | None = None,
+    ip: bool = False,
     only_sensor: str | None = None,
     default_output: Mapping[str, Any] | None = None,
 ) -> Scenario:
@@ -178,6 +214,8 @@ def load_scenario(
     document |= {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
     if transport is not None and isinstance(document.setdefault("transport", {}), dict):
         document["transport"]["kind"] = transport
+    if ip and isinstance(document.setdefault("channel", {}), dict):
+        document["channel"]["level"] = "ip"
     if default_output is not None:
         document.setdefault("output", dict(default_output))
     return Scenario(Recipe(path, document, speed, only_sensor))

@@ -1,7 +1,7 @@
 """Scoring estimates against the truth, many steps at a time, since most of the cost is per call."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -65,6 +65,10 @@ class Scoreboard:
 
     def __init__(self, model: Model, names: Iterable[str], expects_truth: bool) -> None:
         self.steps = 0
+        self.warm_up = 0
+        """Steps before this one are not scored."""
+        self.followers: list[Callable[[Sequence[Published], Array | None], None]] = []
+        """Each is given every block of estimates that is scored, with their truth."""
         self._scores = {name: Score() for name in names}
         self._states = model.states
         self._unknown = np.full(len(model.states) + len(model.targets), np.nan)
@@ -99,6 +103,8 @@ class Scoreboard:
         if count and self._expects_truth and not everything:
             count = max(self._newest_truth - self._waiting[0].step + 1, 0)
         ready, self._waiting = self._waiting[:count], self._waiting[count:]
+        if ready and ready[0].step < self.warm_up:
+            ready = [published for published in ready if published.step >= self.warm_up]
         if not ready:
             return
         truths = None
@@ -107,6 +113,8 @@ class Scoreboard:
             self._scored |= ~np.isnan(truths[:, : len(self._states)]).all(axis=0)
         for name, score in self._scores.items():
             score.note([published.estimates[name] for published in ready], truths)
+        for follow in self.followers:
+            follow(ready, truths)
 
 
 def _normalised(errors: Array, P: Array) -> tuple[Array, Array]:

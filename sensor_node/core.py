@@ -46,6 +46,13 @@ class Truth(Event):
     values: Array
 
 
+@dataclass(slots=True)
+class Sent(Event):
+    """A packet of this step has left, for the first time."""
+
+    step: int
+
+
 class SensorCore:
     def __init__(
         self,
@@ -56,7 +63,10 @@ class SensorCore:
         steps: int | None,
         unacknowledged: Unacknowledged | None = None,
         actuator: Actuator | None = None,
+        *,
+        tracing: bool = False,
     ) -> None:
+        self._tracing = tracing
         self.finished = False
         self.name = sender.name
         self._source = source
@@ -159,6 +169,8 @@ class SensorCore:
             if self._unacknowledged:
                 self._unacknowledged.add(sequence, message, datagram, now)
             outputs.append(datagram)
+            if self._tracing:
+                outputs.append(Sent(step))
         return outputs
 
     def _take(self, datagram: Datagram, now: int, outputs: list[Output]) -> str:

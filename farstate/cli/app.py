@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from farstate import __version__
-from farstate.cli import nodes, offline, run, terminal
+from farstate.cli import compare, nodes, offline, run, terminal
 from runtime import kernels
 from runtime.errors import InputError, RunError
 
@@ -19,6 +19,8 @@ app = typer.Typer(
 for command in (run.demo, run.init, run.run, nodes.sensor, nodes.channel, nodes.estimator, offline.design):
     app.command()(command)
 app.command("filter")(offline.filter_log)
+app.command()(offline.fit)
+app.command()(compare.compare)
 
 
 def _show_version(asked: bool) -> None:

@@ -15,7 +15,7 @@ _GAINS_SHOWN = 4
 _WIDEST_MATRIX = 16  # entries; a larger one is left to --json
 
 
-def design_view(title: str, report: Report) -> RenderableType:
+def design_view(title: str, report: Report) -> Group:
     parts: list[RenderableType] = [Text(title, style="bold"), "", *_setting(report)]
     if control := report["control"]:
         parts += ["", _headline("control", control), _indented([f"gain = {_matrix(control['gain'])}"])]

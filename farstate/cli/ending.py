@@ -9,8 +9,10 @@ from farstate.cli import terminal
 from farstate.cli.figures import counted, duration
 from farstate.cli.summary_view import summary_view
 from farstate.launch.watcher import Watcher
+from farstate.reports.files import write_run
+from farstate.reports.history import History
 from farstate.scenario import Scenario
-from runtime.errors import InputError
+from runtime.errors import InputError, RunError
 
 
 def check_standard_output(scenario: Scenario, as_json: bool) -> None:
@@ -20,20 +22,24 @@ def check_standard_output(scenario: Scenario, as_json: bool) -> None:
         )
 
 
-def conclude(watcher: Watcher, how: str, as_json: bool) -> None:
+def conclude(watcher: Watcher, how: str, as_json: bool, history: History | None = None) -> None:
     """Show the summary, and exit with 1 after a failure or 128 + the number of a signal."""
     summary = watcher.finish()
     if watcher.mistake:
         raise InputError(watcher.mistake)
     estimates_are_shown = watcher.scenario.prints_estimates and ESTIMATOR in watcher.reports
     console = terminal.log if estimates_are_shown else terminal.results
+    length = f"{counted(summary['steps'], 'step')} of {duration(summary['dt'])}, " if summary["steps"] else ""
+    view = summary_view(f"{watcher.scenario.path.name}: {length}{how}", summary)
     if as_json:
         terminal.show_json(summary)
     elif watcher.reports:
-        length = (
-            f"{counted(summary['steps'], 'step')} of {duration(summary['dt'])}, " if summary["steps"] else ""
-        )
-        terminal.show(summary_view(f"{watcher.scenario.path.name}: {length}{how}", summary), console)
+        terminal.show(view, console)
+    if watcher.out and history:
+        try:
+            terminal.say(write_run(watcher.out, view, watcher.scenario, history))
+        except RunError as error:
+            watcher.failures.append(str(error))
     for failure in watcher.failures:
         terminal.complain(failure)
     exit_after(watcher.signal, failed=bool(watcher.failures))

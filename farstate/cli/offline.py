@@ -4,30 +4,64 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
+from channel_emulator.fitting.fit import fit as fit_link
+from channel_emulator.trace import Trace
 from estimator_node.bank import Published
 from estimator_node.sinks.files import FileSink
 from farstate.cli import options, terminal
 from farstate.cli.design_view import design_view
 from farstate.cli.ending import exit_after
 from farstate.cli.figures import ratio, reasons
+from farstate.cli.fit_view import fit_view
 from farstate.cli.summary_view import source_remark
 from farstate.design import design as design_report
 from farstate.filtering import LogFilter
 from farstate.launch.watcher import on_stop_signal
+from farstate.reports.files import write_design
+from farstate.reports.page import make_folder
 from farstate.scenario import load_scenario
 from runtime.core import Notice
 from runtime.errors import RunError
+from runtime.scenario.settings import validate
 
 
-def design(scenario: options.ScenarioFile, as_json: options.Json = False) -> None:
+def design(scenario: options.ScenarioFile, out: options.Out = None, as_json: options.Json = False) -> None:
     """Give stability, gains and predicted error, without running."""
     report = design_report(load_scenario(scenario))
+    view = design_view(scenario.name, report)
+    if out:
+        make_folder(out)
     if as_json:
         terminal.show_json(report)
     else:
-        terminal.show(design_view(scenario.name, report))
+        terminal.show(view)
+    if out:
+        terminal.say(write_design(out, view, report))
+
+
+def fit(
+    trace: Annotated[
+        Path,
+        Argument(
+            metavar="TRACE", help="The output of ping, or a table of sequence numbers, delays or times."
+        ),
+    ],
+    column: Annotated[str | None, Option(metavar="NAME", help="The table's column of delays.")] = None,
+    unit: Annotated[
+        str | None, Option(metavar="s|ms|us|ns", help="Of delays or times, if no name says.")
+    ] = None,
+    scale: Annotated[float, Option(metavar="FACTOR", help="Multiply delays by this; 0.5 for one way.")] = 1.0,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a link model to measurements, and print a [channel.data] table."""
+    given = validate(Trace, {"path": str(trace), "column": column, "unit": unit, "scale": scale})
+    report = fit_link(given)
+    if as_json:
+        terminal.show_json(report)
+    else:
+        print(end=fit_view(trace.name, report))
 
 
 def filter_log(

@@ -31,3 +31,4 @@ Json = Annotated[bool, Option("--json", help="Give the result as JSON.")]
 Transport = Annotated[
     str | None, Option(metavar="udp|mqtt", help="Use this transport in place of the scenario's.")
 ]
+Ip = Annotated[bool, Option("--ip", help="Impair IP packets, between two network namespaces. Linux only.")]

@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterator
 
 from rich.console import Group, RenderableType
 from rich.live import Live
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
+from channel_emulator.ip import IP_OUT
 from farstate.assembly import CHANNEL, ESTIMATOR
 from farstate.cli import terminal
 from farstate.cli.figures import figure, ratio, table
@@ -42,6 +44,16 @@ def progress(watcher: Watcher) -> Iterator[Callable[[], None]]:
             live.stop()
 
 
+@contextlib.contextmanager
+def bar(done: int, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number of runs done."""
+    parts = "runs", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    shown = Progress(*parts, console=terminal.log, transient=True, disable=not terminal.log.is_terminal)
+    task = shown.add_task("", total=total, completed=done)
+    with shown if terminal.log.is_terminal else contextlib.nullcontext():
+        yield lambda count: shown.update(task, completed=count)
+
+
 def _view(watcher: Watcher) -> RenderableType:
     done, total = watcher.board.steps, watcher.scenario.steps
     bar = Table.grid(padding=(0, 2))
@@ -49,7 +61,7 @@ def _view(watcher: Watcher) -> RenderableType:
     bar.add_row(ProgressBar(total, done, width=30), counter)
 
     links = watcher.reports.get(CHANNEL, {}).get("links", {})
-    data = [counts for link, counts in links.items() if kind_of(link) == DATA]
+    data = [counts for link, counts in links.items() if kind_of(link) in (DATA, IP_OUT)]
     traffic = ", ".join(
         f"{sum(link[key] for link in data):,} {key}" for key in ("sent", "dropped", "delivered")
     )

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
+from rich.console import Group
 from typer import Argument, Option
 
 from farstate import examples
@@ -13,6 +14,7 @@ from farstate.cli.progress import progress
 from farstate.launch.supervisor import run_processes
 from farstate.launch.virtual import run_virtual
 from farstate.launch.watcher import Watcher, on_stop_signal
+from farstate.reports.history import History
 from farstate.scenario import load_scenario
 from runtime.devices.places import Stream
 from runtime.errors import InputError
@@ -25,21 +27,28 @@ def run(
     speed: options.Speed = 1.0,
     virtual: options.Virtual = False,
     transport: options.Transport = None,
+    ip: options.Ip = False,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Run all three nodes on this machine, and summarise."""
-    loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport)
+    loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport, ip=ip)
     check_standard_output(loaded, as_json)
-    watcher = Watcher(loaded, out, terminal.warn)
+    watcher, history = Watcher(loaded, out, terminal.warn), History()
+    if out:
+        watcher.tracers.append(history.note)
+        watcher.board.followers.append(history.follow)
     if loaded.settings.steps is None and not all(isinstance(s.source, Path | Stream) for s in loaded.sensors):
         terminal.say("No steps are set, so this runs until Ctrl-C.")
     with on_stop_signal(watcher.interrupt):
         with progress(watcher) as update:
             (run_virtual if virtual else run_processes)(watcher, update)
         pace = "" if speed == 1 else f" at speed {speed:g}"
-        how = f"three processes over {loaded.settings.transport.kind.upper()}{pace}"
-        conclude(watcher, "on the virtual clock" if virtual else how, as_json)
+        how = (
+            f"three processes over {loaded.settings.transport.kind.upper()}{pace}"
+            + ", at the IP level" * loaded.at_ip_level
+        )
+        conclude(watcher, "on the virtual clock" if virtual else how, as_json, history)
 
 
 def demo(
@@ -49,12 +58,17 @@ def demo(
     speed: options.Speed = 1.0,
     virtual: options.Virtual = False,
     transport: options.Transport = None,
+    ip: options.Ip = False,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Run a bundled example as three processes, and show the result."""
+    if example in examples.experiments():
+        raise InputError(
+            f"{example} is an experiment; run: farstate init {example} && farstate compare {example}.toml"
+        )
     terminal.say(examples.description(example))
-    run(examples.path(example), steps, seed, speed, virtual, transport, out, as_json)
+    run(examples.path(example), steps, seed, speed, virtual, transport, ip, out, as_json)
     terminal.say(f"To make it your own: farstate init {example}")
 
 
@@ -67,13 +81,19 @@ def init(
         str | None, Option(metavar="NAME", help="The example to start from, if NAME is not one.")
     ] = None,
 ) -> None:
-    """Write a commented scenario, NAME.toml, from a bundled example."""
+    """Write a commented scenario or experiment, NAME.toml, from a bundled example."""
     if name is None and example is None:
-        rows = [(entry, examples.description(entry)) for entry in examples.names()]
-        terminal.show(table(("Example", "What it shows"), rows, words=(0, 1)))
+        for heading, names in (
+            ("Scenario, for run", examples.names()),
+            ("Experiment, for compare", examples.experiments()),
+        ):
+            rows = [(entry, examples.description(entry)) for entry in names]
+            terminal.show(Group(table((heading, "What it shows"), rows, words=(0, 1)), ""))
         return
     target = Path(f"{(name or example or '').removesuffix('.toml')}.toml")
-    example = example or (target.stem if target.stem in examples.names() else examples.DEFAULT)
+    example = example or (
+        target.stem if target.stem in examples.names() + examples.experiments() else examples.DEFAULT
+    )
     text = examples.path(example).read_text(encoding="utf-8")
     try:
         with target.open("x", encoding="utf-8") as file:
@@ -84,4 +104,5 @@ def init(
         ) from None
     except OSError as error:
         raise InputError(f"{target}: cannot write it: {error.strerror}") from None
-    terminal.say(f"Wrote {target} from the example {example!r}. Next: farstate run {target}")
+    command = "compare" if example in examples.experiments() else "run"
+    terminal.say(f"Wrote {target} from the example {example!r}. Next: farstate {command} {target}")

@@ -13,7 +13,7 @@ _ENOUGH_STEPS = 100
 _MARGIN = 0.15
 
 
-def summary_view(title: str, summary: Report) -> RenderableType:
+def summary_view(title: str, summary: Report) -> Group:
     parts: list[RenderableType] = [Text(title, style="bold")]
     estimators = summary["estimators"]
     if estimators:

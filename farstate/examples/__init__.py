@@ -1,4 +1,4 @@
-"""The bundled scenarios. The first line of each says what it shows."""
+"""The bundled scenarios and experiments. The first line of each says what it shows."""
 
 from pathlib import Path
 
@@ -12,9 +12,15 @@ def names() -> list[str]:
     return sorted(file.stem for file in _FOLDER.glob("*.toml"))
 
 
+def experiments() -> list[str]:
+    return sorted(file.stem for file in _FOLDER.glob("experiments/*.toml"))
+
+
 def path(name: str) -> Path:
+    if name in experiments():
+        return _FOLDER / "experiments" / f"{name}.toml"
     if name not in names():
-        raise InputError(f"no example {name!r}; {suggest(name, names())}")
+        raise InputError(f"no example {name!r}; {suggest(name, names() + experiments())}")
     return _FOLDER / f"{name}.toml"
 
 

@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from farstate.launch.namespaces import Host
 from runtime.errors import RunError
 from runtime.transports.address import LOOPBACK, Address
 
@@ -31,19 +32,26 @@ def mosquitto() -> str | None:
 
 
 @contextlib.contextmanager
-def local_broker(program: str | None) -> Iterator[Address]:
-    """`program` is the path of Mosquitto, or None for amqtt."""
+def local_broker(program: str | None, host: Host | None = None) -> Iterator[Address]:
+    """`program` is the path of Mosquitto, or None for amqtt. With a `host` it runs there, not on loopback."""
     with socket.create_server((LOOPBACK, 0)) as probe:
-        address = Address(LOOPBACK, probe.getsockname()[1])
-    command = [sys.executable, "-P", "-m", __name__, str(address.port), program or "", "farstate-broker"]
+        address = Address(host.address if host else LOOPBACK, probe.getsockname()[1])
+    command = [sys.executable, "-P", "-m", __name__, str(address), program or "", "farstate-broker"]
     with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+        [*(host.command() if host else ()), *command],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+        pass_fds=host.namespaces if host else (),
     ) as keeper:
+        assert keeper.stdin is not None and keeper.stdout is not None
         try:
-            _wait_until_listening(address, keeper)
+            if not keeper.stdout.readline():
+                raise RunError(
+                    "the local MQTT broker did not start; name one of your own in transport.broker"
+                )
             yield address
         finally:
-            assert keeper.stdin is not None
             keeper.stdin.close()
             with contextlib.suppress(subprocess.TimeoutExpired):
                 keeper.wait(5)
@@ -52,43 +60,50 @@ def local_broker(program: str | None) -> Iterator[Address]:
                     os.killpg(keeper.pid, signal.SIGKILL)
 
 
-def _wait_until_listening(address: Address, keeper: "subprocess.Popen[bytes]") -> None:
+async def _announce(address: Address) -> None:
+    """Print a line once the broker listens, and then wait to be dismissed."""
     deadline = time.monotonic() + _PATIENCE
-    while keeper.poll() is None and time.monotonic() < deadline:
+    while time.monotonic() < deadline:
         with contextlib.suppress(OSError), socket.create_connection(address, timeout=1):
+            os.write(1, b"\n")
+            await asyncio.to_thread(os.read, 0, 1)
             return
-        time.sleep(0.02)
-    raise RunError("the local MQTT broker did not start; name one of your own in transport.broker")
+        await asyncio.sleep(0.02)
 
 
-async def _keep_mosquitto(program: str, port: int, dismissed: "asyncio.Future[bytes]") -> None:
+async def _keep_mosquitto(program: str, address: Address) -> None:
     with tempfile.TemporaryDirectory() as folder:
         settings = Path(folder, "mosquitto.conf")
+        # As root of a user namespace, it would fail in changing to a user of its own.
+        stay = "user root\n" * (not address.is_loopback)
         settings.write_text(
-            f"listener {port} {LOOPBACK}\nallow_anonymous true\nset_tcp_nodelay true\nlog_dest none\n"
+            f"{stay}listener {address.port} {address.host}\n"
+            "allow_anonymous true\nset_tcp_nodelay true\nlog_dest none\n"
         )
-        process = await asyncio.create_subprocess_exec(program, "-c", settings, stdin=subprocess.DEVNULL)
-        ends: list[asyncio.Future[Any]] = [dismissed, asyncio.ensure_future(process.wait())]
+        nowhere = subprocess.DEVNULL
+        process = await asyncio.create_subprocess_exec(
+            program, "-c", settings, stdin=nowhere, stdout=nowhere, stderr=nowhere if stay else None
+        )
+        ends: list[asyncio.Future[Any]] = [*map(asyncio.ensure_future, (_announce(address), process.wait()))]
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         with contextlib.suppress(ProcessLookupError):
             process.kill()
         await process.wait()
 
 
-async def _keep(port: int, program: str) -> None:
-    dismissed = asyncio.ensure_future(asyncio.to_thread(os.read, 0, 1))
+async def _keep(address: Address, program: str) -> None:
     if program:
-        await _keep_mosquitto(program, port, dismissed)
+        await _keep_mosquitto(program, address)
     else:
         from amqtt.broker import Broker
 
         logging.disable()
         anonymous = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
-        listener = {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}
+        listener = {"type": "tcp", "bind": str(address)}
         await Broker({"listeners": {"default": listener}, "plugins": anonymous}).start()
-        await dismissed
+        await _announce(address)
     os._exit(0)  # amqtt's own shutdown can hang, and there is nothing to save
 
 
 if __name__ == "__main__":
-    asyncio.run(_keep(int(sys.argv[1]), sys.argv[2]))
+    asyncio.run(_keep(Address.parse(sys.argv[1]), sys.argv[2]))

@@ -47,7 +47,7 @@ class _Child:
         self._job = job
         self._outbox = outbox
         self._events: list[Event | Packed] = []
-        self._core = BUILDERS[job.role](scenario, Start(clock=job.clock))
+        self._core = BUILDERS[job.role](scenario, Start(clock=job.clock, tracing=job.tracing))
         self._connections = Connections(
             job.role, scenario, lambda text: self._note(Notice(text)), job.together
         )

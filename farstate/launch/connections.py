@@ -7,7 +7,9 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from channel_emulator.ip import IP_BACK, IP_OUT
 from farstate.assembly import ESTIMATOR, SENSOR
+from farstate.launch.namespaces import Host
 from farstate.launch.wiring import is_forward, links_sent_by, topics
 from farstate.scenario import Scenario
 from runtime.core import ACTUATION, COMMAND, POLL, READING, Datagram, lane, reverse
@@ -17,6 +19,7 @@ from runtime.devices.standard_input import StandardInput
 from runtime.errors import located
 from runtime.transports.address import LOOPBACK, Address
 from runtime.transports.port import Notify, Port, Service
+from runtime.transports.tun import TunPort, Wire
 from runtime.transports.udp import Caller, Listener, Sender
 
 if TYPE_CHECKING:
@@ -32,6 +35,11 @@ class Together:
     """Keeps this run's topics apart from those of any other."""
     broker: Address | None = None
     """One that was started for this run."""
+    hosts: tuple[Host, Host] | None = None
+    """At the IP level: the sensor's, and the estimator's."""
+
+    def host_of(self, role: str) -> Host | None:
+        return self.hosts and dict(zip((SENSOR, ESTIMATOR), self.hosts, strict=True)).get(role)
 
 
 def udp_ports(addresses: Mapping[str, Address]) -> list[Port]:
@@ -57,15 +65,25 @@ class Connections:
     def open_links(self, addresses: Mapping[str, Address] | None) -> list[Listener]:
         """To the other nodes. On UDP without `addresses` they listen on free ports, and are returned."""
         links = links_sent_by(self._role, self._scenario)
-        if self._transport.kind == "mqtt":
+        host = self._together and self._together.host_of(self._role)
+        if self._together and self._together.hosts and not host:
+            near, far = self._together.hosts
+            ends = (
+                TunPort(near.device, sends=IP_BACK, receives=IP_OUT),
+                TunPort(far.device, sends=IP_OUT, receives=IP_BACK),
+            )
+            self.ports += ends
+            self.services.append(Wire(*ends))
+        elif self._transport.kind == "mqtt":
             from runtime.transports.mqtt import MqttPort
 
-            relayed = bool(self._together or self._transport.channel)
+            relayed = bool(self._together or self._transport.channel) and not host
             for link in links:
                 pair = topics(self._role, link, self._prefix, relayed)
                 self.ports.append(MqttPort(self._mqtt, pair, sends=link, receives=reverse(link)))
         elif addresses is None:
-            listeners = [Listener(Address(LOOPBACK, 0), sends=link, receives=reverse(link)) for link in links]
+            anywhere = Address(host.address if host else LOOPBACK, 0)
+            listeners = [Listener(anywhere, sends=link, receives=reverse(link)) for link in links]
             self.ports += listeners
             return listeners
         else:

@@ -14,18 +14,23 @@ from typing import IO, Any
 import numpy as np
 
 from estimator_node.bank import Published
+from estimator_node.core import Heard
 from farstate.launch.connections import Together
 from farstate.scenario import Recipe
 from runtime.core import Event, Report
 from runtime.estimation.estimate import Estimate
 from runtime.transports.address import Address
-from sensor_node.core import Truth
+from sensor_node.core import Sent, Truth
 
 Packed = tuple[Any, ...]
 """An event of every step, as plain data: pickling its arrays would take longer than a step may wait."""
 
 
 def pack(event: Event) -> Event | Packed:
+    if isinstance(event, Sent):
+        return (event.step,)
+    if isinstance(event, Heard):
+        return event.step, event.sensor, event.sequence, event.fate, event.steps_late, event.delay
     if isinstance(event, Truth):
         return event.step, event.values.tobytes()
     if not isinstance(event, Published):
@@ -39,6 +44,8 @@ def pack(event: Event) -> Event | Packed:
 def unpack(event: Event | Packed) -> Event:
     if isinstance(event, Event):
         return event
+    if len(event) != 2:
+        return Sent(*event) if len(event) == 1 else Heard(*event)
     step, contents = event
     if isinstance(contents, bytes):
         return Truth(step, np.frombuffer(contents))
@@ -58,6 +65,7 @@ class Job:
     clock: int
     streams: tuple[int, int]
     """The descriptors of the user's standard input and output."""
+    tracing: bool
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start
 from farstate.launch.broker import local_broker, mosquitto
 from farstate.launch.connections import Together
+from farstate.launch.namespaces import two_hosts
 from farstate.launch.protocol import Go, Halt, Job, Ready, Update, messages, unpack
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import partner_of
@@ -34,7 +35,11 @@ _PATIENCE = 8.0  # seconds that a node gets to obey
 
 class _Node:
     def __init__(
-        self, role: str, inbox: "queue.SimpleQueue[tuple[_Node, object]]", streams: Sequence[int]
+        self,
+        role: str,
+        inbox: "queue.SimpleQueue[tuple[_Node, object]]",
+        streams: Sequence[int],
+        together: Together,
     ) -> None:
         self.role = role
         self.addresses: dict[str, Address] | None = None
@@ -42,13 +47,15 @@ class _Node:
         self.explained = False
         self.dismissed = False
         self.gone = False
+        host = together.host_of(role)
+        network = host.namespaces if host else [each.device for each in together.hosts or ()]
         # In a session of its own, Ctrl-C does not reach it: the supervisor decides the order of stopping.
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _CHILD, f"farstate-{role}"],
+            [*(host.command() if host else ()), sys.executable, "-P", "-c", _CHILD, f"farstate-{role}"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
-            pass_fds=streams,
+            pass_fds=[*streams, *network],
         )
         threading.Thread(target=self._listen, args=(inbox,), daemon=True).start()
 
@@ -89,9 +96,9 @@ class _Supervisor:
         try:
             for role in BUILDERS:
                 self._nodes[role] = _Node(
-                    role, self._inbox, [stream for stream in self._streams if stream >= 0]
+                    role, self._inbox, [stream for stream in self._streams if stream >= 0], self._together
                 )
-            if self._start():
+            if started := self._start():
                 _stand_back()
                 ends = [self._nodes[SENSOR], self._nodes[ESTIMATOR]]
                 self._wait(lambda: self._troubled() or self._is_over())
@@ -99,6 +106,11 @@ class _Supervisor:
                     node.tell(Halt())
                 self._wait(lambda: all(node.finished or node.gone for node in ends), _PATIENCE)
             # The emulator goes first and hands over what is in flight, which the others then count.
+            if self._together.hosts and started:  # but it stays as the wire by which they say goodbye
+                channel = self._nodes[CHANNEL]
+                channel.tell(Halt())
+                self._wait(lambda: channel.finished or channel.gone, _PATIENCE)
+                self._dismiss(SENSOR, ESTIMATOR)
             self._dismiss(CHANNEL)
             self._dismiss(SENSOR, ESTIMATOR)
         finally:
@@ -125,6 +137,7 @@ class _Supervisor:
                     self._together,
                     clock,
                     self._streams,
+                    self._watcher.tracing,
                 )
             )
         self._wait(lambda: self._troubled() or all(node.addresses is not None for node in nodes))
@@ -133,7 +146,10 @@ class _Supervisor:
         ports = {(node.role, link): at for node in nodes for link, at in (node.addresses or {}).items()}
         epoch = time.monotonic_ns() + nanoseconds(_HEAD_START)
         for node in nodes:
-            node.tell(Go(epoch, {link: ports[partner_of(node.role, link)] for link in node.addresses or ()}))
+            partners = {
+                link: partner_of(node.role, link, not self._together.hosts) for link in node.addresses or ()
+            }
+            node.tell(Go(epoch, {link: ports[partner] for link, partner in partners.items()}))
         return True
 
     def _dismiss(self, *roles: str) -> None:
@@ -220,12 +236,12 @@ def run_processes(watcher: Watcher, on_progress: Callable[[], None] = lambda: No
     for build in BUILDERS.values():  # so that a mistake is told once, before any process starts
         build(scenario, Start())
     watcher.predict()
-    watcher.open_folder(patient=True)
     with contextlib.ExitStack() as stack:
-        needs_broker = transport.kind == "mqtt" and transport.broker is None
-        together = Together(
-            secrets.token_hex(4), stack.enter_context(local_broker(mosquitto())) if needs_broker else None
-        )
+        hosts, broker = stack.enter_context(two_hosts()) if scenario.at_ip_level else None, None
+        watcher.open_folder(patient=True)
+        if transport.kind == "mqtt" and transport.broker is None:
+            broker = stack.enter_context(local_broker(mosquitto(), hosts[1] if hosts else None))
+        together = Together(secrets.token_hex(4), broker, hosts)
         reads = any(isinstance(sensor.source, Stream) for sensor in scenario.sensors)
         streams = os.dup(0) if reads else -1, os.dup(1) if scenario.prints_estimates else -1
         for stream in streams:

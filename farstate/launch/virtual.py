@@ -3,12 +3,22 @@
 import itertools
 from collections.abc import Callable
 
-from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start, lanes
+from estimator_node.bank import Bank
+from farstate.assembly import (
+    CHANNEL,
+    ESTIMATOR,
+    SENSOR,
+    Start,
+    build_channel,
+    build_estimator,
+    build_sensor,
+    lanes,
+)
 from farstate.launch.outlets import Outlet
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import sender_of
 from farstate.scenario import Scenario
-from runtime.core import Notice, reverse
+from runtime.core import Core, Notice, reverse
 from runtime.devices.places import Topic, Udp
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.errors import InputError, RunError
@@ -16,18 +26,22 @@ from runtime.errors import InputError, RunError
 _WAKES_BETWEEN_UPDATES = 5000
 
 
-def run_virtual(watcher: Watcher, on_progress: Callable[[], None] = lambda: None) -> None:
-    scenario = watcher.scenario
+def run_virtual(
+    watcher: Watcher, on_progress: Callable[[], None] = lambda: None, bank: Bank | None = None
+) -> None:
+    """A `bank` that is fresh from `build_bank` saves designing the estimators again."""
+    scenario, start = watcher.scenario, Start(tracing=watcher.tracing)
     _check_that_nothing_is_real(scenario)
-    cores = {role: build(scenario, Start()) for role, build in BUILDERS.items()}
-    sensor, estimator = cores[SENSOR], cores[ESTIMATOR]
+    sensor, channel = build_sensor(scenario, start), build_channel(scenario, start)
+    estimator = build_estimator(scenario, start, bank)
+    cores: dict[str, Core] = {SENSOR: sensor, CHANNEL: channel, ESTIMATOR: estimator}
     watcher.predict()
     watcher.open_folder(patient=True)
     outlet = Outlet(scenario, watcher.out, watcher.note, patient=True)
     if any(isinstance(output.to, Udp | Topic) for output in scenario.settings.output):
         watcher.note(Notice("outputs on the network are left out on the virtual clock"))
     destinations = {link: cores[sender_of(reverse(link))] for link in lanes(scenario)}
-    network = VirtualNetwork(cores[CHANNEL], [sensor, estimator], destinations, outlet.note)
+    network = VirtualNetwork(channel, [sensor, estimator], destinations, outlet.note)
 
     def collect_reports() -> None:
         watcher.reports = {role: core.report() for role, core in cores.items()}
@@ -54,6 +68,8 @@ def run_virtual(watcher: Watcher, on_progress: Callable[[], None] = lambda: None
 
 def _check_that_nothing_is_real(scenario: Scenario) -> None:
     control = scenario.control
+    if scenario.at_ip_level:
+        raise InputError(f"{scenario.path}: the IP level needs the kernel's own clock; leave out --virtual")
     if any(sensor.live for sensor in scenario.sensors) or (
         control and (control.actuator or isinstance(control.source, Udp))
     ):

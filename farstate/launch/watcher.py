@@ -41,14 +41,19 @@ class Watcher:
         self.mistake: str | None = None
         """What a node found wrong with the scenario, once it had started."""
         simulated = SENSOR in roles and scenario.simulated
-        has_truth = scenario.simulated or any(sensor.truth for sensor in scenario.sensors)
         self.board = Scoreboard(
-            scenario.model, scenario.estimators, has_truth and {SENSOR, ESTIMATOR} <= {*roles}
+            scenario.model, scenario.estimators, scenario.has_truth and {SENSOR, ESTIMATOR} <= {*roles}
         )
+        self.tracers: list[Callable[[Event], None]] = []
+        """Each is given every event, those of single packets too. Add them before the run."""
         self._warn = warn
         self._verdicts: dict[str, Report] = {}
         self._simulated = simulated
         self._truth_file: LineFile | None = None
+
+    @property
+    def tracing(self) -> bool:
+        return bool(self.tracers)
 
     def predict(self) -> None:
         """Work out what theory expects of the run, and warn of anything unstable."""
@@ -76,6 +81,8 @@ class Watcher:
 
     def note(self, event: Event) -> None:
         self.board.note(event)
+        for trace in self.tracers:
+            trace(event)
         if isinstance(event, Notice):
             self._warn(event.text)
         elif self._truth_file and isinstance(event, Truth):

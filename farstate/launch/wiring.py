@@ -24,9 +24,9 @@ def links_sent_by(role: str, scenario: Scenario) -> list[str]:
     return [link for link in own if role != SENSOR or sensor_of(link) in scenario.running]
 
 
-def partner_of(role: str, link: str) -> tuple[str, str]:
-    """The node and the port at the other end from `role`'s port for `link`, with the emulator between."""
-    return sender_of(reverse(link)) if role == CHANNEL else CHANNEL, reverse(link)
+def partner_of(role: str, link: str, relayed: bool) -> tuple[str, str]:
+    """The node and the port at the other end from `role`'s port for `link`."""
+    return sender_of(reverse(link)) if role == CHANNEL or not relayed else CHANNEL, reverse(link)
 
 
 def configured_addresses(role: str, scenario: Scenario) -> dict[str, Address]:
@@ -58,6 +58,8 @@ def topics(role: str, link: str, prefix: str, relayed: bool) -> tuple[str, str]:
 
 
 def require_relay(role: str, scenario: Scenario) -> None:
+    if role == CHANNEL and scenario.at_ip_level:
+        raise InputError(f'{scenario.path}: channel.level = "ip" works only under `run` and `compare`')
     if role == CHANNEL and scenario.settings.transport.channel is None:
         raise InputError(
             f"{scenario.path}: transport.channel: missing; to send through the emulator, "

@@ -54,6 +54,9 @@ class Registry(Generic[Section]):
         self._default = default
 
     def parse(self, table: Any, info: ValidationInfo) -> Section:
+        return self.build(table, info.context)
+
+    def build(self, table: Any, context: Any = None) -> Section:
         for section in self.kinds.values():
             if isinstance(table, section):
                 return table
@@ -65,7 +68,7 @@ class Registry(Generic[Section]):
             problem = "kind is missing" if kind is None else f"unknown kind {kind!r}"
             raise InputError(f"{problem}; {suggest(str(kind or ''), self.kinds)}")
         rest = {key: value for key, value in table.items() if key != "kind"}
-        return self.kinds[kind].model_validate(rest, context=info.context)
+        return self.kinds[kind].model_validate(rest, context=context)
 
     def kind_of(self, section: Section) -> str:
         return next(kind for kind, cls in self.kinds.items() if type(section) is cls)

@@ -4,10 +4,12 @@ import csv
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from runtime import limits
 from runtime.arrays import Array
@@ -35,8 +37,13 @@ class Table:
         return bool(self._matches(name))
 
     def without_blank_rows(self) -> "Table":
-        kept = [row for row, cells in enumerate(self.rows) if any(cells)] or [0]
+        return self.only([row for row, cells in enumerate(self.rows) if any(cells)] or [0])
+
+    def only(self, kept: Sequence[int]) -> "Table":
         return replace(self, rows=[self.rows[row] for row in kept], lines=[self.lines[row] for row in kept])
+
+    def blanks(self, name: str) -> NDArray[np.bool_]:
+        return np.array([cell.lower() in _BLANKS for cell in self.cells(name)])
 
     def cells(self, name: str) -> list[str]:
         matches = self._matches(name)
@@ -83,8 +90,12 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
+    return parse_table(path, read_text(path, limits.TABLE_BYTES))
+
+
+def parse_table(path: Path, text: str) -> Table:
     """Read a table with one line of column names. Comments (#) and titles above that line are passed over."""
-    lines = list(enumerate(read_text(path, limits.TABLE_BYTES).rstrip("\x1a").split("\n"), start=1))
+    lines = list(enumerate(text.rstrip("\x1a").split("\n"), start=1))
     while lines and not lines[-1][1].strip():
         lines.pop()
     content = [(number, line) for number, line in lines if line.strip() and not _is_comment(line)]

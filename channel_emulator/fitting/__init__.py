@@ -1,0 +1,1 @@
+"""From the record of a real link to a model of it."""

@@ -1,0 +1,19 @@
+"""Any record of a link, by what the file turns out to hold."""
+
+from pathlib import Path
+
+from channel_emulator.fitting.measured import Measured
+from channel_emulator.fitting.ping import read_ping
+from channel_emulator.fitting.tables import read_link_table
+from runtime import limits
+from runtime.errors import located
+from runtime.tables.reader import parse_table
+from runtime.tables.timestamps import TimeUnit
+from runtime.text_files import read_text
+
+
+def read_measured(path: Path, column: str | None = None, unit: TimeUnit | None = None) -> Measured:
+    text = read_text(path, limits.TABLE_BYTES)
+    with located(path):
+        pings = read_ping(text) if column is None else None
+    return pings or read_link_table(parse_table(path, text), column, unit)

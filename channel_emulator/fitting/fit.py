@@ -1,0 +1,60 @@
+"""`farstate fit`: the statistics of a measured link, and the [channel.data] table that imitates it."""
+
+import json
+
+import numpy as np
+
+from channel_emulator.fitting.delays import fit_delays
+from channel_emulator.fitting.losses import fit_losses
+from channel_emulator.trace import Trace
+from runtime.core import Report
+
+_FEW_BURSTS = 10
+
+
+def fit(source: Trace) -> Report:
+    measured, scale = source.measured, source.scale
+    losses, delays = fit_losses(np.isinf(measured.delays)), fit_delays(measured.delays * scale)
+    sent, lost, bursts = (losses.figures[key] for key in ("sent", "lost", "bursts"))
+    model: Report = {key: part.setting for key, part in (("loss", losses), ("delay", delays)) if part.setting}
+    if measured.duplicates and measured.duplicates < sent - lost:
+        model["duplicate"] = float(f"{measured.duplicates / (sent - lost):.3g}")
+
+    notes = list(measured.doubts)
+    if measured.round_trips and scale == 1:
+        notes.append(
+            "these are round trips; --scale 0.5 gives one way, whose loss is also about half as much"
+        )
+    if not lost:
+        notes.append(
+            f"nothing was lost, so the loss is below {1 - 0.05 ** (1 / sent):.2%}, with 95% confidence"
+        )
+    elif bursts < _FEW_BURSTS:
+        notes.append(f"fail and recover rest on {bursts} of the {_FEW_BURSTS} or more bursts that they need")
+    if lost and measured.round_trips:
+        notes.append("bursts are counted in packets, so ping as often as the sensor will send")
+
+    given = {"column": source.column, "unit": source.unit, "scale": None if scale == 1 else scale}
+    trace = {"path": source.path.as_posix()} | {
+        key: value for key, value in given.items() if value is not None
+    }
+    return {
+        **losses.figures,
+        "duplicates": measured.duplicates,
+        **delays.figures,
+        "misfits": [part.misfit for part in (losses, delays) if part.misfit],
+        "notes": notes,
+        "channel": model,
+        "toml": _block(model),
+        "replay_toml": _block({"trace": trace if len(trace) > 1 else trace["path"]}),
+    }
+
+
+def _block(table: Report) -> str:
+    return "".join(["[channel.data]\n", *(f"{key} = {_toml(value)}\n" for key, value in table.items())])
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

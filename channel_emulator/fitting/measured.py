@@ -1,0 +1,64 @@
+"""What became of each packet on a real link, whichever file told of it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from runtime import limits
+from runtime.arrays import Array
+from runtime.errors import InputError
+
+LOST, UNTIMED = math.inf, math.nan
+_OVERTAKEN = 2  # a packet can fall this far behind and still not look like a new start
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    delays: Array
+    """Seconds, in the order of sending. LOST, or UNTIMED for one that arrived at an unknown time."""
+    duplicates: int = 0
+    round_trips: bool = False
+    doubts: tuple[str, ...] = ()
+    """What had to be assumed in reading the file."""
+
+
+def by_sequence(
+    numbers: Sequence[int], delays: Sequence[float], first: int | None = None, sent: int = 0
+) -> tuple[Array, int]:
+    """Each packet's delay, and the count of duplicates. A number that is never heard of was lost."""
+    first = min([*numbers, *(() if first is None else (first,))])
+    count = max(max(numbers, default=first - 1) - first + 1, sent)
+    if count > limits.TRACE_PACKETS:
+        raise InputError(
+            f"the sequence numbers span {count:,} packets, and the limit is {limits.TRACE_PACKETS:,}"
+        )
+    fates, duplicates = [LOST] * count, 0
+    for number, delay in zip(numbers, delays, strict=True):
+        known = fates[number - first]
+        duplicates += known != LOST and delay != LOST
+        if known == LOST or delay < known:
+            fates[number - first] = delay
+    return np.array(fates), duplicates
+
+
+def unwrap(numbers: Sequence[int], modulus: int, lines: Sequence[int]) -> list[int]:
+    """A counter that wraps, as one that does not. Each value is taken as the nearest to the highest yet."""
+    counted: list[int] = []
+    seen: set[int] = set()
+    highest = numbers[0] if numbers else 0
+    for index, number in enumerate(numbers):
+        ahead = (number - highest + modulus // 2) % modulus - modulus // 2
+        again = list(numbers[index : index + 4]) == list(range(number, number + 4)) and all(
+            highest + ahead + later in seen for later in range(4)
+        )
+        if ahead < -limits.TRACE_REORDERING or (ahead < -_OVERTAKEN and again and number <= 1):
+            raise InputError(
+                f"line {lines[index]}: the sequence number jumps from {highest % modulus} to {number}; "
+                "if the sender was restarted there, give each part a file of its own"
+            )
+        counted.append(highest + ahead)
+        seen.add(counted[-1])
+        highest += max(ahead, 0)
+    return counted

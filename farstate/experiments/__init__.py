@@ -1,0 +1,1 @@
+"""`farstate compare`: many runs of many variants of one scenario."""

@@ -1,0 +1,165 @@
+"""An experiment file, and the cases that it spells out."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from farstate.experiments.merging import Document, assign, flattened, merged
+from farstate.scenario import Recipe, Scenario
+from runtime import limits
+from runtime.devices.places import Udp
+from runtime.errors import InputError, located
+from runtime.model.names import check_distinct, check_name
+from runtime.scenario.document import read_document
+from runtime.scenario.settings import Settings, one_or_many, validate
+
+Point = dict[str, Any]
+"""A value for each key that is swept."""
+
+
+class ExperimentSettings(Settings):
+    title: str | None = Field(default=None, max_length=200)
+    runs: int = Field(default=100, ge=1, le=limits.RUNS)
+    warm_up: int = Field(default=0, ge=0)
+    scenario: Any
+    variant: Annotated[list[dict[str, Any]], BeforeValidator(one_or_many)] = Field(default_factory=list)
+    sweep: dict[str, Any] = Field(default_factory=dict)
+    labels: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One variant at one point of the sweep."""
+
+    variant: str
+    shared: Point
+    """The part of the point that all variants have."""
+    sweep: Point
+    scenario: Scenario
+
+    @property
+    def label(self) -> str:
+        return _label(self.variant, self.sweep)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    title: str
+    runs: int
+    warm_up: int
+    labels: Mapping[str, str]
+    cases: list[Case]
+
+
+def load_experiment(path: Path, *, runs: int | None = None, overrides: Point | None = None) -> Experiment:
+    """`overrides` are the command line's changes to the scenario."""
+    document = read_document(path)
+    with located(path):
+        if "model" in document and "scenario" not in document:
+            raise InputError(
+                f'this is a scenario; an experiment has scenario = "{path.name}" and [[variant]] tables'
+            )
+        for key in document.keys() & {"seed", "steps", "deadline", "emit"}:
+            raise InputError(f"{key!r} belongs under [scenario]")
+        settings = validate(ExperimentSettings, document | ({} if runs is None else {"runs": runs}))
+        home, base = _base(path, settings.scenario)
+        variants = _variants(settings)
+        count = sum(_size(settings.sweep) * _size(own) for _, _, own in variants)
+        if count > limits.CASES or count * settings.runs > limits.RUNS:
+            raise InputError(
+                f"{count:,} cases of {settings.runs:,} runs are too many; "
+                f"the limits are {limits.CASES:,} cases and {limits.RUNS:,} runs in all"
+            )
+        cases = [
+            _case(
+                home, merged(base, changes), name, shared, shared | point, overrides or {}, settings.warm_up
+            )
+            for shared in _points(settings.sweep)
+            for name, changes, own in variants
+            for point in _points(own)
+        ]
+    labels = {key: str(text) for key, text in flattened(settings.labels)}
+    return Experiment(settings.title or path.name, settings.runs, settings.warm_up, labels, cases)
+
+
+def value_text(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+
+
+def _label(variant: str, point: Point) -> str:
+    return ", ".join(
+        [f"variant {variant!r}", *(f"{key} = {value_text(value)}" for key, value in point.items())]
+    )
+
+
+def _base(path: Path, scenario: object) -> tuple[Path, Document]:
+    """The file that paths are relative to, and the scenario."""
+    if isinstance(scenario, dict):
+        return path.absolute(), scenario
+    if not isinstance(scenario, str):
+        raise InputError(f"scenario: expected a table or the name of a file, found {scenario!r}")
+    with located("scenario"):
+        home = path.parent / Path(scenario).expanduser()
+        return home.absolute(), read_document(home)
+
+
+def _variants(settings: ExperimentSettings) -> list[tuple[str, Document, Document]]:
+    """Each one's name, changes and own sweep."""
+    variants = []
+    for number, table in enumerate(settings.variant or [{"name": "base"}], start=1):
+        with located(f"variant[{number}]"):
+            changes = dict(table)
+            if "name" not in changes:
+                raise InputError("name: missing")
+            name, own = check_name(changes.pop("name")), changes.pop("sweep", {})
+            if not isinstance(own, dict):
+                raise InputError(f"sweep: expected a table, found {own!r}")
+            variants.append((name, changes, own))
+        if "seed" in (*changes, *own, *settings.sweep):
+            raise InputError("seed belongs under [scenario], so that all variants meet the same luck")
+    check_distinct([name for name, _, _ in variants], "variants")
+    return variants
+
+
+def _size(sweep: Document) -> int:
+    for key, values in flattened(sweep):
+        if not isinstance(values, list) or not values:
+            raise InputError(f"sweep: {key}: expected a list of values, found {values!r}")
+    return math.prod(len(values) for _, values in flattened(sweep))
+
+
+def _points(sweep: Document) -> Iterator[Point]:
+    lists = dict(flattened(sweep))
+    return (dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values()))
+
+
+def _case(
+    home: Path, document: Document, name: str, shared: Point, point: Point, overrides: Point, warm_up: int
+) -> Case:
+    with located(_label(name, point)):
+        for key, value in (overrides | point).items():
+            with located(key):
+                assign(document, key, value)
+        document.pop("output", None)
+        try:
+            scenario = Scenario(Recipe(home, document))
+        except InputError as error:
+            raise InputError(str(error).removeprefix(f"{home}: ")) from None
+        control = scenario.control
+        if any(s.live for s in scenario.sensors) or (
+            control and (control.actuator or isinstance(control.source, Udp))
+        ):
+            raise InputError("a real device or program cannot repeat a run; use a simulated plant or a log")
+        if not scenario.has_truth:
+            raise InputError("the error cannot be measured without the truth; set sensor.truth")
+        if scenario.steps is None:
+            raise InputError("steps: missing; each run needs an end")
+        if warm_up >= scenario.steps:
+            raise InputError(f"warm_up: expected fewer than the {scenario.steps} steps, found {warm_up}")
+    return Case(name, shared, point, scenario)

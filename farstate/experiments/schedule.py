@@ -1,0 +1,81 @@
+"""Getting every run of an experiment done, once."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+
+from farstate.experiments.fingerprint import fingerprint
+from farstate.experiments.journal import Journal
+from farstate.experiments.plan import Experiment
+from farstate.experiments.tally import Tally
+from farstate.experiments.trial import Batch
+from farstate.experiments.workers import Workers
+from runtime.core import Report
+from runtime.errors import InputError, RunError, located
+
+_STEPS_IN_A_BATCH = 3000
+
+
+class Schedule:
+    def __init__(self, experiment: Experiment, journal: Journal | None, *, live: bool) -> None:
+        self.tallies = [Tally() for _ in experiment.cases]
+        self.total = len(experiment.cases) * experiment.runs
+        self._experiment, self._journal, self._live = experiment, journal, live
+        self._names = [fingerprint(case.scenario, experiment.warm_up, live=live) for case in experiment.cases]
+        places: dict[str, list[Tally]] = {}
+        for name, tally in zip(self._names, self.tallies, strict=True):
+            places.setdefault(name, []).append(tally)
+        for name, run, result in journal.earlier() if journal else ():
+            for tally in places.get(name, ()):
+                if 0 <= run < experiment.runs:
+                    tally.add(run, result)
+
+    @property
+    def done(self) -> int:
+        return sum(len(tally.runs) for tally in self.tallies)
+
+    def carry_out(self, workers: Workers, show: Callable[[int], None], stopped: Callable[[], bool]) -> None:
+        batches, pending = self._batches(), dict[Future[list[Report]], Batch]()
+        try:
+            while not stopped():
+                show(self.done)
+                for batch in itertools.islice(batches, workers.appetite - len(pending)):
+                    pending[workers.executor.submit(workers.work, batch)] = batch
+                if not pending:
+                    return
+                for future in wait(pending, 0.1, FIRST_COMPLETED).done:
+                    self._take(pending.pop(future), future)
+        except (BrokenExecutor, CancelledError):
+            if not stopped():
+                raise RunError("a worker or its cluster died") from None
+
+    def _take(self, batch: Batch, future: Future[list[Report]]) -> None:
+        with located(self._experiment.cases[batch.case].label):
+            try:
+                results = future.result()
+            except (InputError, RunError, BrokenExecutor, CancelledError):
+                raise
+            except Exception as error:
+                if type(error).__module__.startswith("distributed") or isinstance(error, ImportError):
+                    raise RunError(f"a worker failed, and may lack farstate: {error}") from None
+                raise
+        for run, result in zip(batch.runs, results, strict=True):
+            self.tallies[batch.case].add(run, result)
+            if self._journal and "failure" not in result:
+                self._journal.add(batch.fingerprint, run, result)
+
+    def _batches(self) -> Iterator[Batch]:
+        """Live cases take turns, so that a busy spell on the machine does not fall on one of them."""
+        each = [self._batches_of(index) for index in range(len(self.tallies))]
+        ordered = itertools.chain.from_iterable(itertools.zip_longest(*each) if self._live else each)
+        return filter(None, ordered)
+
+    def _batches_of(self, index: int) -> Iterator[Batch]:
+        experiment, scenario = self._experiment, self._experiment.cases[index].scenario
+        size = 1 if self._live else math.ceil(_STEPS_IN_A_BATCH / (scenario.steps or 1))
+        wanted = [run for run in range(experiment.runs) if run not in self.tallies[index].runs]
+        for first in range(0, len(wanted), size):
+            yield Batch(
+                index, scenario.recipe, self._names[index], experiment.warm_up, wanted[first : first + size]
+            )

@@ -1,0 +1,64 @@
+"""The results of one case's runs. Nothing here depends on the order in which they came."""
+
+import math
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from farstate.experiments.trial import error_at
+from runtime.arrays import Array
+from runtime.core import Report
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.runs: set[int] = set()
+        self.failures: dict[int, str] = {}
+        self._figures: defaultdict[tuple[str | None, str], dict[int, float | None]] = defaultdict(dict)
+        self._errors: defaultdict[str, Counter[int]] = defaultdict(Counter)
+
+    def add(self, run: int, result: Report) -> None:
+        if run in self.runs:
+            return
+        self.runs.add(run)
+        if "failure" in result:
+            self.failures[run] = result["failure"]
+            return
+        for name, entry in [(None, result), *result["estimators"].items()]:
+            for key, value in entry.items():
+                if key == "errors":
+                    self._errors[str(name)].update(dict(value))
+                elif key != "estimators":
+                    self._figures[name, key][run] = value
+
+    def each(self, key: str, estimator: str | None = None) -> Array | None:
+        """A figure of every run. None if any lacks it, since the rest would be the lucky ones."""
+        values = [self._figures[estimator, key].get(run) for run in sorted(self.runs)]
+        return None if None in values else np.array(values, dtype=np.float64)
+
+    def mean(self, key: str, estimator: str | None = None) -> float | None:
+        values = self.each(key, estimator)
+        return None if values is None else float(values.mean())
+
+    def error_quantile(self, estimator: str, share: float) -> float | None:
+        """Of the error's norm, over all steps of all runs."""
+        counts = sorted(self._errors[estimator].items())
+        if self.failures or not counts:
+            return None
+        totals = np.cumsum([count for _, count in counts])
+        return error_at(counts[int(np.searchsorted(totals, share * totals[-1]))][0])
+
+
+def interval(values: Array | None) -> tuple[float | None, float | None, float | None]:
+    """The mean, and the ends of Student's 95% interval for it."""
+    from scipy.special import stdtrit
+
+    if values is None:
+        return None, None, None
+    mean, scale = float(values.mean()), float(np.abs(values).max()) or 1.0
+    if len(values) < 2:
+        return mean, None, None
+    half = (
+        float(stdtrit(len(values) - 1, 0.975) * (values / scale).std(ddof=1)) * scale / math.sqrt(len(values))
+    )
+    return mean, mean - half, mean + half

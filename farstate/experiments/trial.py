@@ -1,0 +1,124 @@
+"""One run of one case, boiled down to plain data. This is all that a worker does."""
+
+import functools
+import math
+import pickle
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator_node.bank import Published
+from estimator_node.estimators.bounded import BoundedSettings
+from farstate.assembly import build_bank
+from farstate.experiments.fingerprint import fingerprint
+from farstate.experiments.traffic import on_the_wire
+from farstate.launch.virtual import run_virtual
+from farstate.launch.watcher import Watcher
+from farstate.scenario import Recipe, Scenario
+from runtime.arrays import Array, covariance
+from runtime.core import CONTROL_ACK, Report
+from runtime.errors import InputError
+
+BINS_PER_E = 200  # the tail's histogram has bins half a percent wide
+
+
+@dataclass(frozen=True)
+class Batch:
+    case: int
+    recipe: Recipe
+    fingerprint: str
+    warm_up: int
+    runs: Sequence[int]
+
+
+class Trial(Watcher):
+    """Run i has the scenario's seed plus i, in every case."""
+
+    def __init__(self, scenario: Scenario, run: int, warm_up: int) -> None:
+        super().__init__(scenario.with_seed(scenario.settings.seed + run), None, lambda _: None)
+        self.board.warm_up = warm_up
+        self.board.followers.append(self._follow)
+        self._errors = {name: Counter[int]() for name in scenario.estimators}
+        self._ages = dict.fromkeys(scenario.estimators, 0)
+        self._within = dict.fromkeys(bounds_of(scenario), 0)
+        self._steps = 0
+
+    def predict(self) -> None:
+        """That is done once for the whole case."""
+
+    def result(self) -> Report:
+        summary = self.finish()
+        if self.mistake:
+            raise InputError(self.mistake)
+        if self.failures:
+            return {"failure": self.failures[0]}
+        steps, seconds = max(self._steps, 1), summary["steps"] * summary["dt"]
+        packets, size = on_the_wire(self.scenario, summary["links"])
+        return {
+            "packets_per_second": packets / seconds,
+            "bytes_per_second": size / seconds,
+            "late_ticks": summary["late_ticks"],
+            "estimators": {
+                name: {key: entry[key] for key in ("mse", "mean_trace", "nees")}
+                | {
+                    "age": self._ages[name] / steps * summary["dt"],
+                    "errors": sorted(self._errors[name].items()),
+                }
+                | ({"within_bound": self._within[name] / steps} if name in self._within else {})
+                for name, entry in summary["estimators"].items()
+            },
+        }
+
+    def _follow(self, block: Sequence[Published], truths: Array | None) -> None:
+        assert truths is not None
+        model = self.scenario.model
+        self._steps += len(block)
+        for name, errors in self._errors.items():
+            estimates = [published.estimates[name] for published in block]
+            self._ages[name] += sum(e.step + 1 if e.age is None else e.age for e in estimates)
+            misses = np.array([e.x for e in estimates]) - truths[:, : len(model.states)]
+            squares = np.nansum(misses**2, axis=1)[~np.isnan(misses).all(axis=1)]
+            errors.update(np.rint(np.log(np.maximum(squares, 1e-300)) * BINS_PER_E / 2).astype(int).tolist())
+        for name, M in bounds_of(self.scenario).items():
+            priors = (
+                model.A @ np.array([published.estimates[name].P for published in block]) @ model.A.T + model.Q
+            )
+            self._within[name] += int((np.linalg.eigvalsh(M - priors)[:, 0] >= -1e-9 * M.max()).sum())
+
+
+def bounds_of(scenario: Scenario) -> dict[str, Array]:
+    """M, for each `bounded` estimator that has one."""
+    return {
+        name: covariance("bound", settings.bound, len(scenario.model.states))
+        for name, settings in scenario.estimators.items()
+        if isinstance(settings, BoundedSettings) and settings.bound is not None
+    }
+
+
+def error_at(bin: int) -> float:
+    return math.exp(bin / BINS_PER_E)
+
+
+def run_batch(batch: Batch) -> list[Report]:
+    scenario, bank = _prepare(pickle.dumps(batch.recipe), batch.fingerprint, batch.warm_up)
+    results = []
+    for run in batch.runs:
+        trial = Trial(scenario, run, batch.warm_up)
+        run_virtual(trial, bank=pickle.loads(bank))
+        results.append(trial.result())
+    return results
+
+
+@functools.lru_cache(maxsize=4)
+def _prepare(recipe: bytes, expected: str, warm_up: int) -> tuple[Scenario, bytes]:
+    """Files are read, and gains designed, once for many runs."""
+    scenario = Scenario(pickle.loads(recipe))
+    if fingerprint(scenario, warm_up, live=False) != expected:
+        raise InputError(
+            "a worker has another release of farstate, or other contents in the scenario's files"
+        )
+    return scenario, pickle.dumps(
+        build_bank(scenario, scenario.steps, acknowledged=CONTROL_ACK in scenario.links)
+    )

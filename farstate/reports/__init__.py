@@ -1,0 +1,1 @@
+"""Results as a self-contained HTML page, with tables and figures in files beside it."""

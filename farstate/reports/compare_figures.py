@@ -1,0 +1,169 @@
+"""The figures of an experiment."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from farstate.experiments.plan import value_text
+from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
+from runtime.core import Report
+
+_ERROR = "Mean squared error"
+_BARS = "Bars are 95% intervals."
+_MOST_SERIES = 21
+Series = dict[str, list[Report]]
+
+
+def compare_figures(result: Report, labels: Mapping[str, str]) -> Iterator[Drawing]:
+    rows = [row for row in result["results"] if row["mse"] is not None]
+    keys = list(dict.fromkeys(key for row in rows for key in row["sweep"]))
+    shared = [key for key in keys if all(key in row["sweep"] for row in rows)]
+    if shared:
+        key, series = shared[0], _series(rows, shared[:1], labels)
+        if any("within_bound" in row for row in rows):
+            yield _guarantee(series, key, labels.get(key, key))
+        yield _sweep(series, key, labels.get(key, key))
+    rates = [row["bytes_per_second"] for row in rows]
+    if rows and (not shared or max(rates) > 1.05 * min(rates)):
+        yield _bandwidth(_series(rows, keys, labels))
+    if not keys and (paired := [row for row in rows if row["difference_low"] is not None]):
+        yield _differences(paired, rows)
+
+
+def _name(row: Report, rows: Sequence[Report]) -> str:
+    variants = {other["variant"] for other in rows}
+    several = len({other["estimator"] for other in rows if other["variant"] == row["variant"]}) > 1
+    if len(variants) == 1:
+        return str(row["estimator"])
+    return f"{row['variant']}, {row['estimator']}" if several else str(row["variant"])
+
+
+def _series(rows: Sequence[Report], along: Sequence[str], labels: Mapping[str, str]) -> Series:
+    """Rows that differ only in the key that they run along: the first of `along` that they have."""
+    series: Series = {}
+    for row in rows:
+        runs = next((key for key in along if key in row["sweep"]), None)
+        rest = [
+            f"{labels.get(key, key)} = {value_text(value)}"
+            for key, value in row["sweep"].items()
+            if key != runs
+        ]
+        series.setdefault(", ".join([_name(row, rows), *rest]), []).append(row)
+    return dict(list(series.items())[:_MOST_SERIES])
+
+
+def _measured(
+    axes: Axes, x: Sequence[float], rows: Sequence[Report], key: str, look: tuple[str, str], joined: bool
+) -> Any:
+    y, low, high = (_column(rows, key + end) for end in ("", "_low", "_high"))
+    bars = np.nan_to_num([y - low, high - y])
+    line = "-" if joined else "none"
+    return axes.errorbar(
+        x, y, bars, color=look[0], marker=look[1], linestyle=line, linewidth=0.8, capsize=2, fillstyle="none"
+    )
+
+
+def _column(rows: Sequence[Report], key: str) -> Any:
+    return np.array([math.nan if row.get(key) is None else row[key] for row in rows])
+
+
+def _places(axes: Axes, series: Series, key: str, label: str) -> dict[str, float]:
+    """Where each value of the sweep goes. Values that are not numbers are spaced evenly."""
+    values = {value_text(row["sweep"][key]): row["sweep"][key] for rows in series.values() for row in rows}
+    axes.set_xlabel(label)
+    if not all(type(value) in (int, float) for value in values.values()):
+        axes.set_xticks(range(len(values)), [textwrap.fill(text, 90 // len(values) + 4) for text in values])
+        return {text: float(place) for place, text in enumerate(values)}
+    if all(type(value) is int for value in values.values()):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ordered = sorted(values.values())
+    if ordered[len(ordered) // 2] < 0.25 * ordered[-1]:  # they crowd at the low end
+        fit_scale(axes, "x", ordered)
+    return values
+
+
+def _along(rows: Sequence[Report], key: str, places: Mapping[str, float]) -> tuple[list[float], list[Report]]:
+    pairs = sorted(((places[value_text(row["sweep"][key])], row) for row in rows), key=lambda pair: pair[0])
+    return [place for place, _ in pairs], [row for _, row in pairs]
+
+
+def _sweep(series: Series, key: str, label: str) -> Drawing:
+    figure, (axes,) = panels(1, 1, 3.4)
+    places, entries, lines = _places(axes, series, key, label), [], set()
+    for (name, unordered), look in zip(series.items(), styles(), strict=False):
+        x, rows = _along(unordered, key, places)
+        theory = _column(rows, "predicted_mse")
+        predicted = np.isfinite(theory).sum() > 1
+        if predicted:
+            line = "--" if any(row["predicted_is_bound"] for row in rows) else "-"
+            axes.plot(x, theory, line, color=look[0])
+            lines.add(line)
+        entries.append((_measured(axes, x, rows, "mse", look, joined=False), name))
+    meanings = {"-": "theory", "--": "upper bound"}
+    entries += [(axes.plot([], [], line, color="grey")[0], meanings[line]) for line in sorted(lines)]
+    fit_scale(
+        axes, "y", [row[key] for rows in series.values() for row in rows for key in ("mse", "predicted_mse")]
+    )
+    axes.set_ylabel(_ERROR)
+    legend(figure, entries)
+    return Drawing(
+        "sweep", f"Measured error, and as lines the steady state that theory predicts. {_BARS}", figure
+    )
+
+
+def _guarantee(series: Series, key: str, label: str) -> Drawing:
+    figure, (axes,) = panels(1, 1, 3.4)
+    places, entries = _places(axes, series, key, label), []
+    for (name, unordered), look in zip(series.items(), styles(), strict=False):
+        x, rows = _along([row for row in unordered if "within_bound" in row], key, places)
+        if rows:
+            low, high = (_column(rows, f"predicted_within_{end}") for end in ("low", "high"))
+            band = axes.fill_between(x, low, high, step="mid", color=look[0], alpha=0.2, linewidth=0)
+            entries += [
+                (_measured(axes, x, rows, "within_bound", look, joined=False), name),
+                (band, f"{name}, predicted range"),
+            ]
+    axes.set_ylabel("P(prior covariance ≤ M)")
+    legend(figure, entries)
+    return Drawing(
+        "within_bound", f"The share of steps in which the covariance is below the bound M. {_BARS}", figure
+    )
+
+
+def _bandwidth(series: Series) -> Drawing:
+    figure, both = panels(1, 2, 3.0, sharey=True)
+    entries = []
+    for axes, key, label in zip(
+        both, ("bytes_per_second", "packets_per_second"), ("Bytes", "Packets"), strict=True
+    ):
+        entries = [
+            (_measured(axes, _column(rows, key), rows, "mse", look, joined=len(rows) > 1), name)
+            for (name, rows), look in zip(series.items(), styles(), strict=False)
+        ]
+        axes.set_xlabel(f"{label} a second, both ways")
+        axes.margins(0.08)
+        fit_scale(axes, "x", [row[key] for rows in series.values() for row in rows])
+    fit_scale(both[0], "y", [row["mse"] for rows in series.values() for row in rows])
+    both[0].set_ylabel(_ERROR)
+    legend(figure, entries)
+    return Drawing("bandwidth", f"Error against what it costs the network, headers included. {_BARS}", figure)
+
+
+def _differences(paired: Sequence[Report], rows: Sequence[Report]) -> Drawing:
+    figure, (axes,) = panels(1, 1, 0.9 + 0.3 * len(paired))
+    x, low, high = (_column(paired, f"difference{end}") for end in ("", "_low", "_high"))
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.errorbar(x, range(len(paired)), xerr=[x - low, high - x], fmt="o", color=COLOURS[0], capsize=2)
+    axes.set_yticks(range(len(paired)), [_name(row, rows) for row in paired])
+    axes.set_ylim(len(paired) - 0.5, -0.5)
+    baselines = {_name(row["baseline"], rows) for row in paired}
+    baseline = baselines.pop() if len(baselines) == 1 else "the first variant"
+    axes.set_xlabel(f"{_ERROR}, minus that of {baseline}")
+    return Drawing(
+        "differences", f"Differences between runs that met the same noise and fades. {_BARS}", figure
+    )

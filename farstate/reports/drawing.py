@@ -1,0 +1,87 @@
+"""The look of every figure. Only this package's figure modules import matplotlib."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+# Okabe and Ito's colours, which stay apart for the colour-blind. Markers do the same in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>PX"
+_WIDTH = 6.6  # inches: the text of a two-column page
+
+matplotlib.rcParams.update(
+    {
+        "text.parse_math": False,  # users' names stay text
+        "font.size": 9,
+        "axes.titlesize": 9,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.grid": True,
+        "axes.axisbelow": True,
+        "grid.color": "#e6e6e6",
+        "grid.linewidth": 0.6,
+        "lines.linewidth": 1.2,
+        "lines.markersize": 4.5,
+        "legend.frameon": False,
+        "pdf.fonttype": 42,
+        "svg.hashsalt": "farstate",
+    }
+)
+
+
+@dataclass(frozen=True)
+class Drawing:
+    name: str
+    caption: str
+    figure: Figure
+
+    def save(self, folder: Path) -> Path:
+        """Returns the SVG file."""
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a glyph that the font lacks
+            self.figure.savefig(folder / f"{self.name}.png", dpi=200)
+            self.figure.set_layout_engine("none")
+            self.figure.savefig(folder / f"{self.name}.pdf", metadata={"CreationDate": None})
+            self.figure.savefig(folder / f"{self.name}.svg", metadata={"Date": None})
+        return folder / f"{self.name}.svg"
+
+
+def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    figure = Figure((_WIDTH, height), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+
+
+def styles() -> Iterator[tuple[str, str]]:
+    """A colour and a marker for each series."""
+    return zip(itertools.cycle(COLOURS), itertools.cycle(_MARKERS), strict=False)
+
+
+def legend(figure: Figure, entries: Sequence[tuple[Any, str]]) -> None:
+    handles, labels = zip(*entries, strict=True)
+    most = max(int(90 / (max(map(len, labels)) + 8)), 1)
+    rows = -(-len(labels) // most)
+    figure.set_figheight(figure.get_figheight() + 0.19 * rows)
+    made = figure.legend(
+        handles, ["."] * len(labels), loc="outside upper center", ncols=-(-len(labels) // rows)
+    )
+    for text, label in zip(made.get_texts(), labels, strict=True):  # given at first, "_name" would be hidden
+        text.set_text(label)
+
+
+def fit_scale(axes: Axes, which: str, values: Iterable[float | None]) -> None:
+    """Logarithmic if the values span more than a factor of 20."""
+    known = [value for value in values if value is not None]
+    if not known or min(known) <= 0 or max(known) < 20 * min(known):
+        return
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(known) < 300 * min(known) else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,86 @@
+"""What each command writes under --out. Figure modules are loaded only when they are needed."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich.console import Group
+
+from farstate.experiments.plan import value_text
+from farstate.reports.history import FATES, History
+from farstate.reports.page import write_report, writing
+from farstate.scenario import Scenario
+from runtime.core import Report
+from runtime.tables.writer import as_text, csv_line
+
+if TYPE_CHECKING:
+    from farstate.reports.drawing import Drawing
+
+
+def write_run(folder: Path, view: Group, scenario: Scenario, history: History) -> str:
+    def draw() -> Iterable["Drawing"]:
+        from farstate.reports.run_figures import run_figures
+
+        return run_figures(scenario, history)
+
+    rows = [
+        {"first_step": place * history.bin_steps} | dict(zip(FATES, map(int, counts), strict=True))
+        for place, counts in enumerate(history.fates().T)
+    ]
+    _write_table(folder / "packets.csv", rows)
+    return write_report(folder, view, draw)
+
+
+def write_design(folder: Path, view: Group, report: Report) -> str:
+    def draw() -> Iterable["Drawing"]:
+        from farstate.reports.design_figures import design_figures
+
+        return design_figures(report)
+
+    _write_json(folder / "design.json", report)
+    for curve in ("error_by_max_delay", "error_by_window"):
+        entries = report["estimators"].items()
+        _write_table(
+            folder / f"{curve}.csv", [{"estimator": n} | p for n, e in entries for p in e.get(curve, ())]
+        )
+    return write_report(folder, view, draw)
+
+
+def write_comparison(folder: Path, view: Group, result: Report, labels: Mapping[str, str]) -> str:
+    def draw() -> Iterable["Drawing"]:
+        from farstate.reports.compare_figures import compare_figures
+
+        return compare_figures(result, labels)
+
+    rows = result["results"]
+    swept = dict.fromkeys(key for row in rows for key in row["sweep"])
+    flat = [
+        {"variant": None, "estimator": None}
+        | swept
+        | {key: value_text(value) for key, value in row["sweep"].items()}
+        | {
+            key: value
+            for key, value in row.items()
+            if not isinstance(value, dict | list) and key != "baseline"
+        }
+        for row in rows
+    ]
+    _write_json(folder / "results.json", result)
+    _write_table(folder / "results.csv", flat)
+    return write_report(folder, view, draw)
+
+
+def _write_json(path: Path, report: Report) -> None:
+    with writing(path):
+        path.write_text(json.dumps(report, indent=2) + "\n")
+
+
+def _write_table(path: Path, rows: Sequence[Report]) -> None:
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    with writing(path):
+        if rows:
+            lines: list[Sequence[object]] = [header, *([row.get(key) for key in header] for row in rows)]
+            path.write_bytes(b"".join(csv_line(map(as_text, line)) for line in lines))
+        else:
+            path.unlink(missing_ok=True)

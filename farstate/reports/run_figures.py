@@ -1,0 +1,102 @@
+"""The figures of one run."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
+from farstate.reports.history import FATES, History, fate_of
+from farstate.scenario import Scenario
+from runtime.arrays import Array
+
+_MOST_STATES = 6
+_FATE_COLOURS = dict(zip(FATES, (COLOURS[0], COLOURS[5], COLOURS[4], "#b2182b"), strict=True))
+
+
+def run_figures(scenario: Scenario, history: History) -> Iterator[Drawing]:
+    if history.steps:
+        yield _estimates(scenario, history)
+        yield _fates(scenario, history)
+
+
+def _estimates(scenario: Scenario, history: History) -> Drawing:
+    """Beside each state is its error, since the band is too thin to see on a state that roams."""
+    states, names = scenario.model.states[:_MOST_STATES], list(scenario.estimators)
+    time, estimates = np.array(history.steps) * scenario.model.dt, np.array(history.estimates)
+    truth = np.array(
+        [np.full(len(states), np.nan) if row is None else row[: len(states)] for row in history.truths]
+    )
+    figure, axes = panels(len(states), 2, 0.5 + 1.45 * len(states), sharex=True)
+    entries: dict[str, Any] = {}
+    for index, state in enumerate(states):
+        left, right = axes[2 * index : 2 * index + 2]
+        mean, deviation, known = estimates[:, :, 0, index].T, estimates[:, :, 1, index].T, truth[:, index]
+        has_truth = not np.isnan(known).all()
+        low, high = mean[0] - 2 * deviation[0], mean[0] + 2 * deviation[0]
+        band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.2, "linewidth": 0}
+        entries[f"{names[0]} ± 2 deviations"] = left.fill_between(time, low, high, **band)
+        if has_truth:
+            right.fill_between(time, -2 * deviation[0], 2 * deviation[0], **band)
+            (entries["truth"],) = left.plot(time, known, color="black", linewidth=0.7, zorder=4)
+        for place, (name, (colour, _)) in enumerate(zip(names, styles(), strict=False)):
+            look: dict[str, Any] = {"color": colour, "linewidth": 0.8, "zorder": 3 - place / len(names)}
+            (entries[f"{name} "],) = left.plot(time, mean[place], **look)
+            right.plot(time, mean[place] - known if has_truth else deviation[place], **look)
+        settled = slice(len(time) // 50, None)  # a wide prior would flatten the rest
+        _limit(left, mean, known, low[settled], high[settled])
+        if has_truth:
+            _limit(right, mean - known, 2 * deviation[0, settled], -2 * deviation[0, settled])
+        else:
+            _limit(right, deviation[:, settled], np.zeros(1))
+        left.set_ylabel(state)
+        right.set_ylabel("error" if has_truth else "deviation")
+    for bottom in axes[-2:]:
+        bottom.set_xlabel("Time (s)")
+    figure.align_ylabels()
+    legend(figure, [(handle, label) for label, handle in entries.items()])
+    some = f"The first {len(states)} states" if len(states) < len(scenario.model.states) else "Each state"
+    thinned = (
+        "" if len(time) < 2 or history.steps[1] - history.steps[0] == 1 else ", at a sample of the steps"
+    )
+    return Drawing("estimates", f"{some} and its estimates{thinned}. The band is that of {names[0]}.", figure)
+
+
+def _limit(axes: Axes, *series: Array) -> None:
+    values = np.concatenate([each.ravel() for each in series])
+    low, high = np.nanmin(values), np.nanmax(values)
+    if high > low:
+        axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+
+
+def _fates(scenario: Scenario, history: History) -> Drawing:
+    dt = scenario.model.dt
+    figure, (above, below) = panels(2, 1, 3.8, sharex=True)
+    counts = history.fates()
+    edges = np.minimum(
+        np.arange(counts.shape[1] + 1) * history.bin_steps,
+        max(history.steps[-1] + 1, (counts.shape[1] - 1) * history.bin_steps + 1),
+    )
+    floor, entries = np.zeros(counts.shape[1]), []
+    for (fate, colour), rates in zip(_FATE_COLOURS.items(), counts / np.diff(edges) / dt, strict=True):
+        packets = [packet for packet in history.packets if fate_of(packet) == fate]
+        above.plot(
+            [p.step * dt for p in packets],
+            [p.delay * 1000 for p in packets],
+            ".",
+            color=colour,
+            markersize=2.5,
+        )
+        entries.append(
+            (below.stairs(floor + rates, edges * dt, baseline=floor, fill=True, color=colour), fate)
+        )
+        floor = floor + rates
+    if delays := [packet.delay * 1000 for packet in history.packets]:
+        fit_scale(above, "y", [float(np.median(delays)), max(delays)] if min(delays) > 0 else [])
+    above.set_ylabel("Delay (ms)")
+    below.set(ylabel="Packets a second", xlabel="Time of sampling (s)")
+    figure.align_ylabels()
+    legend(figure, entries)
+    first = next(iter(scenario.estimators))
+    return Drawing("packets", f"The delay of packets that arrived, and the fate of all at {first}.", figure)
