@@ -9,7 +9,7 @@ from runtime.errors import InputError
 
 def missing(module: str, extra: str, purpose: str) -> str | None:
     """What to tell the user, if it is not installed."""
-    if importlib.util.find_spec(module) is not None:
+    if importlib.util.find_spec(module):
         return None
     return f'{purpose} needs the {extra} extra; in a clone of farstate, run: pip install ".[{extra}]"'
 

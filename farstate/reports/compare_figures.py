@@ -27,10 +27,12 @@ def compare_figures(result: Report, labels: Mapping[str, str]) -> Iterator[Drawi
         key, series = shared[0], _series(rows, shared[:1], labels)
         if any("within_bound" in row for row in rows):
             yield _guarantee(series, key, labels.get(key, key))
-        yield _sweep(series, key, labels.get(key, key))
-    rates = [row["bytes_per_second"] for row in rows]
-    if rows and (not shared or max(rates) > 1.05 * min(rates)):
-        yield _bandwidth(_series(rows, keys, labels))
+        if len({row["mse"] for row in rows}) > 1:
+            yield _sweep(series, key, labels.get(key, key))
+    series = _series(rows, keys, labels)
+    rates = [_column(each, "bytes_per_second") for each in series.values()]
+    if rows and (not shared or any(each.max() > 1.05 * each.min() for each in rates)):
+        yield _bandwidth(series)
     if not keys and (paired := [row for row in rows if row["difference_low"] is not None]):
         yield _differences(paired, rows)
 
@@ -123,7 +125,9 @@ def _guarantee(series: Series, key: str, label: str) -> Drawing:
         x, rows = _along([row for row in unordered if "within_bound" in row], key, places)
         if rows:
             low, high = (_column(rows, f"predicted_within_{end}") for end in ("low", "high"))
-            band = axes.fill_between(x, low, high, step="mid", color=look[0], alpha=0.2, linewidth=0)
+            band = axes.fill_between(
+                x, low, high, step="mid", facecolor=(look[0], 0.15), edgecolor=look[0], linewidth=0.7
+            )
             entries += [
                 (_measured(axes, x, rows, "within_bound", look, joined=False), name),
                 (band, f"{name}, predicted range"),
@@ -147,6 +151,7 @@ def _bandwidth(series: Series) -> Drawing:
         ]
         axes.set_xlabel(f"{label} a second, both ways")
         axes.margins(0.08)
+        axes.xaxis.set_major_locator(MaxNLocator(5))
         fit_scale(axes, "x", [row[key] for rows in series.values() for row in rows])
     fit_scale(both[0], "y", [row["mse"] for rows in series.values() for row in rows])
     both[0].set_ylabel(_ERROR)

@@ -40,11 +40,14 @@ def design_figures(report: Report) -> Iterator[Drawing]:
         if not curves:
             continue
         figure, (axes,) = panels(1, 1, 3.2)
-        entries = []
+        entries: list[tuple[object, str]] = []
         for (estimator, points), (colour, marker) in zip(curves.items(), styles(), strict=False):
             dashed = value == "predicted_mse" and any(point["predicted_is_bound"] for point in points)
             x, y = zip(*((point[key], point[value]) for point in points), strict=True)
             (line,) = axes.plot(x, y, "--" if dashed else "-", color=colour, marker=marker, fillstyle="none")
+            line.set_markersize(
+                max(8 - 3 * len(entries), 4) if len(curves) > 1 else 4.5
+            )  # curves may coincide
             entries.append((line, estimator + ", at most" * dashed))
         if report[ideal] is not None:
             entries.append((axes.axhline(report[ideal], color="grey", linestyle=":"), "perfect link"))

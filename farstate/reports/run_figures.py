@@ -44,12 +44,12 @@ def _estimates(scenario: Scenario, history: History) -> Drawing:
             look: dict[str, Any] = {"color": colour, "linewidth": 0.8, "zorder": 3 - place / len(names)}
             (entries[f"{name} "],) = left.plot(time, mean[place], **look)
             right.plot(time, mean[place] - known if has_truth else deviation[place], **look)
-        settled = slice(len(time) // 50, None)  # a wide prior would flatten the rest
-        _limit(left, mean, known, low[settled], high[settled])
+        usual = 2 * np.quantile(deviation[0], 0.85)  # a wide prior or a long outage would flatten the rest
+        _limit(left, known, mean + usual, mean - usual)
         if has_truth:
-            _limit(right, mean - known, 2 * deviation[0, settled], -2 * deviation[0, settled])
+            _limit(right, mean - known, np.array([usual, -usual]))
         else:
-            _limit(right, deviation[:, settled], np.zeros(1))
+            _limit(right, deviation[:, len(time) // 50 :], np.zeros(1))
         left.set_ylabel(state)
         right.set_ylabel("error" if has_truth else "deviation")
     for bottom in axes[-2:]:
@@ -99,4 +99,8 @@ def _fates(scenario: Scenario, history: History) -> Drawing:
     figure.align_ylabels()
     legend(figure, entries)
     first = next(iter(scenario.estimators))
-    return Drawing("packets", f"The delay of packets that arrived, and the fate of all at {first}.", figure)
+    return Drawing(
+        "packets",
+        f"Delays, and each packet's fate at {first}. One still under way at the end counts as lost.",
+        figure,
+    )

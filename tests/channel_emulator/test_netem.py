@@ -33,7 +33,7 @@ def netem(text):
     ],
 )
 def test_options_mean_what_they_do_in_netem(text, key, meaning):
-    assert vars(getattr(netem(text), key)) == pytest.approx(meaning)
+    assert getattr(netem(text), key).model_dump(exclude={"correlation"}) == pytest.approx(meaning)
 
 
 def test_kbit_is_kilobits_and_kbps_kilobytes():

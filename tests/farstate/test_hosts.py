@@ -77,7 +77,11 @@ def test_a_sensor_hours_off_and_drifting_has_the_error_of_one_host_and_the_key_s
         summary_of("run", path, "--virtual")["estimators"]["buffered"]["mse"], rel=0.1
     )
     assert json.loads(said[0])["sensors"]["sensor"]["clock"]["offset"] > 6.9 * 3600
-    written = [file.read_text() for folder in ("near", "far") for file in (tmp_path / folder).iterdir()]
+    written = [
+        file.read_text(errors="replace")
+        for folder in ("near", "far")
+        for file in (tmp_path / folder).iterdir()
+    ]
     assert KEY not in "".join([*said, near.stdout, near.stderr, *written])
 
 

@@ -18,9 +18,12 @@ def scenario(text, folder=Path()):
 class Run(Watcher):
     """Runs a scenario, and keeps all that happened."""
 
-    def __init__(self, text, folder=Path()):
+    def __init__(self, text, folder=Path(), follower=None):
         self.warnings, self.states, self.estimates = [], [], defaultdict(list)
         super().__init__(scenario(text, folder), None, self.warnings.append)
+        if follower:
+            self.tracers.append(follower.note)
+            self.board.followers.append(follower.follow)
         run_virtual(self)
         self.summary = self.finish()
         self.links, self.estimators = self.summary["links"], self.summary["estimators"]

@@ -1,0 +1,176 @@
+import contextlib
+import csv
+import json
+import signal
+import tomllib
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from farstate import examples
+from farstate.experiments.journal import Journal
+from farstate.experiments.merging import assign, merged
+from farstate.experiments.plan import load_experiment
+from farstate.experiments.schedule import Schedule
+from runtime.errors import InputError
+from tests.rigs.experiments import EXPERIMENT, SCENARIO, VARIANTS, carry_out, compare
+from tests.rigs.processes import PATIENCE, farstate, started, summary_of, wait_until
+from tests.rigs.virtual import Run
+
+
+def test_a_row_is_what_single_runs_give(write):
+    plain, retry = compare(write("e.toml", "warm_up = 10\n" + EXPERIMENT))
+    errors = {}
+    for row, extra in ((plain, ""), (retry, "sensor = { ack = true, retries = 2 }")):
+        runs = [Run(f"seed = {seed}{SCENARIO}{extra}") for seed in range(5, 17)]
+        misses = np.array([np.array([e.x for e in run.estimates["buffered"]]) - run.states for run in runs])
+        norms = np.linalg.norm(misses[:, 10:], axis=2)
+        errors[row["variant"]] = each = (norms**2).mean(axis=1)
+        assert (row["mse_low"], row["mse_high"]) == pytest.approx(
+            stats.ttest_1samp(each, 0).confidence_interval()
+        )
+        assert row["error_p99"] == pytest.approx(np.quantile(norms, 0.99, method="inverted_cdf"), rel=0.003)
+        ages = [
+            e.step + 1 if e.age is None else e.age for run in runs for e in run.estimates["buffered"][10:]
+        ]
+        assert row["age"] == pytest.approx(np.mean(ages) * 0.01)
+        links = [link for run in runs for link in run.links.values()]
+        assert row["packets_per_second"] == pytest.approx(sum(link["sent"] for link in links) / 12 / 0.6)
+        assert row["bytes_per_second"] == pytest.approx(
+            sum(k["bytes"] + 28 * k["sent"] for k in links) / 12 / 0.6
+        )
+    paired = stats.ttest_rel(errors["retry"], errors["plain"]).confidence_interval()
+    assert (retry["difference_low"], retry["difference_high"]) == pytest.approx(paired)
+    assert (plain["difference"], retry["baseline"]) == (None, {"variant": "plain", "estimator": "buffered"})
+
+
+def test_variants_that_change_nothing_that_matters_differ_by_exactly_nothing(write):
+    acked = compare(write("e.toml", EXPERIMENT.replace(", retries = 2", "")))[1]
+    assert (acked["difference_low"], acked["difference_high"]) == (0, 0)
+
+
+def test_sweeps_multiply_and_each_point_has_its_own_baseline_and_theory(write):
+    write("base.toml", SCENARIO)
+    sweep = '[sweep]\nchannel.data.loss.fail = [0.0, 0.3]\n"sensor.window" = [1, 2]'
+    rows = compare(write("e.toml", f'runs = 2\nscenario = "base.toml"{VARIANTS}{sweep}'))
+    assert [(*row["sweep"].values(), row["variant"]) for row in rows] == [
+        (fail, window, variant) for fail in (0, 0.3) for window in (1, 2) for variant in ("plain", "retry")
+    ]
+    for plain, retry in zip(rows[::2], rows[1::2], strict=True):
+        assert retry["difference"] == pytest.approx(retry["mse"] - plain["mse"], abs=1e-12)
+    assert rows[0]["predicted_mse"] < rows[6]["predicted_mse"] < rows[4]["predicted_mse"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "result"),
+    [
+        ("a = { b = 1, c = 2 }", "a.b = 3", "a = { b = 3, c = 2 }"),
+        ("a = [1, 2]", "a = [3]", "a = [3]"),
+        ('a = { kind = "x", b = 1 }', 'a = { kind = "y" }', 'a = { kind = "y" }'),
+        ('a = { kind = "x", b = 1 }', 'a = { kind = "x", c = 2 }', 'a = { kind = "x", b = 1, c = 2 }'),
+        ("estimator.max_delay = 5", 'estimator.kind = "kalman"', 'estimator.kind = "kalman"'),
+        ("sensor = [{ window = 2 }]", "sensor.ack = true", "sensor = { window = 2, ack = true }"),
+    ],
+)
+def test_tables_merge_and_lists_and_other_kinds_replace(old, new, result):
+    assert merged(tomllib.loads(old), tomllib.loads(new)) == tomllib.loads(result)
+
+
+def test_a_sweep_reaches_every_repeated_table_or_one():
+    document = {"estimator": [{}, {}]}
+    assign(document, "estimator.a", 1)
+    assign(document, "estimator[2].b", 2)
+    assert document == {"estimator": [{"a": 1}, {"a": 1, "b": 2}]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SCENARIO, "this is a scenario"),
+        (EXPERIMENT + "seed = 2", "seed belongs under"),
+        (EXPERIMENT + "estimator.knd = 1", "variant 'retry': estimator: unknown key 'knd'"),
+        (EXPERIMENT + '[[variant]]\nname = "plain"', "two variants would be called 'plain'"),
+        (EXPERIMENT + '[[variant]]\nname = "=A1"', "formula"),
+        (EXPERIMENT + "[sweep]\nsteps = 5", "steps: expected a list"),
+        (EXPERIMENT + "[sweep]\nchannel.data.loss.fail = [2]", "fail = 2: channel.data.loss.fail: expected"),
+        (EXPERIMENT + f"[sweep]\na = {[1] * 900}\nb = {[1] * 900}", "1,620,000 cases"),
+        (EXPERIMENT.replace("steps = 60", ""), "steps: missing"),
+        (EXPERIMENT.replace("ack = true, retries = 2", 'source = "-"'), "cannot repeat"),
+        ("warm_up = 60\n" + EXPERIMENT, "warm_up: expected fewer"),
+    ],
+)
+def test_a_wrong_experiment_is_refused_before_any_run(write, text, message):
+    with pytest.raises(InputError, match=message):
+        load_experiment(write("e.toml", text))
+
+
+def test_a_case_whose_runs_fail_has_no_figure_and_spoils_no_other(write):
+    plain, falling = compare(write("e.toml", EXPERIMENT + 'model.preset = "pendulum"\nsteps = 400'), runs=2)
+    assert (falling["mse"], falling["failed_runs"]) == (None, 2)
+    assert "unstable" in falling["failure"] and plain["mse"] > 0
+
+
+@pytest.mark.parametrize("name", examples.experiments())
+def test_bundled_experiments_run_and_agree_with_their_theory(name):
+    if name == "udp-vs-mqtt":
+        assert all(case.scenario.at_ip_level for case in load_experiment(examples.path(name)).cases)
+        return
+    plan = load_experiment(examples.path(name))
+    rows = compare(examples.path(name), runs=2, overrides={"steps": plan.warm_up + 60})
+    ratios = [row["mse"] / row["predicted_mse"] for row in rows if row["predicted_mse"]]
+    assert 0.4 < np.median(ratios) < 1.6
+
+
+def test_the_share_within_a_bound_lies_in_the_predicted_range(write):
+    text = examples.path("covariance-bound").read_text().partition("[sweep]")[0]
+    (row,) = compare(write("e.toml", text + "[sweep]\nestimator.bound = [6.25]"), runs=40)
+    assert (row["predicted_within_low"], row["predicted_within_high"]) == pytest.approx((0.9375, 0.984375))
+    assert 0.9375 < row["within_bound"] < 0.984375
+
+
+def test_an_interrupted_experiment_resumes_and_workers_make_no_difference(write, tmp_path):
+    path, journal = write("e.toml", EXPERIMENT.replace("= 60", "= 1500")), tmp_path / "out/runs.jsonl"
+    with started("compare", path, "--runs", 5000, "--out", journal.parent, announces=False) as process:
+        wait_until(lambda: journal.exists() and journal.read_text().count("\n") >= 2)
+        process.send_signal(signal.SIGINT)
+        assert "the same command goes on" in process.communicate(timeout=PATIENCE)[1]
+        assert process.returncode == 130
+    journal.write_bytes(journal.read_bytes() + b'{"case":"cut sh')
+    resumed = farstate("compare", path, "--runs", 4, "--workers", 3, "--out", journal.parent, "--json")
+    assert "runs are already in" in resumed.stderr
+    rows = json.loads(resumed.stdout)["results"]
+    assert rows == compare(path, runs=4)
+    with (journal.parent / "results.csv").open() as file:
+        assert [float(row["mse"]) for row in csv.DictReader(file)] == [row["mse"] for row in rows]
+
+
+def test_runs_are_not_taken_up_once_a_file_that_they_used_has_changed(write, tmp_path):
+    write("trace.csv", "delay_ms\n1\n")
+    path = write("e.toml", EXPERIMENT + 'channel.data.trace = "trace.csv"')
+    for done in (0, 24, 12):
+        with contextlib.closing(Journal(tmp_path)) as journal:
+            schedule = Schedule(load_experiment(path), journal, live=False)
+            assert schedule.done == done
+            carry_out(schedule)
+        write("trace.csv", f"delay_ms\n{1 + done}\n")
+
+
+def test_a_dask_cluster_gives_the_same_rows(write):
+    distributed = pytest.importorskip("distributed")
+    path = write("e.toml", EXPERIMENT)
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(
+        **options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+    ) as cluster:
+        assert summary_of("compare", path, "--cluster", cluster.scheduler_address)["results"] == compare(path)
+
+
+def test_live_runs_send_what_virtual_ones_do(write):
+    path = write(
+        "e.toml", EXPERIMENT.replace("ack = true, retries = 2", "window = 3").replace(', per = "step"', "")
+    )
+    result = summary_of("compare", path, "--live", "--runs", 1)
+    assert result["live"]
+    for live, virtual in zip(result["results"], compare(path, runs=1), strict=True):
+        assert live["bytes_per_second"] == virtual["bytes_per_second"] and live["mse"] > 0
