@@ -10,6 +10,7 @@ from channel_emulator.fitting.measured import LOST, UNTIMED, Measured, by_sequen
 from runtime.errors import InputError
 
 _LONGEST_LINE = 500
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 
 # Linux, macOS, the BSDs and BusyBox number their packets.
 _SEQUENCE = re.compile(r"(?:icmp_[rs]eq[= ]|: seq=)([0-9]{1,10})")
@@ -31,7 +32,7 @@ _SENTENCE = re.compile(r"(\.|[^ -~]\S?)$")
 def read_ping(text: str) -> Measured | None:
     """None if the text is something else."""
     lines = [
-        (number, line[:_LONGEST_LINE].strip())
+        (number, _COLOUR.sub("", line[:_LONGEST_LINE]).strip())
         for number, line in enumerate(text.split("\n"), start=1)
         if line.strip() and not line.startswith("#")
     ]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from rich.console import Group, RenderableType
 from rich.padding import Padding
 from rich.table import Table
+from rich.text import Text
 
 from farstate import __version__
 from farstate.extras import missing
@@ -24,6 +25,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24;
        max-width: 64rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.4rem; overflow-wrap: anywhere }
+h2 { font-size: 1rem; margin: 1.4rem 0 .2rem }
 p { margin: .4rem 0 }
 section { margin-left: 1.2rem }
 .table { overflow-x: auto; margin: 1.2rem 0 .6rem }
@@ -79,6 +81,8 @@ def _html(part: RenderableType) -> str:
         return "\n".join(map(_html, part.renderables))
     if isinstance(part, Padding):
         return f"<section>{_html(part.renderable)}</section>"
+    if isinstance(part, Text) and (part.style == "bold" or part.spans):
+        return f"<h2>{escape(str(part))}</h2>"
     if not isinstance(part, Table):
         return f"<p>{escape(str(part))}</p>" if str(part) else ""
 

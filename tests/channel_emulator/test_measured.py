@@ -67,6 +67,7 @@ PINGS = {
         f"[1700000000.5] {line}" if "seq" in line else line for line in LINUX.splitlines(True)
     ),
     "linux, Russian": RUSSIAN_LINUX,
+    "coloured": "".join(f"\x1b[1;32m{line}\x1b[0m\n" for line in LINUX.splitlines()),
     "macos": MACOS,
     "macos ping6": MACOS.replace(
         "PING host (192.0.2.1): 56 data bytes", "PING6(56=40+8+8 bytes) ::1 --> ::1"
