@@ -2,14 +2,20 @@
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Mapping
 
+from channel_emulator.change import Change, Changed
 from channel_emulator.link import Link
-from runtime.clocks.steps import Punctuality
-from runtime.core import Datagram, Notice, Output, Report
+from runtime.clocks.steps import SECOND, Punctuality
+from runtime.core import DATA, Datagram, Notice, Output, Report, kind_of
+
+_CHANGES_KEPT = 100
 
 
 class ChannelCore:
+    _DATA = DATA
+
     def __init__(self, links: Mapping[str, Link], dt: float) -> None:
         self.finished = False
         self._links = links
@@ -17,6 +23,7 @@ class ChannelCore:
         self._agenda: list[tuple[int, str]] = []  # a heap, so that a step's cost is linear in the sensors
         self._planned: dict[str, int | None] = dict.fromkeys(links)
         self._warned: set[str] = set()
+        self._changes: deque[Report] = deque(maxlen=_CHANGES_KEPT)
 
     def next_wake(self) -> int | None:
         return self._agenda[0][0] if self._agenda else None
@@ -53,6 +60,14 @@ class ChannelCore:
             )
         return outputs
 
+    def change(self, change: Change, now: int) -> list[Output]:
+        for name, link in self._links.items():
+            carries_data = kind_of(name) == self._DATA
+            link.forced_loss = 1.0 if change.cut else change.loss if carries_data else None
+            link.forced_delay = change.delay if carries_data else None
+        self._changes.append({"time": now / SECOND, **change.model_dump()})
+        return [Changed(now / SECOND, change)]
+
     def close(self) -> list[Output]:
         """Deliver all that is in flight at once, so that the far ends can account for it."""
         self.finished = True
@@ -62,6 +77,7 @@ class ChannelCore:
         return {
             "links": {name: link.report() for name, link in self._links.items()},
             "timing": self._punctuality.report(),
+            "changes": list(self._changes),
         }
 
     def _plan(self, name: str, due: int | None) -> None:

@@ -10,5 +10,7 @@ IP_OUT, IP_BACK = IP_LINKS = "ip_out", "ip_back"
 class IpCore(ChannelCore):
     """Before step 0 and after the end it is a plain wire, so that connections can open and close."""
 
+    _DATA = IP_OUT
+
     def receive(self, datagram: Datagram, now: int) -> list[Output]:
         return [datagram] if now < 0 or self.finished else super().receive(datagram, now)

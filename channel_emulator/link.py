@@ -62,6 +62,9 @@ class Link:
         if settings.delay and settings.delay.correlation:
             self._spells = Spells(settings.delay.correlation, uniforms(stream(seed, name, "spells")))
         self._position = 0
+        self.forced_loss: float | None = None
+        self.forced_delay: float | None = None
+        """Each takes the place of the settings' own. The random streams run on, so it can be undone."""
         self._queue: list[tuple[int, int, Datagram]] = []
         self._admitted = 0
         self._busy_until: int | None = None
@@ -106,6 +109,10 @@ class Link:
         loss, corruption, share = luck
         corrupt, place = corruption() < self._corrupt, corruption()
         delay = self._delay(index, self._spells.share_at(self._position) if self._spells else share() or 0.5)
+        if self.forced_loss is not None:
+            chance_of_loss, delay = self.forced_loss, 0.0 if delay == math.inf else delay
+        if self.forced_delay is not None and delay != math.inf:
+            delay = self.forced_delay
         if loss() < chance_of_loss or delay == math.inf:
             self.counts["dropped"] += 1
             return

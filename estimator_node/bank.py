@@ -1,7 +1,7 @@
 """Estimators side by side on the same packets, and the account of every packet's fate."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from runtime.arrays import Array
@@ -35,6 +35,7 @@ class Published(Event):
 class Bank:
     def __init__(self, estimators: Mapping[str, Estimator]) -> None:
         self.estimators = estimators
+        self.on_command: Callable[[int, Array], None] | None = None
         self._refused: Counter[str] = Counter()
         self.notices: list[Notice] = []
         self._warned: set[str] = set()
@@ -62,6 +63,8 @@ class Bank:
     def command(self, step: int, u: Array) -> None:
         for estimator in self.estimators.values():
             estimator.command(step, u)
+        if self.on_command:
+            self.on_command(step, u)
 
     def acknowledge(self, step: int, applied: bool) -> list[str]:
         return [estimator.acknowledge(step, applied) for estimator in self.estimators.values()]

@@ -1,11 +1,13 @@
 """The estimator node's core: take packets as they come, and publish one estimate for every step."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from estimator_node.bank import Bank
 from estimator_node.control_loop import ControlLoop
 from estimator_node.gate import Arrival, Gate
+from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
 from estimator_node.prober import Prober
 from estimator_node.timeline import Timeline
 from runtime.clocks.steps import SECOND, Punctuality, nanoseconds
@@ -28,6 +30,7 @@ from runtime.wire.messages import ControlAck, Data, DataAck, LocalEstimate, Prob
 from runtime.wire.station import Station
 
 _LONGEST_CATCH_UP = 1000  # steps published in arrears when the first packet reveals the timeline
+PROBE_REPLY = "probe_reply"
 _ON_DATA_LINK = (Samples, LocalEstimate, ProbeReply)
 
 
@@ -58,11 +61,12 @@ class Heard(Event):
 
     step: int
     sensor: int
+    session: int
     sequence: int
     fate: str
     steps_late: int
-    delay: float
-    """Seconds since its step's sampling."""
+    delay: float | None
+    """Seconds since its step's sampling. None if it was refused before it was placed, or is a probe reply."""
 
 
 class EstimatorCore:
@@ -76,6 +80,7 @@ class EstimatorCore:
         control: ControlLoop | None,
         gate: Gate | None,
         prober: Prober | None,
+        health: Health,
         *,
         tracing: bool = False,
     ) -> None:
@@ -89,6 +94,7 @@ class EstimatorCore:
         self._control = control
         self._gate = gate
         self._prober = prober
+        self._health, self._lateness = health, health.lateness
         self._first = self._step = 0
         self._punctuality = Punctuality(schedule.dt)
         self._heard = [0] * len(sensors)
@@ -117,11 +123,13 @@ class EstimatorCore:
         except BadPacket as bad:
             arrivals = []
             self._refuse(datagram, bad.reason)
+            outputs += self._trace_unplaced(datagram, bad.reason)
         for arrival in arrivals:
             try:
                 self._take(arrival, now, outputs)
             except BadPacket as bad:
                 self._refuse(arrival.datagram, bad.reason)
+                outputs += self._trace_unplaced(arrival.datagram, bad.reason)
         if self._gate:
             self._count_unproven(self._gate)
         return [*outputs, *self._bank.take_notices()] if self._bank.notices else outputs
@@ -138,15 +146,25 @@ class EstimatorCore:
             "steps": self._step - self._first,
             "sent": dict(self._station.sent),
             "timing": self._punctuality.report(),
-            "estimators": self._bank.report(),
+            "estimators": {
+                name: entry | self._health.report(name) for name, entry in self._bank.report().items()
+            },
             "probe_replies": self._probe_replies,
             "sensors": {
-                sensor.name: {"heard": self._heard[index], "clock": clocks.get(index)}
+                sensor.name: {
+                    "heard": self._heard[index],
+                    "age": self._age_of(index),
+                    "clock": clocks.get(index),
+                }
                 for index, sensor in enumerate(self._sensors)
             },
             "fates": {CONTROL_ACK: dict(control.fates)} if control else {},
             "controller": dict(control.external.intake.counts) if control and control.external else None,
         }
+
+    def _age_of(self, sensor: int) -> int | None:
+        newest = self._timeline.newest(sensor)
+        return None if newest is None else max(self._step - 1 - newest, 0)
 
     def _plan(self) -> None:
         """Call when the step or the grid has changed."""
@@ -181,6 +199,7 @@ class EstimatorCore:
             if message.session != self._station.session or message.asked > now:
                 raise BadPacket("old_session")
             self._probe_replies += 1
+            outputs += self._trace_unplaced(arrival.datagram, PROBE_REPLY)
             self._timeline.take_reply(packet, message, now)
         elif isinstance(message, ControlAck) and self._control:
             self._control.fates[
@@ -194,11 +213,13 @@ class EstimatorCore:
             outputs += self._follow_grid(message.step, now, joining=grid is None)
         self._heard[packet.sensor] += 1
         fate = self._bank.deliver(_shifted(message, shift) if shift else message)
+        late = self._step - message.step - shift
+        if fate != "duplicate":
+            self._lateness[late if late > 0 else 0] += 1
         if self._tracing and (grid := self._timeline.grid):
-            step = message.step + shift
-            delay = (arrival.time - grid.time_of(step)) / SECOND
+            step, delay = self._step - late, (arrival.time - grid.time_of(self._step - late)) / SECOND
             outputs.append(
-                Heard(step, packet.sensor, packet.sequence, fate, max(self._step - step, 0), delay)
+                Heard(step, packet.sensor, packet.session, packet.sequence, fate, max(late, 0), delay)
             )
         if self._sensors[packet.sensor].wants_acks:
             outputs += self._acknowledge(arrival, now, used=fate in (USED, "duplicate"))
@@ -243,6 +264,15 @@ class EstimatorCore:
         else:
             self._bank.refuse(reason)
 
+    def _trace_unplaced(self, datagram: Datagram, fate: str) -> list[Output]:
+        """Its sequence number must not be taken for a loss."""
+        if self._tracing and kind_of(datagram.link) == DATA:
+            with contextlib.suppress(BadPacket):
+                packet = self._station.codec.decode(datagram.payload)
+                step = max(self._step - 1, 0)
+                return [Heard(step, packet.sensor, packet.session, packet.sequence, fate, 0, None)]
+        return []
+
     def _count_unproven(self, gate: Gate) -> None:
         for arrival in gate.take_discarded(closing=self.finished):
             self._refuse(arrival.datagram, "unproven")
@@ -259,9 +289,12 @@ class EstimatorCore:
         published = self._bank.publish(self._step)
         self._step += 1
         self._plan()
-        if self._control is None:
-            return [published]
-        return [*self._control.act(next(iter(published.estimates.values())), now, in_arrears), published]
+        outputs: list[Output] = [published]
+        if self._control:
+            outputs[:0] = self._control.act(next(iter(published.estimates.values())), now, in_arrears)
+        if not self._step % STEPS_BETWEEN_CHECKS:
+            outputs += self._health.check()
+        return outputs
 
 
 def _shifted(message: Data, shift: int) -> Data:

@@ -16,13 +16,18 @@ if TYPE_CHECKING:
         BoundedEstimator,
         BufferedEstimator,
         Estimate,
+        EstimatorNode,
         InputError,
         KalmanEstimator,
         Model,
         NackEstimator,
+        RunError,
+        SensorNode,
         SmartEstimator,
         StaticGainEstimator,
         StationaryEstimator,
+        register_estimator,
+        register_trigger,
     )
 
 __version__ = "0.1.0"
@@ -30,13 +35,18 @@ __all__ = [
     "BoundedEstimator",
     "BufferedEstimator",
     "Estimate",
+    "EstimatorNode",
     "InputError",
     "KalmanEstimator",
     "Model",
     "NackEstimator",
+    "RunError",
+    "SensorNode",
     "SmartEstimator",
     "StaticGainEstimator",
     "StationaryEstimator",
+    "register_estimator",
+    "register_trigger",
 ]
 
 

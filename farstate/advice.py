@@ -10,6 +10,7 @@ from runtime.design import critical, structure
 from runtime.design.forecast import Forecast, kalman_forecast, least_passing, survives_outages
 from runtime.design.traffic import Cadence, Habit
 from runtime.model.model import Model
+from runtime.scenario.settings import Own
 
 _FINE = 2**20  # parts into which a chance is cut to search it
 
@@ -21,6 +22,8 @@ def remedy(
     model, traffic = conditions.model, conditions.traffic
     if forecast.stable:
         return "stable"
+    if isinstance(settings, Own):
+        return "undecided: only a run can tell, for an estimator of your own"
     if not structure.detectable(model.A, model.C):
         return f"unstable: the model is undetectable, since {hidden_part(model)}; measure that part"
     if conditions.overload:

@@ -16,9 +16,11 @@ from estimator_node.core import EstimatorCore, Schedule, Sensor
 from estimator_node.estimators.buffered import BufferedEstimator
 from estimator_node.estimators.smart import SmartEstimator
 from estimator_node.gate import Gate
+from estimator_node.health import Health
 from estimator_node.prober import Prober
 from estimator_node.timeline import Timeline
 from farstate.conditions import conditions_of, retry_wait
+from farstate.recording.tape import Taped
 from farstate.scenario import Scenario
 from runtime.arrays import Array
 from runtime.clocks.steps import StepGrid, nanoseconds
@@ -57,6 +59,10 @@ class Start:
     """All nodes start at this same instant, which is step 0. Otherwise each must find the others."""
     tracing: bool = False
     """Whether to tell of every packet that is sent or heard."""
+    taping: bool = False
+    """Whether the estimator node tells all that a recording needs."""
+    station: Station | None = None
+    """In a replay: the one that the recorded node had."""
 
     @property
     def origin(self) -> int | None:
@@ -127,7 +133,7 @@ def build_channel(scenario: Scenario, start: Start) -> ChannelCore:
     return ChannelCore(links, scenario.model.dt)
 
 
-def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) -> EstimatorCore:
+def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) -> Core:
     dt, settings, transport = scenario.model.dt, scenario.settings, scenario.settings.transport
     with located(scenario.path):
         # Started by hand, it cannot know where in their logs the sensors are, unless there is just one.
@@ -137,13 +143,13 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
         )
         steps = scenario.steps if knows_the_end else settings.steps
         bank = bank or build_bank(scenario, steps, acknowledged=CONTROL_ACK in scenario.links)
-        station = _station(scenario, start)
+        station, started = start.station or _station(scenario, start), start.time()
         timeline = Timeline(dt, start.clock, start.origin, cautious=scenario.control is not None)
-        return EstimatorCore(
+        core = EstimatorCore(
             bank,
             station,
             timeline,
-            Schedule(dt, scenario.deadline, settings.emit == "arrival", steps, start.time()),
+            Schedule(dt, scenario.deadline, settings.emit == "arrival", steps, started),
             [
                 Sensor(s.name, s.ack, s.trigger.habit(dt, informed=True).busiest.every)
                 for s in scenario.sensors
@@ -151,8 +157,12 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
             _control_loop(scenario, bank, timeline, station),
             Gate(start.clock, station.session, transport.one_way) if transport.keyed else None,
             None if transport.one_way else Prober(),
+            Health(bank.estimators, not any(sensor.trigger.watches_error for sensor in scenario.sensors)),
             tracing=start.tracing,
         )
+    facts = {"started": started, "clock": start.clock, "together": start.together, "steps": steps}
+    facts |= {"session": station.session, "fingerprint": station.codec.fingerprint}
+    return Taped(core, bank, facts) if start.taping else core
 
 
 BUILDERS: dict[str, Callable[[Scenario, Start], Core]] = {

@@ -113,6 +113,8 @@ def _assumptions(
         found.append("the packets that max_silence adds are left out")
     if scenario.sensors[0].retries and scenario.sensors[0].send == "estimate":
         found.append("retransmitted estimates are left out")
+    if getattr(settings, "damp_outliers", False) and forecast.mse is not None:
+        found.append("the prediction is for Gaussian noise, and no damping of outliers")
     if scenario.control and conditions.inputs is None and not conditions.inputs_known:
         found.append("stability holds while the input stays bounded, which feedback does not assure")
     return found

@@ -25,6 +25,7 @@ from runtime.devices.places import Stream, Topic, Udp
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model, seen_through
 from runtime.model.names import check_distinct
+from runtime.recording.settings import RecordingSettings
 from runtime.scenario.document import read_document
 from runtime.scenario.model import ModelSettings
 from runtime.scenario.settings import Duration, Settings, one_or_many, validate
@@ -54,6 +55,7 @@ class ScenarioSettings(Settings):
         default_factory=lambda: list[EstimatorSettings]([BufferedSettings()])
     )
     process: ProcessSettings = Field(default_factory=ProcessSettings)
+    recording: RecordingSettings = Field(default_factory=RecordingSettings)
     output: Annotated[list[OutputSettings], BeforeValidator(one_or_many)] = Field(default_factory=list)
 
     @model_validator(mode="after")
@@ -206,6 +208,7 @@ def load_scenario(
     seed: int | None = None,
     transport: str | None = None,
     ip: bool = False,
+    record: Path | None = None,
     only_sensor: str | None = None,
     default_output: Mapping[str, Any] | None = None,
 ) -> Scenario:
@@ -216,6 +219,8 @@ def load_scenario(
         document["transport"]["kind"] = transport
     if ip and isinstance(document.setdefault("channel", {}), dict):
         document["channel"]["level"] = "ip"
+    if record and isinstance(document.setdefault("recording", {}), dict):
+        document["recording"]["to"] = str(record.absolute())
     if default_output is not None:
         document.setdefault("output", dict(default_output))
     return Scenario(Recipe(path, document, speed, only_sensor))

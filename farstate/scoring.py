@@ -8,10 +8,10 @@ import numpy as np
 
 from estimator_node.bank import Published
 from farstate.running_mean import Mean
-from runtime.arrays import Array
+from runtime.arrays import Array, nearest_turn
 from runtime.core import Event, Report
 from runtime.estimation.estimate import Estimate
-from runtime.model.model import Model
+from runtime.model.model import Model, state_turns
 from sensor_node.core import Truth
 
 _UNMATCHED = 100_000  # steps kept while one of the two streams waits for the other
@@ -70,7 +70,7 @@ class Scoreboard:
         self.followers: list[Callable[[Sequence[Published], Array | None], None]] = []
         """Each is given every block of estimates that is scored, with their truth."""
         self._scores = {name: Score() for name in names}
-        self._states = model.states
+        self._states, self._turns = model.states, state_turns(model)
         self._unknown = np.full(len(model.states) + len(model.targets), np.nan)
         self._scored = np.zeros(len(model.states), dtype=bool)
         self._truths: dict[int, Array] = {}
@@ -112,9 +112,18 @@ class Scoreboard:
             truths = np.array([self._truths.pop(published.step, self._unknown) for published in ready])
             self._scored |= ~np.isnan(truths[:, : len(self._states)]).all(axis=0)
         for name, score in self._scores.items():
-            score.note([published.estimates[name] for published in ready], truths)
+            estimates = [published.estimates[name] for published in ready]
+            score.note(estimates, None if truths is None else self._facing(estimates, truths))
         for follow in self.followers:
-            follow(ready, truths)
+            first = [next(iter(published.estimates.values())) for published in ready]
+            follow(ready, None if truths is None else self._facing(first, truths))
+
+    def _facing(self, estimates: Sequence[Estimate], truths: Array) -> Array:
+        """The truth, with each angle in the same turn as its estimate."""
+        if not self._turns.any():
+            return truths
+        states, targets = np.split(truths, [len(self._turns)], axis=1)
+        return np.hstack([nearest_turn(states, np.array([e.x for e in estimates]), self._turns), targets])
 
 
 def _normalised(errors: Array, P: Array) -> tuple[Array, Array]:

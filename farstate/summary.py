@@ -9,17 +9,21 @@ from runtime.core import DATA, DATA_ACK, POLL, READING, Report, kind_of, sensor_
 
 
 def summarise(
-    scenario: Scenario, reports: Mapping[str, Report], board: Scoreboard, verdicts: Mapping[str, Report]
+    scenario: Scenario,
+    reports: Mapping[str, Report],
+    board: Scoreboard,
+    verdicts: Mapping[str, Report],
+    final: bool = True,
 ) -> Report:
     """`reports` is by node, and may lack any of them."""
     estimator, sensor = reports.get(ESTIMATOR, {}), reports.get(SENSOR, {})
-    scores = board.report()
+    scores = board.report(final=final)
     estimators = {
         name: scores[name] | _predicted(verdicts.get(name, {})) | counts
         for name, counts in estimator.get("estimators", {}).items()
     }
     sensors = {
-        entry.name: {"source": None, "heard": None, "clock": None}
+        entry.name: {"source": None, "heard": None, "age": None, "clock": None}
         | sensor.get("sensors", {}).get(entry.name, {})
         | estimator.get("sensors", {}).get(entry.name, {})
         for entry in scenario.sensors
@@ -39,6 +43,7 @@ def summarise(
         "controller": estimator.get("controller"),
         "links": links if len(sensors) == 1 else _by_sensor(links, list(sensors)),
         "probe_replies": estimator.get("probe_replies", 0),
+        "changes": reports.get(CHANNEL, {}).get("changes", []),
         "states": list(scenario.model.states),
         "scored_states": board.scored_states,
         "estimators": estimators,

@@ -126,3 +126,8 @@ def solve(S: Array, right: Array) -> Array:
         return np.asarray(np.linalg.solve(S, right), dtype=np.float64)
     except np.linalg.LinAlgError:
         return np.asarray(np.linalg.pinv(S) @ right, dtype=np.float64)
+
+
+def nearest_turn(angles: Array, near: Array, turns: Array) -> Array:
+    """`angles`, moved by whole turns to lie nearest to `near`. Where a turn is 0 it is no angle."""
+    return np.asarray(angles - turns * np.rint((angles - near) / np.where(turns > 0, turns, np.inf)))

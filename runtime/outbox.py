@@ -13,13 +13,16 @@ class Outbox:
     """Writes records to a file descriptor from a thread of its own.
 
     When the backlog is full the oldest records are dropped and counted, or with `patient` the caller waits.
+    With `durable`, each write is pushed on to the disk, so that a power cut cannot take it.
     """
 
-    def __init__(self, descriptor: int, *, patient: bool = False, capacity: int = _CAPACITY) -> None:
+    def __init__(
+        self, descriptor: int, *, patient: bool = False, durable: bool = False, capacity: int = _CAPACITY
+    ) -> None:
         self.lost = 0
         self.error: OSError | None = None
         self._descriptor = descriptor
-        self._patient = patient
+        self._patient, self._durable = patient, durable
         self._capacity = capacity
         self._backlog: deque[bytes] = deque()
         self._size = 0
@@ -85,4 +88,7 @@ class Outbox:
             with contextlib.suppress(OSError):
                 os.ftruncate(self._descriptor, os.lseek(self._descriptor, 0, os.SEEK_CUR) - done)
             return whole
+        if self._durable:
+            with contextlib.suppress(OSError):  # not every file system can
+                os.fsync(self._descriptor)
         return len(records)

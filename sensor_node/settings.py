@@ -71,7 +71,7 @@ class SensorSettings(Settings):
 
     def check_against(self, model: Model) -> None:
         with located("sensor.trigger"):
-            self.trigger.rule(model)
+            self.trigger.check(model)
         for key, names, known in (
             ("outputs", self.outputs or (), model.outputs),
             ("columns", self.columns, model.outputs + model.inputs),

@@ -10,8 +10,9 @@ from pydantic import Field, PlainValidator
 from runtime import limits
 from runtime.arrays import Array, covariance
 from runtime.design.traffic import Cadence, Habit
+from runtime.errors import InputError
 from runtime.model.model import Model
-from runtime.scenario.settings import Registry, Settings
+from runtime.scenario.settings import Own, Registry, Settings
 
 Rule = Callable[[int, Array], float]
 """From the steps since the last packet, and d, to the chance of sending now."""
@@ -31,6 +32,9 @@ class Trigger(Settings):
     @abstractmethod
     def habit(self, dt: float, informed: bool) -> Habit:
         """`informed` is whether the sensor learns of every loss, or there is none to learn of."""
+
+    def check(self, model: Model) -> None:
+        self.rule(model)
 
     @property
     def heartbeat(self) -> tuple[Cadence, ...]:
@@ -106,6 +110,24 @@ class Intensity(_ErrorTrigger):
         return self._habit(Cadence(chance=_chance(self.max_rate or math.inf, dt)), informed)
 
 
+class OwnTrigger(Own, Trigger):
+    watches_error: ClassVar[bool] = True
+
+    def check(self, model: Model) -> None:
+        """Only the sensor's host needs the code."""
+
+    def rule(self, model: Model) -> Rule:
+        rule: Rule = self.make(model)
+        if not callable(rule):
+            raise InputError(
+                f"{self.kind} must return a function of (silence, d), found {type(rule).__name__}"
+            )
+        return rule
+
+    def habit(self, dt: float, informed: bool) -> Habit:
+        return Habit(None, Cadence(), self.heartbeat, self.max_silence or _UNTOLD_SILENCE)
+
+
 def _chance(rate: float, dt: float) -> float:
     return -math.expm1(-rate * dt)
 
@@ -113,5 +135,6 @@ def _chance(rate: float, dt: float) -> float:
 TRIGGERS = Registry[Trigger](
     {"periodic": Periodic, "poisson": Poisson, "intensity": Intensity, "threshold": Threshold},
     default="periodic",
+    own=OwnTrigger,
 )
 TriggerSetting = Annotated[Trigger, PlainValidator(TRIGGERS.parse)]

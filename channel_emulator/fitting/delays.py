@@ -44,7 +44,9 @@ def fit_delays(delays: Array) -> DelayFit:
         f"delays have autocorrelation {plain:.2f}, so independent draws would scatter what comes in spells; "
         "the model below has a correlation, which imitates spells but not a queue that stalls and then drains"
     )
-    return DelayFit(figures, setting | {"correlation": round(correlation, 4)}, misfit)
+    return DelayFit(
+        figures, setting | {"correlation": round(correlation, 4)}, misfit if plain >= notable else None
+    )
 
 
 def autocorrelation(values: Array) -> float:

@@ -7,6 +7,7 @@ from pydantic import PlainValidator
 from estimator_node.estimators.bounded import BoundedSettings
 from estimator_node.estimators.buffered import BufferedSettings, KalmanSettings
 from estimator_node.estimators.nack import NackSettings
+from estimator_node.estimators.own import OwnSettings
 from estimator_node.estimators.settings import EstimatorSettings
 from estimator_node.estimators.smart import SmartSettings
 from estimator_node.estimators.static_gain import StaticGainSettings
@@ -24,5 +25,6 @@ ESTIMATORS = Registry[EstimatorSettings](
         "nack": NackSettings,
     },
     default="buffered",
+    own=OwnSettings,
 )
 EstimatorSetting = Annotated[EstimatorSettings, PlainValidator(ESTIMATORS.parse)]

@@ -89,7 +89,7 @@ class BoundedSettings(DelayBufferSettings):
     """Questions for `farstate design`; the estimator does not use them."""
 
     def build(self, conditions: Conditions) -> Estimator:
-        window, options = conditions.traffic.window, self.options(conditions)
+        window, options = conditions.traffic.window, self.options_for(conditions)
         return BoundedEstimator(conditions.model, window, self.delay(conditions), **options)
 
     def check(self, model: Model, window: int) -> None:

@@ -97,7 +97,7 @@ class NackSettings(DelayBufferSettings):
             self.memory,
             self.delay(conditions),
             window=conditions.window,
-            stale_after=self.options(conditions)["stale_after"],
+            stale_after=self.options_for(conditions)["stale_after"],
         )
 
     def check(self, model: Model, window: int) -> None:

@@ -103,7 +103,7 @@ class EstimatorSettings(Settings):
     def usual_age(self, conditions: Conditions) -> int:
         return self.delay(conditions)
 
-    def options(self, conditions: Conditions) -> Options:
+    def options_for(self, conditions: Conditions) -> Options:
         stale_after = max(10, self.usual_age(conditions)) + conditions.traffic.habit.silence - 1
         return Options(
             stale_after=stale_after if self.stale_after is None else self.stale_after,

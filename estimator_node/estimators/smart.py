@@ -25,6 +25,7 @@ class SmartEstimator(Estimator):
     """
 
     kind = "smart"
+    handles_angles = True
 
     def __init__(self, model: Model, max_delay: int = _GENEROUS_DELAY, **options: Unpack[Options]) -> None:
         if options.get("stale_after") is None:
@@ -81,7 +82,7 @@ class SmartSettings(DelayBufferSettings):
     uses_window: ClassVar[bool] = False
 
     def build(self, conditions: Conditions) -> Estimator:
-        return SmartEstimator(conditions.model, self.delay(conditions), **self.options(conditions))
+        return SmartEstimator(conditions.model, self.delay(conditions), **self.options_for(conditions))
 
     def check(self, model: Model, window: int) -> None:
         SmartEstimator(model, 0)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
@@ -30,6 +31,7 @@ class StaticGainEstimator(Estimator):
     """
 
     kind = "static-gain"
+    handles_angles = True
 
     def __init__(
         self,
@@ -55,6 +57,9 @@ class StaticGainEstimator(Estimator):
                     f"static-gain has no stable gains when only {traffic.link.arrival(self.max_delay):.1%} "
                     f"of the packets arrive within max_delay = {self.max_delay}"
                 )
+        if usual := traffic.habit.usual:
+            arrival = [traffic.link.arrival(age) for age in range(self.max_delay + 1)]
+            self.designed_arrival = np.array(arrival) * usual.chance / usual.every
         self.gains = design.gains
         """gains[h] is K_h."""
         self.gains.flags.writeable = False
@@ -64,11 +69,11 @@ class StaticGainEstimator(Estimator):
 
 class StaticGainSettings(DelayBufferSettings):
     def build(self, conditions: Conditions) -> Estimator:
-        model, traffic, options = conditions.model, conditions.traffic, self.options(conditions)
+        model, traffic, options = conditions.model, conditions.traffic, self.options_for(conditions)
         return StaticGainEstimator(model, traffic, self.delay(conditions), allow_unstable=True, **options)
 
     def check(self, model: Model, window: int) -> None:
-        StaticGainEstimator.check_noise(model)
+        StaticGainEstimator.check_model(model)
 
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         model, traffic = conditions.model, conditions.traffic

@@ -66,6 +66,7 @@ class StationaryEstimator(Estimator):
         if design is None and not allow_unstable:
             raise InputError(f"stationary has no stable gains when only {arrival:.1%} of the samples arrive")
         self._design = design or _lossless(model)
+        self.designed_arrival = np.array([arrival])
         self._maps: dict[bytes, ErrorMaps] = {}
         self._stages: dict[int, _Stage] = {}
         self._buffer.refilter = self._filter
@@ -144,7 +145,7 @@ class StationarySettings(EstimatorSettings):
     compensation: Compensation = "optimal"
 
     def build(self, conditions: Conditions) -> Estimator:
-        arrival, options = _arrival(conditions), self.options(conditions)
+        arrival, options = _arrival(conditions), self.options_for(conditions)
         return StationaryEstimator(
             conditions.model, arrival, self.compensation, allow_unstable=True, **options
         )

@@ -19,6 +19,7 @@ app = typer.Typer(
 for command in (run.demo, run.init, run.run, nodes.sensor, nodes.channel, nodes.estimator, offline.design):
     app.command()(command)
 app.command("filter")(offline.filter_log)
+app.command()(offline.replay)
 app.command()(offline.fit)
 app.command()(compare.compare)
 

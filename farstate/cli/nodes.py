@@ -12,6 +12,7 @@ from farstate.assembly import CHANNEL, ESTIMATOR, SENSOR, lanes
 from farstate.cli import options, terminal
 from farstate.cli.ending import check_standard_output, conclude, exit_after
 from farstate.cli.summary_view import links_view
+from farstate.cli.watching import watching
 from farstate.launch.alone import run_alone, run_proxy
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import configured_addresses, is_forward
@@ -42,6 +43,7 @@ def sensor(
         float, Option(min=-500, max=500, metavar="PPM", help="Act as a host whose clock is this much fast.")
     ] = 0.0,
     out: options.Out = None,
+    metrics: options.Metrics = None,
     as_json: options.Json = False,
 ) -> None:
     """Run the sensor node alone. It sends to the address in the scenario."""
@@ -60,7 +62,7 @@ def sensor(
     with located("--clock-offset"):
         offset = nanoseconds(seconds(clock_offset))
     clock = HostClock(speed, offset=offset, drift=clock_drift / 1e6 if math.isfinite(clock_drift) else 0.0)
-    _run_node(SENSOR, loaded, out, as_json, clock=clock)
+    _run_node(SENSOR, loaded, out, as_json, (False, None, metrics), clock=clock)
 
 
 def estimator(
@@ -70,13 +72,19 @@ def estimator(
     transport: options.Transport = None,
     format: options.Format = options.FileFormat.csv,
     out: options.Out = None,
+    record: options.Record = None,
+    dashboard: options.Dashboard = False,
+    dashboard_address: options.DashboardAddress = None,
+    metrics: options.Metrics = None,
     as_json: options.Json = False,
 ) -> None:
     """Run the estimator node alone. With no --out and no [[output]], estimates go to standard output."""
     default = None if out else {"to": "-", "format": format.value}
-    loaded = load_scenario(scenario, speed=speed, steps=steps, transport=transport, default_output=default)
+    loaded = load_scenario(
+        scenario, speed=speed, steps=steps, transport=transport, record=record, default_output=default
+    )
     check_standard_output(loaded, as_json)
-    _run_node(ESTIMATOR, loaded, out, as_json)
+    _run_node(ESTIMATOR, loaded, out, as_json, (dashboard, dashboard_address, metrics))
 
 
 def channel(
@@ -119,7 +127,7 @@ def channel(
             raise InputError(
                 "--listen and --forward serve one sensor on UDP, with no [control]; use [transport]"
             )
-        _run_node(CHANNEL, loaded, None, as_json, addresses)
+        _run_node(CHANNEL, loaded, None, as_json, addresses=addresses)
 
 
 def _run_node(
@@ -127,6 +135,7 @@ def _run_node(
     scenario: Scenario,
     out: Path | None,
     as_json: bool,
+    watch: tuple[bool, str | None, str | None] = (False, None, None),
     addresses: Mapping[str, Address] | None = None,
     clock: HostClock | None = None,
 ) -> None:
@@ -139,7 +148,8 @@ def _run_node(
         else:
             _announce(role, addresses)
 
-    run_alone(role, watcher, addresses, clock or HostClock(scenario.recipe.speed), announce)
+    with watching(watcher, *watch):
+        run_alone(role, watcher, addresses, clock or HostClock(scenario.recipe.speed), announce)
     conclude(watcher, f"the {role} node", as_json)
 
 

@@ -1,6 +1,7 @@
 """Commands that need no network."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +14,7 @@ from estimator_node.sinks.files import FileSink
 from farstate.cli import options, terminal
 from farstate.cli.design_view import design_view
 from farstate.cli.ending import exit_after
-from farstate.cli.figures import ratio, reasons
+from farstate.cli.figures import figure, ratio, reasons
 from farstate.cli.fit_view import fit_view
 from farstate.cli.summary_view import source_remark
 from farstate.design import design as design_report
@@ -21,8 +22,8 @@ from farstate.filtering import LogFilter
 from farstate.launch.watcher import on_stop_signal
 from farstate.reports.files import write_design
 from farstate.reports.page import make_folder
-from farstate.scenario import load_scenario
-from runtime.core import Notice
+from farstate.scenario import Scenario, load_scenario
+from runtime.core import Event, Notice, Report
 from runtime.errors import RunError
 from runtime.scenario.settings import validate
 
@@ -45,10 +46,12 @@ def fit(
     trace: Annotated[
         Path,
         Argument(
-            metavar="TRACE", help="The output of ping, or a table of sequence numbers, delays or times."
+            metavar="TRACE", help="Output of ping, a table of delays or sequence numbers, or a recording."
         ),
     ],
-    column: Annotated[str | None, Option(metavar="NAME", help="The table's column of delays.")] = None,
+    column: Annotated[
+        str | None, Option(metavar="NAME", help="A table's column of delays, or a recording's sensor.")
+    ] = None,
     unit: Annotated[
         str | None, Option(metavar="s|ms|us|ns", help="Of delays or times, if no name says.")
     ] = None,
@@ -72,11 +75,54 @@ def filter_log(
     """Run the scenario's estimators over a log. Estimates go to standard output."""
     loaded = load_scenario(scenario)
     job = LogFilter(loaded, log)
-    sink = FileSink(loaded.model, sys.stdout.fileno(), format.value, patient=True)
+    if not _print_estimates(loaded, job.events(), format):
+        return
+    report = job.report()
+    terminal.say(source_remark("Log", report["source"]))
+    _say_fates(report["estimators"])
+
+
+def replay(
+    recording: Annotated[
+        Path, Argument(metavar="RECORDING", help="An MCAP file, such as results/recording.mcap.")
+    ],
+    scenario: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Use this scenario's estimators and model on the same arrivals."),
+    ] = None,
+    format: options.Format = options.FileFormat.csv,
+) -> None:
+    """Run estimators again on a recording. Estimates go to standard output."""
+    from farstate.recording.replay import Replay
+
+    job = Replay(recording, scenario)
+    if not job.from_the_start:
+        terminal.warn(
+            "this is a later part, so the estimators start afresh, and at first differ from the live ones"
+        )
+    if not _print_estimates(job.scenario, job.events(), format):
+        return
+    if job.recording.cut_short:
+        terminal.warn(
+            f"{job.recording.cut_short} is cut short or damaged, and was replayed as far as it is sound"
+        )
+    _say_fates(job.report())
+    if job.differing:
+        terminal.warn(
+            f"{job.differing:,} of {job.compared:,} estimates differ from the recorded ones; "
+            "another processor, release or choice of kernels changes the last digits"
+        )
+    elif job.compared:
+        terminal.say(f"All {job.compared:,} estimates are identical to the recorded ones.")
+
+
+def _print_estimates(scenario: Scenario, events: Iterator[Event], format: options.FileFormat) -> bool:
+    """False if the reader left, as `head` does."""
+    sink = FileSink(scenario.model, sys.stdout.fileno(), format.value, patient=True)
     signals: list[int] = []
     try:
         with on_stop_signal(signals.append):
-            for event in job.events():
+            for event in events:
                 if isinstance(event, Notice):
                     terminal.warn(event.text)
                 elif isinstance(event, Published):
@@ -85,14 +131,16 @@ def filter_log(
                     break
     finally:
         sink.close()
-    if sink.reader_left:  # as after `| head`
-        return
+    if sink.reader_left:
+        return False
     if problem := sink.problem():
         raise RunError(problem)
     exit_after(signals[0] if signals else None)
+    return True
 
-    report = job.report()
-    terminal.say(source_remark("Log", report["source"]))
-    for name, entry in report["estimators"].items():
+
+def _say_fates(estimators: Report) -> None:
+    for name, entry in estimators.items():
         packets = reasons({"used": entry["used"]} | entry["rejected"]) or "nothing used"
-        terminal.say(f"{name}: {packets}; NIS {ratio(entry['nis'])}.")
+        error = f"; RMS error {figure(entry['rms'])}" if entry.get("rms") is not None else ""
+        terminal.say(f"{name}: {packets}; NIS {ratio(entry['nis'])}{error}.")

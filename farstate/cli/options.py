@@ -32,3 +32,9 @@ Transport = Annotated[
     str | None, Option(metavar="udp|mqtt", help="Use this transport in place of the scenario's.")
 ]
 Ip = Annotated[bool, Option("--ip", help="Impair IP packets, between two network namespaces. Linux only.")]
+Record = Annotated[
+    Path | None, Option(metavar="FILE", help="Record to this MCAP file, or the next free number after it.")
+]
+Dashboard = Annotated[bool, Option("--dashboard", help="Serve a live page on loopback.")]
+DashboardAddress = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the live page here.")]
+Metrics = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics here.")]

@@ -11,6 +11,7 @@ from farstate.cli import options, terminal
 from farstate.cli.ending import check_standard_output, conclude
 from farstate.cli.figures import table
 from farstate.cli.progress import progress
+from farstate.cli.watching import watching
 from farstate.launch.supervisor import run_processes
 from farstate.launch.virtual import run_virtual
 from farstate.launch.watcher import Watcher, on_stop_signal
@@ -18,6 +19,8 @@ from farstate.reports.history import History
 from farstate.scenario import load_scenario
 from runtime.devices.places import Stream
 from runtime.errors import InputError
+
+_STEPS_TO_WATCH = 60_000
 
 
 def run(
@@ -29,11 +32,19 @@ def run(
     transport: options.Transport = None,
     ip: options.Ip = False,
     out: options.Out = None,
+    record: options.Record = None,
+    dashboard: options.Dashboard = False,
+    dashboard_address: options.DashboardAddress = None,
+    metrics: options.Metrics = None,
     as_json: options.Json = False,
 ) -> None:
     """Run all three nodes on this machine, and summarise."""
-    loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport, ip=ip)
+    loaded = load_scenario(
+        scenario, speed=speed, steps=steps, seed=seed, transport=transport, ip=ip, record=record
+    )
     check_standard_output(loaded, as_json)
+    if virtual and (dashboard or dashboard_address or metrics):
+        raise InputError("a virtual run is over too soon to watch; leave out --virtual, and see --speed")
     watcher, history = Watcher(loaded, out, terminal.warn), History()
     if out:
         watcher.tracers.append(history.note)
@@ -41,7 +52,10 @@ def run(
     if loaded.settings.steps is None and not all(isinstance(s.source, Path | Stream) for s in loaded.sensors):
         terminal.say("No steps are set, so this runs until Ctrl-C.")
     with on_stop_signal(watcher.interrupt):
-        with progress(watcher) as update:
+        with (
+            watching(watcher, dashboard, dashboard_address, metrics, controls=True),
+            progress(watcher) as update,
+        ):
             (run_virtual if virtual else run_processes)(watcher, update)
         pace = "" if speed == 1 else f" at speed {speed:g}"
         how = (
@@ -60,6 +74,10 @@ def demo(
     transport: options.Transport = None,
     ip: options.Ip = False,
     out: options.Out = None,
+    record: options.Record = None,
+    dashboard: options.Dashboard = False,
+    dashboard_address: options.DashboardAddress = None,
+    metrics: options.Metrics = None,
     as_json: options.Json = False,
 ) -> None:
     """Run a bundled example as three processes, and show the result."""
@@ -68,7 +86,10 @@ def demo(
             f"{example} is an experiment; run: farstate init {example} && farstate compare {example}.toml"
         )
     terminal.say(examples.description(example))
-    run(examples.path(example), steps, seed, speed, virtual, transport, ip, out, as_json)
+    if steps is None and (dashboard or dashboard_address):  # five seconds are too few to open a browser in
+        steps = _STEPS_TO_WATCH
+    watch = dashboard, dashboard_address, metrics
+    run(examples.path(example), steps, seed, speed, virtual, transport, ip, out, record, *watch, as_json)
     terminal.say(f"To make it your own: farstate init {example}")
 
 

@@ -130,6 +130,8 @@ def _remarks(summary: Report) -> Iterator[str]:
             yield f"Clock of {name}: offset {clock['offset']:+,.4f} s, {drift}, {trip}."
     if summary["controller"] is not None:
         yield source_remark("Outside controller", summary["controller"])
+    if summary["changes"]:
+        yield "The link was changed during the run, so the predictions do not hold."
     notes: dict[str, list[str]] = {}
     for name, entry in summary["estimators"].items():
         for assumption in entry["assumes"]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from farstate import __version__
 from farstate.scenario import Scenario
+from runtime.devices.places import Function
 from runtime.errors import InputError
 from runtime.scenario.settings import Settings
 from runtime.scenario.transport import TransportSettings
@@ -27,6 +28,8 @@ def fingerprint(scenario: Scenario, warm_up: int, *, live: bool) -> str:
 def _files(value: object) -> Iterator[Path]:
     if isinstance(value, Path):
         yield value
+    elif isinstance(value, Function):
+        yield from filter(Path.is_file, [value.folder / f"{value.module.replace('.', '/')}.py"])
     elif isinstance(value, list):
         for item in value:
             yield from _files(item)

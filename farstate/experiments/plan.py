@@ -146,7 +146,7 @@ def _case(
         for key, value in (overrides | point).items():
             with located(key):
                 assign(document, key, value)
-        document.pop("output", None)
+        document = {key: value for key, value in document.items() if key not in ("output", "recording")}
         try:
             scenario = Scenario(Recipe(home, document))
         except InputError as error:

@@ -20,6 +20,7 @@ from farstate.scenario import Recipe, Scenario
 from runtime.arrays import Array, covariance
 from runtime.core import CONTROL_ACK, Report
 from runtime.errors import InputError
+from runtime.scenario.settings import Own
 
 BINS_PER_E = 200  # the tail's histogram has bins half a percent wide
 
@@ -106,19 +107,21 @@ def run_batch(batch: Batch) -> list[Report]:
     results = []
     for run in batch.runs:
         trial = Trial(scenario, run, batch.warm_up)
-        run_virtual(trial, bank=pickle.loads(bank))
+        run_virtual(trial, bank=pickle.loads(bank) if bank else None)
         results.append(trial.result())
     return results
 
 
 @functools.lru_cache(maxsize=4)
-def _prepare(recipe: bytes, expected: str, warm_up: int) -> tuple[Scenario, bytes]:
+def _prepare(recipe: bytes, expected: str, warm_up: int) -> tuple[Scenario, bytes | None]:
     """Files are read, and gains designed, once for many runs."""
     scenario = Scenario(pickle.loads(recipe))
     if fingerprint(scenario, warm_up, live=False) != expected:
         raise InputError(
             "a worker has another release of farstate, or other contents in the scenario's files"
         )
+    if any(isinstance(settings, Own) for settings in scenario.estimators.values()):  # it may not be copied
+        return scenario, None
     return scenario, pickle.dumps(
         build_bank(scenario, scenario.steps, acknowledged=CONTROL_ACK in scenario.links)
     )

@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import gc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from typing import Any
 
 from channel_emulator.core import ChannelCore
 from channel_emulator.link import Link
@@ -22,7 +23,57 @@ from runtime.systemd import keep_systemd_informed
 from runtime.transports.address import Address
 
 _PROXY_STEP = 0.004  # with no model, a release counts as late after a quarter of this: 1 ms
+_PULSE_PERIOD = 0.11  # seconds
 _HEAD_START = 0.2  # seconds from a sensor's start to its step 0
+
+
+class LoneNode:
+    """Everything but the event loop, which is the command's or the user's own."""
+
+    def __init__(
+        self,
+        role: str,
+        watcher: Watcher,
+        addresses: Mapping[str, Address],
+        clock: HostClock,
+        head_start: float = 0.0,
+    ) -> None:
+        scenario = watcher.scenario
+        self._role, self._watcher = role, watcher
+        self.connections = Connections(role, scenario, lambda text: watcher.note(Notice(text)))
+        self.connections.open_links(addresses)
+        self.connections.open_devices()
+        wait = nanoseconds(head_start * clock.speed)
+        start = Start(lambda: clock.now() + wait, clock.identity(), False, watcher.tracing, watcher.records)
+        core = BUILDERS[role](scenario, start)
+        self._outlet = None
+        if role == ESTIMATOR:
+            watcher.predict()
+        watcher.open_files(patient=False)
+        if role == ESTIMATOR:
+            self._outlet = Outlet(
+                scenario, watcher.out, watcher.note, open_network=self.connections.open_output
+            )
+        self.driver = LiveDriver(core, self.connections.ports, clock, self._note, self.connections.services)
+
+    async def keep_pulsing(self) -> None:
+        while True:
+            await asyncio.sleep(_PULSE_PERIOD)
+            if self._watcher.wants_reports:
+                self.report()
+            self._watcher.pulse()
+
+    def report(self) -> None:
+        self._watcher.reports[self._role] = self.driver.report()
+
+    def close(self) -> None:
+        self.report()
+        self._watcher.failures += self._outlet.close() if self._outlet else []
+
+    def _note(self, event: Event) -> None:
+        (self._outlet or self._watcher).note(event)
+        if isinstance(event, Published) and self._outlet and self._outlet.unread:
+            self.driver.stop()
 
 
 def run_alone(
@@ -32,36 +83,25 @@ def run_alone(
     clock: HostClock,
     announce: Callable[[], None],
 ) -> None:
-    scenario = watcher.scenario
-    connections = Connections(role, scenario, lambda text: watcher.note(Notice(text)))
-    connections.open_links(addresses)
-    connections.open_devices()
-    head_start = nanoseconds(_HEAD_START * clock.speed) if role == SENSOR else 0
-    core = BUILDERS[role](scenario, Start(lambda: clock.now() + head_start, clock.identity(), together=False))
-    outlet = None
-    if role == ESTIMATOR:
-        watcher.predict()
-    watcher.open_folder(patient=False)
-    if role == ESTIMATOR:
-        outlet = Outlet(scenario, watcher.out, watcher.note, open_network=connections.open_output)
-
-    def note(event: Event) -> None:
-        (outlet or watcher).note(event)
-        if isinstance(event, Published) and outlet and outlet.unread:
-            driver.stop()
-
-    for refusal in scenario.settings.process.apply(role):
+    node, process = (
+        LoneNode(role, watcher, addresses, clock, _HEAD_START * (role == SENSOR)),
+        watcher.scenario.settings.process,
+    )
+    for refusal in process.apply(role):
         watcher.note(Notice(refusal))
-    driver = LiveDriver(core, connections.ports, clock, note, connections.services)
     try:
         _drive(
-            driver, connections.running(), watcher.interrupt, announce, role in scenario.settings.process.spin
+            node.driver,
+            node.connections.running(),
+            watcher.interrupt,
+            announce,
+            role in process.spin,
+            [node.keep_pulsing],
         )
     except RunError as error:
         watcher.failures.append(str(error))
     finally:
-        watcher.reports[role] = driver.report()
-        watcher.failures += outlet.close() if outlet else []
+        node.close()
 
 
 def run_proxy(
@@ -85,6 +125,7 @@ def _drive(
     on_signal: Callable[[int], None],
     announce: Callable[[], None],
     spin: bool = False,
+    chores: Sequence[Callable[[], Coroutine[Any, Any, None]]] = (),
 ) -> None:
     async def run() -> None:
         loop = asyncio.get_running_loop()
@@ -96,9 +137,10 @@ def _drive(
         with on_stop_signal(stop):
             async with connected:
                 announce()
-                watchdog = asyncio.create_task(keep_systemd_informed())
+                tasks = [asyncio.create_task(chore()) for chore in (keep_systemd_informed, *chores)]
                 await driver.run(spin=spin)
-                watchdog.cancel()
+                for task in tasks:
+                    task.cancel()
 
     gc.freeze()  # a full collection over all that was imported would take longer than a step
     run_loop(run())

@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import functools
 import gc
 import itertools
 import os
@@ -12,6 +13,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 
+from channel_emulator.change import Change
+from channel_emulator.core import ChannelCore
 from farstate.assembly import BUILDERS, ESTIMATOR, Start
 from farstate.launch.connections import Connections
 from farstate.launch.outlets import Outlet
@@ -47,7 +50,9 @@ class _Child:
         self._job = job
         self._outbox = outbox
         self._events: list[Event | Packed] = []
-        self._core = BUILDERS[job.role](scenario, Start(clock=job.clock, tracing=job.tracing))
+        self._core = BUILDERS[job.role](
+            scenario, Start(clock=job.clock, tracing=job.tracing, taping=job.taping)
+        )
         self._connections = Connections(
             job.role, scenario, lambda text: self._note(Notice(text)), job.together
         )
@@ -72,6 +77,8 @@ class _Child:
         finally:
             for problem in self._outlet.close() if self._outlet else ():
                 self._send(Update(failure=problem))
+        if self._outbox.lost:
+            raise RunError(f"the {self._job.role} node's reports piled up, so scores and recording have gaps")
         if self._stopped_by is not None:
             raise RunError(
                 f"the {self._job.role} node was stopped by {signal.Signals(self._stopped_by).name}"
@@ -107,8 +114,11 @@ class _Child:
 
         def obey() -> None:
             with contextlib.suppress(RuntimeError):  # the loop has already closed
-                for _ in orders:
-                    loop.call_soon_threadsafe(driver.halt)
+                for order in orders:
+                    if isinstance(order, Change) and isinstance(self._core, ChannelCore):
+                        loop.call_soon_threadsafe(driver.call, functools.partial(self._core.change, order))
+                    else:
+                        loop.call_soon_threadsafe(driver.halt)
                 loop.call_soon_threadsafe(driver.stop)
 
         def stop(number: int) -> None:

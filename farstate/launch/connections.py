@@ -14,7 +14,8 @@ from farstate.launch.wiring import is_forward, links_sent_by, topics
 from farstate.scenario import Scenario
 from runtime.core import ACTUATION, COMMAND, POLL, READING, Datagram, lane, reverse
 from runtime.devices.function import FunctionPort
-from runtime.devices.places import Function, Place, Serial, Stream, Topic, Udp
+from runtime.devices.places import Function, Place, Program, Serial, Stream, Topic, Udp
+from runtime.devices.program import ProgramPort
 from runtime.devices.standard_input import StandardInput
 from runtime.errors import located
 from runtime.transports.address import LOOPBACK, Address
@@ -146,6 +147,8 @@ class Connections:
         asks = link.replace(READING, POLL)
         if isinstance(place, Stream):
             self.ports.append(StandardInput(standard_input, sends=asks, receives=link))
+        elif isinstance(place, Program):
+            self.ports.append(ProgramPort(sends=asks, receives=link))
         elif isinstance(place, Udp):
             self.ports.append(listener := Listener(place.address, sends=asks, receives=link))
             if listener.exposed:

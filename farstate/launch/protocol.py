@@ -1,6 +1,6 @@
 """What the supervisor and its child processes say to each other, pickled over private pipes.
 
-    Job ->    <- Ready    Go ->    <- Update ...    [Halt ->]    end of file ->    <- Update (the last)
+    Job ->   <- Ready   Go ->   <- Update ...   [Change, Halt ->]   end of file ->   <- Update (the last)
 
 A child takes the end of its input as the order to exit, so it cannot outlive a supervisor that is killed.
 """
@@ -16,6 +16,7 @@ import numpy as np
 from estimator_node.bank import Published
 from estimator_node.core import Heard
 from farstate.launch.connections import Together
+from farstate.recording.tape import Call, Commanded
 from farstate.scenario import Recipe
 from runtime.core import Event, Report
 from runtime.estimation.estimate import Estimate
@@ -26,33 +27,41 @@ Packed = tuple[Any, ...]
 """An event of every step, as plain data: pickling its arrays would take longer than a step may wait."""
 
 
+_FLAT = (Sent, Heard, Call, Commanded)
+_PLACES: dict[type, int] = {kind: place for place, kind in enumerate(_FLAT)}
+_TRUTH, _PUBLISHED = -1, -2
+
+
 def pack(event: Event) -> Event | Packed:
-    if isinstance(event, Sent):
-        return (event.step,)
-    if isinstance(event, Heard):
-        return event.step, event.sensor, event.sequence, event.fate, event.steps_late, event.delay
+    if (place := _PLACES.get(type(event))) is not None:
+        return place, *[getattr(event, name) for name in _FLAT[place].__slots__]
     if isinstance(event, Truth):
-        return event.step, event.values.tobytes()
+        return _TRUTH, event.step, event.values.tobytes()
     if not isinstance(event, Published):
         return event
-    return event.step, [
-        (name, e.status, e.age, e.x.tobytes(), e.P.tobytes(), None if e.z is None else e.z.tobytes())
-        for name, e in event.estimates.items()
-    ]
+    return (
+        _PUBLISHED,
+        event.step,
+        [
+            (name, e.status, e.age, e.x.tobytes(), e.P.tobytes(), () if e.z is None else (e.z, e.Pz))
+            for name, e in event.estimates.items()
+        ],
+    )
 
 
 def unpack(event: Event | Packed) -> Event:
     if isinstance(event, Event):
         return event
-    if len(event) != 2:
-        return Sent(*event) if len(event) == 1 else Heard(*event)
-    step, contents = event
-    if isinstance(contents, bytes):
+    if event[0] >= 0:
+        flat: Event = _FLAT[event[0]](*event[1:])
+        return flat
+    kind, step, contents = event
+    if kind == _TRUTH:
         return Truth(step, np.frombuffer(contents))
     estimates = {}
     for name, status, age, mean, spread, target in contents:
-        x, z = np.frombuffer(mean), None if target is None else np.frombuffer(target)
-        estimates[name] = Estimate(step, x, np.frombuffer(spread).reshape(len(x), -1), status, age, z)
+        x = np.frombuffer(mean)
+        estimates[name] = Estimate(step, x, np.frombuffer(spread).reshape(len(x), -1), status, age, *target)
     return Published(step, estimates)
 
 
@@ -66,6 +75,7 @@ class Job:
     streams: tuple[int, int]
     """The descriptors of the user's standard input and output."""
     tracing: bool
+    taping: bool
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,7 @@ class _Supervisor:
         self._inbox: queue.SimpleQueue[tuple[_Node, object]] = queue.SimpleQueue()
         self._said: Counter[tuple[str, str]] = Counter()
         self._nodes: dict[str, _Node] = {}
+        self._running = False
 
     def run(self) -> None:
         try:
@@ -101,7 +102,9 @@ class _Supervisor:
             if started := self._start():
                 _stand_back()
                 ends = [self._nodes[SENSOR], self._nodes[ESTIMATOR]]
+                self._running = True
                 self._wait(lambda: self._troubled() or self._is_over())
+                self._running = False
                 for node in ends:
                     node.tell(Halt())
                 self._wait(lambda: all(node.finished or node.gone for node in ends), _PATIENCE)
@@ -138,6 +141,7 @@ class _Supervisor:
                     clock,
                     self._streams,
                     self._watcher.tracing,
+                    self._watcher.records,
                 )
             )
         self._wait(lambda: self._troubled() or all(node.addresses is not None for node in nodes))
@@ -185,6 +189,9 @@ class _Supervisor:
                 patience -= time.monotonic() - began
                 self._handle(node, message)
             self._on_progress()
+            self._watcher.pulse()
+            while self._running and not self._watcher.changes.empty():
+                self._nodes[CHANNEL].tell(self._watcher.changes.get())
 
     def _is_echo(self, node: _Node, notice: Notice) -> bool:
         """Whether another node has said the same, as all do of a broker."""
@@ -238,7 +245,7 @@ def run_processes(watcher: Watcher, on_progress: Callable[[], None] = lambda: No
     watcher.predict()
     with contextlib.ExitStack() as stack:
         hosts, broker = stack.enter_context(two_hosts()) if scenario.at_ip_level else None, None
-        watcher.open_folder(patient=True)
+        watcher.open_files(patient=True)
         if transport.kind == "mqtt" and transport.broker is None:
             broker = stack.enter_context(local_broker(mosquitto(), hosts[1] if hosts else None))
         together = Together(secrets.token_hex(4), broker, hosts)

@@ -30,13 +30,13 @@ def run_virtual(
     watcher: Watcher, on_progress: Callable[[], None] = lambda: None, bank: Bank | None = None
 ) -> None:
     """A `bank` that is fresh from `build_bank` saves designing the estimators again."""
-    scenario, start = watcher.scenario, Start(tracing=watcher.tracing)
+    scenario, start = watcher.scenario, Start(tracing=watcher.tracing, taping=watcher.records)
     _check_that_nothing_is_real(scenario)
     sensor, channel = build_sensor(scenario, start), build_channel(scenario, start)
     estimator = build_estimator(scenario, start, bank)
     cores: dict[str, Core] = {SENSOR: sensor, CHANNEL: channel, ESTIMATOR: estimator}
     watcher.predict()
-    watcher.open_folder(patient=True)
+    watcher.open_files(patient=True, live=False)
     outlet = Outlet(scenario, watcher.out, watcher.note, patient=True)
     if any(isinstance(output.to, Udp | Topic) for output in scenario.settings.output):
         watcher.note(Notice("outputs on the network are left out on the virtual clock"))

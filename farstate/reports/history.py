@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimator_node.bank import Published
-from estimator_node.core import Heard
+from estimator_node.core import PROBE_REPLY, Heard
 from runtime.arrays import Array
 from runtime.core import Event
 from sensor_node.core import Sent
@@ -14,11 +14,11 @@ from sensor_node.core import Sent
 FATES = ("on time", "late, and used", "rejected", "lost")
 _POINTS = 3000
 _BINS = 120
-_REPEATS = ("duplicate", "replayed")
+_REPEATS = ("duplicate", "replayed", PROBE_REPLY)
 
 
 def fate_of(heard: Heard) -> str | None:
-    """One of FATES; None for a copy of a packet that has been counted."""
+    """One of FATES; None for a copy of a packet, or one that holds no data."""
     if heard.fate in _REPEATS:
         return None
     return FATES[2 if heard.fate != "used" else bool(heard.steps_late)]
@@ -30,7 +30,8 @@ class History:
         self.estimates: list[Array] = []
         """For each step kept: by estimator, the mean and the deviation of each state."""
         self.truths: list[Array | None] = []
-        self.packets: list[Heard] = []
+        self.packets: list[tuple[int, float, str]] = []
+        """The step, delay and fate of some that arrived."""
         self.bin_steps = 1
         self._counts: Counter[tuple[int, str]] = Counter()
         self._stride = self._packet_stride = 1
@@ -55,8 +56,10 @@ class History:
             self._count(event.step, "sent")
         elif isinstance(event, Heard) and (fate := fate_of(event)):
             self._count(event.step, fate)
+            if event.delay is None:
+                return
             if self._heard % self._packet_stride == 0:
-                self.packets.append(event)
+                self.packets.append((event.step, event.delay, fate))
             self._heard += 1
             if len(self.packets) > _POINTS:
                 self.packets, self._packet_stride = self.packets[::2], 2 * self._packet_stride

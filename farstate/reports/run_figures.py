@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
-from farstate.reports.history import FATES, History, fate_of
+from farstate.reports.history import FATES, History
 from farstate.scenario import Scenario
 from runtime.arrays import Array
 
@@ -80,19 +80,13 @@ def _fates(scenario: Scenario, history: History) -> Drawing:
     )
     floor, entries = np.zeros(counts.shape[1]), []
     for (fate, colour), rates in zip(_FATE_COLOURS.items(), counts / np.diff(edges) / dt, strict=True):
-        packets = [packet for packet in history.packets if fate_of(packet) == fate]
-        above.plot(
-            [p.step * dt for p in packets],
-            [p.delay * 1000 for p in packets],
-            ".",
-            color=colour,
-            markersize=2.5,
-        )
+        points = np.array([(step * dt, delay * 1000) for step, delay, its in history.packets if its == fate])
+        above.plot(*points.reshape(-1, 2).T, ".", color=colour, markersize=2.5)
         entries.append(
             (below.stairs(floor + rates, edges * dt, baseline=floor, fill=True, color=colour), fate)
         )
         floor = floor + rates
-    if delays := [packet.delay * 1000 for packet in history.packets]:
+    if delays := [delay * 1000 for _, delay, _ in history.packets]:
         fit_scale(above, "y", [float(np.median(delays)), max(delays)] if min(delays) > 0 else [])
     above.set_ylabel("Delay (ms)")
     below.set(ylabel="Packets a second", xlabel="Time of sampling (s)")
@@ -101,6 +95,6 @@ def _fates(scenario: Scenario, history: History) -> Drawing:
     first = next(iter(scenario.estimators))
     return Drawing(
         "packets",
-        f"Delays, and each packet's fate at {first}. One still under way at the end counts as lost.",
+        f"Delays, and each packet's fate at {first}.",
         figure,
     )

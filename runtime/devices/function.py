@@ -2,22 +2,18 @@
 
 import asyncio
 import contextlib
-import functools
-import importlib
 import inspect
 import json
-import sys
 import threading
 from collections import Counter
-from collections.abc import Awaitable, Callable
-from pathlib import Path
+from collections.abc import Awaitable
 from typing import Any
 
 import numpy as np
 
 from runtime.core import Datagram, Report
+from runtime.devices.loading import load_function
 from runtime.devices.places import Function
-from runtime.errors import InputError
 from runtime.transports.port import Deliver, Notify
 
 _ASYNC_PATIENCE = 10.0  # seconds after which an async call is cancelled; a plain one cannot be
@@ -33,7 +29,7 @@ class FunctionPort:
     def __init__(self, place: Function, notify: Notify, *, sends: str, receives: str) -> None:
         self.sends, self.receives = sends, receives
         self._place = place
-        self._function = _load(place)
+        self._function = load_function(place)
         self._notify = notify
         self._counts: Counter[str] = Counter()
         self._changed = threading.Condition()
@@ -109,19 +105,3 @@ async def _in_time(call: Awaitable[Any]) -> Any:
 
 def _as_numbers(value: Any) -> Any:
     return np.asarray(value, dtype=float).squeeze().tolist()
-
-
-def _load(place: Function) -> Callable[..., Any]:
-    # Last on the path, so that the user's files cannot hide a package that we have yet to import.
-    sys.path += [
-        str(folder) for folder in (place.folder.resolve(), Path.cwd()) if str(folder) not in sys.path
-    ]
-    try:
-        function: Any = functools.reduce(
-            getattr, place.name.split("."), importlib.import_module(place.module)
-        )
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{place}: cannot load it: {type(error).__name__}: {error}") from None
-    if not callable(function):
-        raise InputError(f"{place}: expected a function, found {type(function).__name__}")
-    return function  # type: ignore[no-any-return]

@@ -38,11 +38,16 @@ class Function:
 
 
 @dataclass(frozen=True)
+class Program:
+    """The Python program that the sensor node is a part of. No scenario file spells it."""
+
+
+@dataclass(frozen=True)
 class Topic:
     name: str
 
 
-Place = Path | Stream | Udp | Serial | Function | Topic
+Place = Path | Stream | Udp | Serial | Function | Program | Topic
 
 _EXAMPLES = {
     Path: "a file name",
@@ -55,11 +60,13 @@ _EXAMPLES = {
 
 
 def parse_place(text: object, folder: Path, allowed: tuple[type, ...]) -> Place:
+    if isinstance(text, Program):
+        return text
     place = _parse(text, folder) if isinstance(text, str) and text else None
     if place is None or not isinstance(place, allowed):
         *most, last = (_EXAMPLES[kind] for kind in allowed)
         found = "an address with a login" if "@" in str(text) else repr(text)
-        raise InputError(f"expected {', '.join(most)} or {last}, found {found}")
+        raise InputError(f"expected {' or '.join(filter(None, (', '.join(most), last)))}, found {found}")
     return place
 
 

@@ -87,6 +87,11 @@ class LiveDriver:
         self._handle(self.core.close)
         self._arm()
 
+    def call(self, act: Callable[[int], Sequence[Output]]) -> None:
+        """Carry out some other call to the core, which is given the time."""
+        self._handle(act, self._clock.now())
+        self._arm()
+
     def stop(self) -> None:
         self._stopping.set()
 

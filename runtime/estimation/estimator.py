@@ -28,7 +28,10 @@ class Estimator:
     """
 
     kind: str
+    designed_arrival: Array | None = None
+    """For fixed gains: the packets a step that they expect within each delay."""
     handles_correlated_noise = False
+    handles_angles = False
     _takes_plain_samples = True  # whether a lone sample may go to the buffer without passing `_take`
 
     def __init__(
@@ -45,7 +48,7 @@ class Estimator:
                 f"model: expected a farstate.Model, found {type(model).__name__}; "
                 "Model.from_system converts a state-space system"
             )
-        self.check_noise(model)
+        self.check_model(model)
         self.model = model
         self.max_delay = whole("max_delay", max_delay, 0, limits.MAX_DELAY)
         self.window = whole("window", window, 1, limits.WINDOW)
@@ -62,12 +65,14 @@ class Estimator:
         self._has_target = bool(model.targets)
 
     @classmethod
-    def check_noise(cls, model: Model) -> None:
+    def check_model(cls, model: Model) -> None:
         if model.N.any() and not cls.handles_correlated_noise:
             raise InputError(
                 f"{cls.kind} cannot handle correlated noise (N, or G H' other than 0); "
                 "use kalman, buffered or stationary"
             )
+        if model.turns.any() and not cls.handles_angles:
+            raise InputError(f"{cls.kind} cannot handle angles; use kalman, buffered, static-gain or smart")
 
     def receive(self, step: int, y: ArrayLike, *, reading: int = 0) -> str:
         """Take the measurement of `step`, in which NaN marks a missing component.
@@ -154,8 +159,13 @@ class Estimator:
     @property
     def nis(self) -> float | None:
         """The mean normalised innovation squared per component: near 1 if the model fits the readings."""
-        squared, freedom = self._buffer.settled_innovations + self._buffer.beliefs.innovations.sum(axis=0)
+        squared, freedom = self.innovations
         return float(squared / freedom) if freedom else None
+
+    @property
+    def innovations(self) -> Array:
+        """The sum of the normalised innovations squared so far, and their degrees of freedom."""
+        return np.asarray(self._buffer.settled_innovations + self._buffer.beliefs.innovations.sum(axis=0))
 
     @property
     def infinite_values(self) -> int:

@@ -11,6 +11,9 @@ class System:
     def __init__(self, model: Model) -> None:
         self.A, self.C, self.Q, self.R, self.N = model.A, model.C, model.Q, model.R, model.N
         self.correlated = bool(model.N.any())
+        self.turns, self.has_angles = model.turns, bool(model.turns.any())
+        self.outlying = np.full(len(model.C) + 1, np.inf)
+        """By the number of components: the NIS above which a reading is damped."""
         self.identity = np.eye(len(model.A))
         # Far above any useful variance, yet low enough that an update from it still resolves the noise.
         sensitivity = np.abs(model.C).max(axis=1)

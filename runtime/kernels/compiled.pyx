@@ -5,7 +5,7 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
-from libc.math cimport INFINITY, NAN, exp, fabs, log
+from libc.math cimport INFINITY, NAN, exp, fabs, log, rint
 from libc.string cimport memcpy, memset
 
 import numpy as np
@@ -93,6 +93,8 @@ cdef class Kernels:
         r.Q, r.R = self.constant(system.Q), self.constant(system.R)
         r.x0, r.P0 = self.constant(beliefs.x0), self.constant(beliefs.P0)
         r.gains = NULL if self.gains is None else self.constant(self.gains)
+        r.turns = self.constant(system.turns) if system.has_angles else NULL
+        r.outlying = self.constant(system.outlying)
         if r.correlated:
             J = system.N @ np.linalg.pinv(system.R, hermitian=True)
             r.J, r.decorrelated_A = self.constant(J), self.constant(system.A - J @ system.C)

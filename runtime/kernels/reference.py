@@ -3,7 +3,7 @@
 import numpy as np
 
 from runtime import limits
-from runtime.arrays import Array, solve, square_root, symmetric
+from runtime.arrays import Array, nearest_turn, solve, square_root, symmetric
 from runtime.kernels.buffers import Beliefs, Evidence, System
 
 # An update that shrinks the covariance by more than this has cancelled too many digits to be trusted.
@@ -52,10 +52,14 @@ def update(system: System, x: Array, P: Array, reading: Array) -> tuple[Array, A
 
     Returns x, P, the normalised innovation squared, and the number of components used.
     """
-    y, C, R = present(system, reading)
+    y, C, R = present(system, unwrapped(system, reading, x))
     innovation = y - C @ x
     CP = C @ P
     solved = solve(CP @ C.T + R, np.column_stack((CP, innovation)))
+    if (excess := innovation @ solved[:, -1] / system.outlying[len(y)]) > 1:
+        # Huber's weight. The correction still grows to a limit and never falls to nothing, so no lock-out.
+        R = R * np.sqrt(excess)
+        solved = solve(CP @ C.T + R, np.column_stack((CP, innovation)))
     K = solved[:, :-1].T
     return x + K @ innovation, joseph(system, P, K, C, R), float(innovation @ solved[:, -1]), len(y)
 
@@ -97,7 +101,7 @@ def static_gain_step(
     slot = step % beliefs.slots
     beliefs.innovations[slot] = 0
     for reading in readings(evidence, step):
-        y, C, R = present(system, reading)
+        y, C, R = present(system, unwrapped(system, reading, x))
         K = gains[last - step][:, ~np.isnan(reading)]
         innovation = y - C @ x
         if last - step == len(gains) - 1:
@@ -109,6 +113,10 @@ def static_gain_step(
 def readings(evidence: Evidence, step: int) -> Array:
     slot = step % evidence.slots
     return evidence.readings[slot, : evidence.counts[slot]]
+
+
+def unwrapped(system: System, reading: Array, x: Array) -> Array:
+    return nearest_turn(reading, system.C @ x, system.turns) if system.has_angles else reading
 
 
 def present(system: System, reading: Array) -> tuple[Array, Array, Array]:

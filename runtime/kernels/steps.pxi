@@ -15,6 +15,8 @@ cdef struct Rings:
     const double *decorrelated_A
     const double *decorrelated_Q
     const double *gains
+    const double *turns  # NULL if no output is an angle
+    const double *outlying
     # Evidence
     double *readings
     long long *counts
@@ -80,6 +82,14 @@ cdef Reading present(Rings* r, const double* y, const double* K, double* kept) n
     if K != NULL:
         K = r.some_K
     return Reading(count, kept, r.some_C, r.some_R, K)
+
+
+cdef const double* unwrapped(Rings* r, const double* y, const double* x, double* moved) noexcept nogil:
+    cdef int i
+    product(True, 1, r.m, r.n, y, -1, x, r.C, moved)
+    for i in range(r.m):
+        moved[i] = y[i] - r.turns[i] * rint(moved[i] / r.turns[i]) if r.turns[i] else y[i]
+    return moved
 
 
 cdef inline void coast(Rings* r, int n, const double* A, const double* Q, const double* before,
@@ -164,13 +174,17 @@ cdef inline bint update(Rings* r, int n, int m, Reading* reading, bint judged, d
     """With the reading's own gain if it has one, and then with no inverse unless it is `judged`."""
     cdef double surprise[MOST]
     cdef double scratch[MOST]
+    cdef double squared
     cdef const double* K = reading.K
     product(True, 1, m, n, reading.y, -1, x, reading.C, surprise)
     product(False, m, n, n, NULL, 1, reading.C, P, r.CP)
     if judged:
         if not innovation_covariance(r, n, m, reading, P):
             return False
-        innovations[0] += normalised(m, r.S, surprise, scratch)
+        squared = normalised(m, r.S, surprise, scratch)
+        if squared > r.outlying[m]:
+            return False
+        innovations[0] += squared
         innovations[1] += m
     if K == NULL:
         best_gain(r, n, m)
@@ -186,6 +200,8 @@ cdef inline bint sized_step(Rings* r, int n, long long step, const double* gain,
     cdef double* P = r.P + slot * n * n
     cdef double* innovations = r.innovations + slot * 2
     cdef double kept[MOST]
+    cdef double moved[MOST]
+    cdef const double* y
     cdef Reading reading
     cdef bint done
     if step == r.start:
@@ -195,7 +211,8 @@ cdef inline bint sized_step(Rings* r, int n, long long step, const double* gain,
         return False
     innovations[0] = innovations[1] = 0
     for row in range(r.counts[known]):
-        reading = present(r, r.readings + (known * r.rows + row) * r.m, gain, kept)
+        y = r.readings + (known * r.rows + row) * r.m
+        reading = present(r, y if r.turns == NULL else unwrapped(r, y, x, moved), gain, kept)
         if reading.m == 1:
             done = update(r, n, 1, &reading, judged, x, P, innovations)
         elif reading.m == 2:

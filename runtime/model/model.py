@@ -3,7 +3,7 @@
 import copy
 import numbers
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from runtime import limits
 from runtime.arrays import Array, covariance, finite, floats, matrix, vector
-from runtime.errors import InputError, located
+from runtime.errors import InputError, located, suggest
 from runtime.model.discretise import discretise
 from runtime.model.names import name_each
 
@@ -31,6 +31,8 @@ class Model:
 
     G and H may replace Q, R and N: w = G n and e = H n for unit white noise n. Cz and Dz add a target
     z = Cz x + Dz n, which is estimated along with the state.
+
+    `angles` gives "rad" or "deg" for each output that is an angle. Its innovation goes the short way round.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class Model:
         outputs: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         targets: Sequence[str] | None = None,
+        angles: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(continuous, bool | np.bool_):
             raise InputError(f"continuous: expected True or False, found {continuous!r}")
@@ -69,6 +72,10 @@ class Model:
         self.outputs = _names("outputs", outputs, m, "y", "row of C")
         self.inputs = _names("inputs", inputs, self.B.shape[1], "u", "column of B")
         self.targets = _names("targets", targets, q, "z", "row of Cz")
+
+        with located("angles"):
+            self.turns = _turns(angles or {}, self.outputs)
+            """A full turn of each output that is an angle, and 0 for the others."""
 
         self.x0 = np.zeros(n) if x0 is None else finite("x0", vector("x0", x0, n))
         self.P0 = covariance("P0", P0, n)
@@ -87,6 +94,11 @@ class Model:
         self.fingerprint = zlib.crc32(
             b"|".join(b"" if value is None else np.asarray(value, ">f8").tobytes() for value in given)
         )
+
+        if angles:
+            self.fingerprint = zlib.crc32(self.turns.astype(">f8").tobytes(), self.fingerprint)
+            if noise[n : n + m, :n].any() or noise[n : n + m, n + m :].any():
+                raise InputError("angles cannot be combined with correlated noise")
 
         if continuous:
             if noise[:n, n:].any():
@@ -148,6 +160,27 @@ def seen_through(model: Model, outputs: Collection[str]) -> Model:
     C[unseen] = noise[rows] = noise[:, rows] = 0
     noise[rows, rows] = model.noise.max() or 1.0
     return with_sensor(model, C, noise)
+
+
+def state_turns(model: Model) -> Array:
+    """A full turn of each state that an angle output shows on its own, and 0 for the others."""
+    turns = np.zeros(len(model.states))
+    for row, turn in zip(model.C, model.turns, strict=True):
+        if turn and np.count_nonzero(row) == 1:
+            turns[row != 0] = turn / abs(row.sum())
+    return turns
+
+
+def _turns(angles: Mapping[str, str], outputs: Sequence[str]) -> Array:
+    full = {"rad": 2 * np.pi, "deg": 360.0}
+    if not isinstance(angles, Mapping):
+        raise InputError(f'expected a unit for each, as in {{ {outputs[0]} = "rad" }}, found {angles!r}')
+    for name, unit in angles.items():
+        if name not in outputs:
+            raise InputError(f"no output {name!r}; {suggest(str(name), outputs)}")
+        if not isinstance(unit, str) or unit not in full:
+            raise InputError(f'{name}: expected "rad" or "deg", found {unit!r}')
+    return np.array([full[angles[name]] if name in angles else 0.0 for name in outputs])
 
 
 def _repeats_an_output(C: Array, R: Array) -> bool:

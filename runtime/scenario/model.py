@@ -23,6 +23,7 @@ class ModelSettings(Settings):
     outputs: list[str] | None = None
     inputs: list[str] | None = None
     targets: list[str] | None = None
+    angles: Any = None
     A: Any = None
     B: Any = None
     C: Any = None

@@ -1,7 +1,7 @@
 """Parts for describing a section of the scenario file, and for saying what is wrong with one."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Generic, TypeVar
 
@@ -17,7 +17,8 @@ from pydantic import (
     model_validator,
 )
 
-from runtime.devices.places import parse_place
+from runtime.devices.loading import load_function
+from runtime.devices.places import Function, parse_place
 from runtime.errors import InputError, suggest
 from runtime.model.names import check_name
 from runtime.scenario.units import seconds
@@ -43,15 +44,41 @@ class Settings(BaseModel):
         return table
 
 
+class Own(Settings):
+    """A table whose kind is the user's own: "python:module:name", or one that they have registered."""
+
+    kind: str
+    factory: Any
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    def make(self, *arguments: object) -> Any:
+        """The module is loaded only now, so a host needs only the code that its own node runs."""
+        factory = load_function(self.factory) if isinstance(self.factory, Function) else self.factory
+        try:
+            return factory(*arguments, **self.options)
+        except Exception as error:
+            raise InputError(f"{self.kind} raised {type(error).__name__}: {error}") from error
+
+
 Section = TypeVar("Section", bound=Settings)
 
 
 class Registry(Generic[Section]):
     """The classes that a table may choose between with its `kind` key."""
 
-    def __init__(self, kinds: Mapping[str, type[Section]], default: str | None = None) -> None:
+    def __init__(
+        self, kinds: Mapping[str, type[Section]], default: str | None = None, own: type[Section] | None = None
+    ) -> None:
         self.kinds = dict(kinds)
-        self._default = default
+        self._default, self._own = default, own
+        self._factories: dict[str, Callable[..., Any]] = {}
+
+    def register(self, kind: str, factory: Callable[..., Any]) -> None:
+        if check_name(kind) in self.kinds or ":" in kind:
+            raise InputError(f"the kind {kind!r} is farstate's own; choose another name, without a colon")
+        if not callable(factory):
+            raise InputError(f"expected a class or a function, found {type(factory).__name__}")
+        self._factories[kind] = factory
 
     def parse(self, table: Any, info: ValidationInfo) -> Section:
         return self.build(table, info.context)
@@ -64,13 +91,19 @@ class Registry(Generic[Section]):
             example = next(iter(self.kinds))
             raise InputError(f'expected a table such as {{ kind = "{example}", ... }}, found {table!r}')
         kind = table.get("kind", self._default)
+        if self._own and isinstance(kind, str) and (kind in self._factories or kind.startswith("python:")):
+            folder = context["folder"] if context else Path()
+            factory = self._factories.get(kind) or parse_place(kind, folder, (Function,))
+            return self._own.model_validate(table | {"factory": factory}, context=context)
         if not isinstance(kind, str) or kind not in self.kinds:
             problem = "kind is missing" if kind is None else f"unknown kind {kind!r}"
-            raise InputError(f"{problem}; {suggest(str(kind or ''), self.kinds)}")
+            raise InputError(f"{problem}; {suggest(str(kind or ''), [*self.kinds, *self._factories])}")
         rest = {key: value for key, value in table.items() if key != "kind"}
         return self.kinds[kind].model_validate(rest, context=context)
 
     def kind_of(self, section: Section) -> str:
+        if isinstance(section, Own):
+            return section.kind
         return next(kind for kind, cls in self.kinds.items() if type(section) is cls)
 
 

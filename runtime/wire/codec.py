@@ -90,6 +90,13 @@ class Codec:
         except (ValueError, TypeError, IndexError, msgpack.UnpackException):
             raise BadPacket("malformed") from None
 
+    def is_authentic(self, payload: bytes) -> bool:
+        return hmac.compare_digest(self.signed_again(payload), payload)
+
+    def signed_again(self, payload: bytes) -> bytes:
+        """With this codec's check in place of its own."""
+        return payload[: -self._check_bytes] + self._check(payload[: -self._check_bytes])
+
     def _check(self, framed: bytes) -> bytes:
         if self._key is None:
             return zlib.crc32(framed).to_bytes(_CRC_BYTES)

@@ -7,7 +7,7 @@ from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
 from runtime.core import Report
 from runtime.errors import InputError
-from runtime.model.model import Model
+from runtime.model.model import Model, state_turns
 from runtime.tables.log import Log
 from sensor_node.settings import SensorSettings
 from sensor_node.sources.source import Observation
@@ -49,6 +49,7 @@ def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
 def _truth(model: Model, log: Log, truth: Log) -> Array:
     """The truth at each step of the log. With timestamps it is interpolated, and never extrapolated."""
     names = model.states + model.targets
+    turns = dict(zip(model.states, state_turns(model).tolist(), strict=True))
     result = np.full((log.length, len(names)), np.nan)
     if not any(map(truth.table.has, names)):
         raise InputError(
@@ -64,6 +65,8 @@ def _truth(model: Model, log: Log, truth: Log) -> Array:
             continue
         values = truth.table.numbers(name)
         rows = [row for row in np.argsort(places, kind="stable") if abs(values[row]) <= limits.MAGNITUDE]
+        if turn := turns.get(name):  # or it would be interpolated the long way round
+            values[rows] = np.unwrap(values[rows], period=turn)
         if truth.times and rows:
             steps = np.arange(log.length)
             covered = (steps >= places[rows[0]] - 1e-6) & (steps <= places[rows[-1]] + 1e-6)

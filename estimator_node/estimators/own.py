@@ -1,0 +1,86 @@
+"""The user's own estimator, among ours."""
+
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
+from runtime import limits
+from runtime.arrays import Array, covariance, finite, vector
+from runtime.design.forecast import Forecast
+from runtime.errors import InputError, RunError
+from runtime.estimation.estimate import Estimate
+from runtime.estimation.estimator import USED, Estimator
+from runtime.model.model import Model
+from runtime.scenario.settings import Own
+from runtime.wire.messages import Data, Samples
+
+
+class OwnEstimator(Estimator):
+    """The delay buffer keeps the accounts: what is a duplicate or too late, and the status and the age."""
+
+    handles_correlated_noise = handles_angles = True
+    _takes_plain_samples = False
+
+    def __init__(
+        self, model: Model, max_delay: int, window: int, kind: str, own: Any, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(model, max_delay, window, **options)
+        self.kind, self._own = kind, own
+        for method in ("receive", "estimate"):
+            if not callable(getattr(own, method, None)):
+                raise InputError(f"{kind} has no method {method}")
+
+    @property
+    def innovations(self) -> Array:
+        return np.zeros(2)
+
+    def command(self, step: int, u: ArrayLike) -> str:
+        if (fate := super().command(step, u)) == USED and hasattr(self._own, "command"):
+            self._own.command(step, np.array(u))
+        return fate
+
+    def acknowledge(self, step: int, applied: bool) -> str:
+        if (fate := super().acknowledge(step, applied)) == USED and hasattr(self._own, "acknowledge"):
+            self._own.acknowledge(step, applied)
+        return fate
+
+    def estimate(self, step: int) -> Estimate:
+        ours, theirs, n = super().estimate(step), self._own.estimate(step), len(self.model.states)
+        try:
+            x, P = (theirs.x, theirs.P) if isinstance(theirs, Estimate) else theirs
+            ours.x, ours.P = finite("x", vector("x", x, n)), covariance("P", P, n)
+        except (TypeError, ValueError) as error:
+            raise RunError(
+                f"{self.kind}: estimate({step}) must return a mean and a covariance: {error}"
+            ) from None
+        if self.model.targets:
+            ours.z, ours.Pz = self._target(step, ours.x, ours.P)
+        return ours
+
+    def _take(self, message: Data) -> str:
+        if not isinstance(message, Samples):
+            return "wrong_kind"
+        if message.step < self._buffer.open - self.max_delay:
+            return "too_late"
+        fates = [self._buffer.store(*sample) for sample in message.samples]
+        for sample, fate in zip(message.samples, fates, strict=True):
+            if fate == USED:
+                self._own.receive(
+                    sample.step, np.where(np.abs(sample.y) <= limits.MAGNITUDE, sample.y, np.nan)
+                )
+        return USED if USED in fates else fates[-1]
+
+
+class OwnSettings(Own, DelayBufferSettings):
+    fuses: ClassVar[bool] = True
+
+    def build(self, conditions: Conditions) -> Estimator:
+        model, options = conditions.model, self.options_for(conditions)
+        return OwnEstimator(
+            model, self.delay(conditions), conditions.window, self.kind, self.make(model), **options
+        )
+
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        return Forecast(None)

@@ -1,0 +1,26 @@
+"""--dashboard and --metrics."""
+
+import contextlib
+from collections.abc import Iterator
+
+from farstate.cli import terminal
+from farstate.launch.watcher import Watcher
+from runtime.errors import located
+from runtime.transports.address import LOOPBACK, Address
+
+
+@contextlib.contextmanager
+def watching(
+    watcher: Watcher, dashboard: bool, address: str | None, metrics: str | None, *, controls: bool = False
+) -> Iterator[None]:
+    with located("--dashboard-address"):
+        page = Address.parse(address) if address is not None else Address(LOOPBACK, 0) if dashboard else None
+    with located("--metrics"):
+        scraped = None if metrics is None else Address.parse(metrics)
+    if not (page or scraped):
+        yield
+        return
+    from farstate.dashboard.feed import serving
+
+    with serving(watcher, terminal.say, page=page, metrics=scraped, controls=controls):
+        yield

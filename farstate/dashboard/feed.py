@@ -1,0 +1,166 @@
+"""The run's side of the dashboard: it starts the server, and sends it a frame several times a second."""
+
+import contextlib
+import json
+import math
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+
+from channel_emulator.change import Change
+from estimator_node.bank import Published
+from estimator_node.core import Heard
+from farstate.extras import missing
+from farstate.launch.watcher import Watcher
+from farstate.reports.history import fate_of
+from runtime.arrays import Array
+from runtime.core import Event, Notice
+from runtime.errors import InputError, RunError
+from runtime.outbox import Outbox
+from runtime.transports.address import LOOPBACK, Address
+from runtime.transports.udp import resolve
+
+USUAL_PORT = 7480
+_FRAME_PERIOD = 0.2  # seconds
+_POINTS_A_SECOND = 50
+_DELAYS_IN_A_FRAME = 100
+_MOST_STATES = 12
+_MOST_NOTICES = 10
+
+
+class Feed:
+    def __init__(self, watcher: Watcher, send: Callable[[bytes], None], *, with_points: bool) -> None:
+        self._watcher, self._send = watcher, send
+        scenario = watcher.scenario
+        self._stride = math.ceil(scenario.recipe.speed / scenario.model.dt / _POINTS_A_SECOND - 1e-9)
+        self._points: list[list[object]] = []
+        self._fates: Counter[str] = Counter()
+        self._delays: list[float] = []
+        self._notices: list[str] = []
+        self._next: dict[tuple[int, int], int] = {}  # the sequence number due, by sensor and session
+        self._sent = 0.0
+        watcher.wants_reports = True
+        watcher.pulses.append(self.pulse)
+        if with_points:
+            watcher.tracers.append(self._note)
+            watcher.board.followers.append(self._follow)
+
+    def pulse(self) -> None:
+        if time.monotonic() - self._sent < _FRAME_PERIOD:
+            return
+        self._sent = time.monotonic()
+        summary = self._watcher.summary()  # first, since it brings in the newest points
+        frame = {"summary": summary, "points": self._points, "fates": self._fates, "delays": self._delays}
+        self._send(json.dumps(frame | {"notices": self._notices}).encode() + b"\n")
+        self._points, self._fates, self._delays = [], Counter(), []
+
+    def _follow(self, block: Sequence[Published], truths: Array | None) -> None:
+        for index, published in enumerate(block):
+            if published.step % self._stride == 0:
+                estimates = [[_short(e.x), _short(e.std)] for e in published.estimates.values()]
+                self._points.append(
+                    [published.step, estimates, None if truths is None else _short(truths[index])]
+                )
+
+    def _note(self, event: Event) -> None:
+        if isinstance(event, Notice):
+            self._notices = [*self._notices, event.text][-_MOST_NOTICES:]
+        elif isinstance(event, Heard):
+            self._count_gap(event)
+            if fate := fate_of(event):
+                self._fates[fate] += 1
+                if event.delay is not None and len(self._delays) < _DELAYS_IN_A_FRAME:
+                    self._delays.append(round(event.delay * 1000, 3))
+
+    def _count_gap(self, heard: Heard) -> None:
+        """For a node on its own, which is not told of losses. A straggler takes one back."""
+        key = heard.sensor, heard.session
+        due = self._next.get(key)
+        if due is None:
+            self._next = {other: number for other, number in self._next.items() if other[0] != heard.sensor}
+        elif heard.sequence >= due or fate_of(heard):
+            self._fates["missing"] += max(heard.sequence - due, -1)
+        self._next[key] = max(due or 0, heard.sequence + 1)
+
+
+def _short(values: Array) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values[:_MOST_STATES].tolist()]
+
+
+@contextlib.contextmanager
+def serving(
+    watcher: Watcher,
+    say: Callable[[str], None],
+    *,
+    page: Address | None,
+    metrics: Address | None,
+    controls: bool,
+) -> Iterator[None]:
+    """A `page` with port 0 takes the usual port, or any if that is in use."""
+    wanted = {name: address for name, address in (("page", page), ("metrics", metrics)) if address}
+    for module in ("aiohttp", "prometheus_client"):
+        if problem := missing(module, "lab", "--dashboard" if page else "--metrics"):
+            raise InputError(problem)
+    with contextlib.ExitStack() as stack:
+        sockets = {name: stack.enter_context(_listen(address)) for name, address in wanted.items()}
+        scenario = watcher.scenario
+        about = {
+            "title": scenario.path.name,
+            "dt": scenario.model.dt,
+            "speed": scenario.recipe.speed,
+            "states": scenario.model.states[:_MOST_STATES],
+            "estimators": list(scenario.estimators),
+            "controls": controls,
+            "sockets": {name: sock.fileno() for name, sock in sockets.items()},
+            "hosts": [address.host for address in wanted.values()],
+        }
+        server = subprocess.Popen(
+            [sys.executable, "-P", "-m", "farstate.dashboard.server", "farstate-dashboard"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            pass_fds=[sock.fileno() for sock in sockets.values()],
+            start_new_session=True,
+        )
+        assert server.stdin is not None
+        outbox = Outbox(server.stdin.fileno(), capacity=2**22)
+        outbox.put(json.dumps(about).encode() + b"\n")
+        threading.Thread(target=_take_changes, args=(server, watcher), daemon=True).start()
+        Feed(watcher, outbox.put, with_points=page is not None)
+        for name, sock in sockets.items():
+            at = Address(wanted[name].host, sock.getsockname()[1])
+            exposed = "" if at.is_loopback else ", for anyone who can reach it"
+            say(
+                f"Dashboard at http://{at}/{exposed}"
+                if name == "page"
+                else f"Metrics at http://{at}/metrics{exposed}"
+            )
+        try:
+            yield
+        finally:
+            server.kill()  # it has nothing to save
+            server.wait()
+            outbox.close()
+            server.stdin.close()
+
+
+def _listen(address: Address) -> socket.socket:
+    family, resolved = resolve(address)
+    if not address.port:
+        with contextlib.suppress(OSError):
+            return socket.create_server((LOOPBACK, USUAL_PORT))
+    try:
+        return socket.create_server(resolved, family=family)
+    except OSError as error:
+        raise RunError(f"cannot listen on {address}: {os.strerror(error.errno or 0)}") from None
+
+
+def _take_changes(server: "subprocess.Popen[bytes]", watcher: Watcher) -> None:
+    assert server.stdout is not None
+    with server.stdout as lines:
+        for line in lines:
+            watcher.changes.put(Change.model_validate_json(line))

@@ -1,0 +1,59 @@
+"""A scenario as a replay uses it: what the estimator node needs, with no secret and no outside file."""
+
+import copy
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from farstate.scenario import Scenario
+from runtime import limits
+from runtime.errors import InputError
+from runtime.scenario.settings import one_or_many
+
+Document = dict[str, Any]
+
+_OF_SOURCES = ("source", "format", "time", "time_unit", "columns", "truth")
+
+
+def for_estimation(document: Mapping[str, Any]) -> Document:
+    """Without sources, outputs and addresses."""
+    kept = copy.deepcopy({k: v for k, v in document.items() if k not in ("output", "process", "recording")})
+    transport = kept.get("transport", {})
+    kept["transport"] = {"one_way": transport.get("one_way", False), "max_datagram": limits.UDP_PAYLOAD}
+    kept["transport"] |= {"key_env": "never read"} if transport.keys() & {"key_file", "key_env"} else {}
+    kept.get("channel", {}).pop("level", None)
+    for sensor in one_or_many(kept.get("sensor", [])):
+        for key in _OF_SOURCES:
+            sensor.pop(key, None)
+    return kept
+
+
+def with_files_renamed(document: Document, rename: Callable[[str], str]) -> Document:
+    document = copy.deepcopy(document)
+    for table, key in _file_keys(document):
+        table[key] = rename(table[key])
+    return document
+
+
+def files_of(scenario: Scenario) -> dict[str, bytes]:
+    """By the names that the scenario gives them."""
+    files = {}
+    for table, key in _file_keys(for_estimation(scenario.recipe.document)):
+        path = scenario.path.parent / Path(table[key]).expanduser()
+        try:
+            files[table[key]] = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+    return files
+
+
+def _file_keys(document: Document) -> Iterator[tuple[Document, str]]:
+    if "file" in document.get("model", {}):
+        yield document["model"], "file"
+    if not re.match(r"[a-z]{2,}:", document.get("control", {}).get("source", "none:")):
+        yield document["control"], "source"
+    for owner in (document, *one_or_many(document.get("sensor", []))):
+        for link in owner.get("channel", {}).values():
+            if "trace" in link:
+                yield (link, "trace") if isinstance(link["trace"], str) else (link["trace"], "path")

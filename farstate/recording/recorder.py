@@ -1,0 +1,129 @@
+"""From a run's events to the messages of its recording."""
+
+import base64
+import json
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from channel_emulator.change import Changed
+from estimator_node.bank import Published
+from estimator_node.core import Heard
+from estimator_node.sinks.rows import Rows, columns
+from farstate import __version__
+from farstate.recording.portable import files_of
+from farstate.recording.tape import Began, Call, Commanded
+from farstate.scenario import Scenario
+from runtime.clocks.steps import nanoseconds
+from runtime.core import Event, Report
+from runtime.recording import layout
+from runtime.recording.writer import RecordingWriter
+from runtime.wire.codec import Codec
+from sensor_node.core import Truth
+
+_FLUSH_PERIOD = 0.3  # seconds
+
+
+class Recorder:
+    def __init__(
+        self, scenario: Scenario, path: Path, warn: Callable[[str], None], *, has_truth: bool, patient: bool
+    ) -> None:
+        model, key = scenario.model, scenario.settings.transport.key()
+        self._scenario, self._warn, self._has_truth = scenario, warn, has_truth
+        self._rows = Rows(model, "jsonl", None, ending="")
+        self._codec = Codec(model, key=key) if key else None
+        self._truths = model.states + model.targets
+        estimate = dict.fromkeys(columns(model), "number")
+        estimate |= {"estimator": "string", "step": "integer", "status": "string", "age": "integer"}
+        topics = layout.FIELDS | {layout.ESTIMATES + name: estimate for name in scenario.estimators}
+        topics[layout.TRUTH] = {"step": "integer"} | dict.fromkeys(self._truths, "number")
+        self._writer = RecordingWriter(
+            path, scenario.settings.recording, topics, files_of(scenario), patient=patient
+        )
+        self._early: list[Event] | None = []  # from other nodes, before the estimator's first word
+        self._clock = self._epoch = 0
+        self._flushed = 0.0
+        self._warned = False
+
+    def note(self, event: Event) -> None:
+        if isinstance(event, Began):
+            self._begin(event.facts)
+        elif self._early is not None:
+            self._early += [event] * isinstance(event, Truth | Changed)
+        elif isinstance(event, Call):
+            self._call(event)
+        elif isinstance(event, Heard):
+            delay = "" if event.delay is None else f',"delay":{event.delay!r}'
+            self._add(
+                layout.PACKETS,
+                f'{{"step":{event.step},"sensor":{event.sensor},"session":{event.session},'
+                f'"sequence":{event.sequence},"fate":"{event.fate}"{delay}}}',
+            )
+        elif isinstance(event, Published):
+            for name, row in zip(event.estimates, self._rows.of(event), strict=True):
+                self._writer.add(layout.ESTIMATES + name, self._epoch + self._clock, as_recorded(row))
+        elif isinstance(event, Commanded):
+            self._add(layout.INPUTS, json.dumps({"step": event.step, "u": event.u}))
+        elif isinstance(event, Truth):
+            known = {
+                k: v for k, v in zip(self._truths, event.values.tolist(), strict=True) if math.isfinite(v)
+            }
+            sampled = nanoseconds(event.step * self._scenario.model.dt)
+            self._add(layout.TRUTH, json.dumps({"step": event.step} | known), sampled)
+        elif isinstance(event, Changed):
+            fields = {"time": event.time} | event.change.model_dump(exclude_none=True)
+            self._add(layout.CHANGES, json.dumps(fields), nanoseconds(event.time))
+
+    def pulse(self) -> None:
+        if time.monotonic() - self._flushed > _FLUSH_PERIOD:
+            self._flushed = time.monotonic()
+            self._writer.settle(now=True)
+        if self._writer.problem and not self._warned:
+            self._warned = True
+            self._warn(f"{self._writer.problem}; estimation goes on")
+
+    def close(self) -> str | None:
+        """Says what could not be written."""
+        self._writer.close()
+        return self._writer.problem
+
+    def _begin(self, facts: Report) -> None:
+        scenario, early, self._early = self._scenario, self._early, None
+        self._clock, self._epoch = facts["started"], time.time_ns() - facts["started"]
+        about = {
+            "release": __version__,
+            "scenario": scenario.recipe.document,
+            "speed": scenario.recipe.speed,
+            "has_truth": self._has_truth,
+            "sensors": [sensor.name for sensor in scenario.sensors],
+            "retries": [sensor.retries for sensor in scenario.sensors],
+        }
+        self._writer.begin(about | facts)
+        for event in early or ():
+            self.note(event)
+
+    def _call(self, call: Call) -> None:
+        self._writer.settle()
+        if call.time is None:
+            self._add(layout.TICKS, f'{{"clock":{self._clock},"end":true}}')
+            return
+        self._clock = call.time
+        if call.link is None:
+            self._add(layout.TICKS, f'{{"clock":{call.time}}}')
+            return
+        payload = base64.b64encode(call.payload).decode()
+        verdict = ',"authentic":true' if self._codec and self._codec.is_authentic(call.payload) else ""
+        self._add(
+            layout.DATAGRAMS, f'{{"clock":{call.time},"link":"{call.link}","payload":"{payload}"{verdict}}}'
+        )
+
+    def _add(self, topic: str, message: str, clock: int | None = None) -> None:
+        self._writer.add(
+            topic, max(self._epoch + (self._clock if clock is None else clock), 0), message.encode()
+        )
+
+
+def as_recorded(row: bytes) -> bytes:
+    """An unknown age is left out, since not every viewer's schemas allow null."""
+    return row.replace(b',"age":null', b"")

@@ -1,0 +1,187 @@
+"""The third driver: it makes the calls that a recording holds, to an estimator core of its own."""
+
+import base64
+import binascii
+import contextlib
+import itertools
+import json
+import secrets
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from estimator_node.bank import Bank, Published
+from estimator_node.sinks.rows import Rows
+from farstate.assembly import Start, build_bank, build_estimator
+from farstate.recording.portable import for_estimation, with_files_renamed
+from farstate.recording.recorder import as_recorded
+from farstate.scenario import Recipe, Scenario, ScenarioSettings
+from farstate.scoring import Scoreboard
+from runtime.arrays import Array
+from runtime.core import CONTROL_ACK, Datagram, Event, Output, Report
+from runtime.errors import InputError, located, suggest
+from runtime.estimation.estimator import Estimator
+from runtime.recording import layout
+from runtime.recording.reader import Recording
+from runtime.scenario.document import read_document
+from runtime.scenario.settings import one_or_many
+from runtime.wire.codec import Codec
+from runtime.wire.station import Station
+from sensor_node.core import Truth
+
+
+class _RecordedInputs(Bank):
+    """The plant got the inputs of the live run, whatever a controller would make of these estimates."""
+
+    def __init__(self, estimators: Mapping[str, Estimator]) -> None:
+        super().__init__(estimators)
+        self.inputs: dict[int, list[float]] = {}
+
+    def command(self, step: int, u: Array) -> None: ...
+
+    def publish(self, step: int) -> Published:
+        for earlier in [earlier for earlier in self.inputs if earlier < step]:
+            super().command(earlier, np.array(self.inputs.pop(earlier)))
+        return super().publish(step)
+
+
+@dataclass
+class _Call:
+    """One call to the core, and what the live one made of it."""
+
+    topic: str
+    fields: Report
+    inputs: dict[int, list[float]] = field(default_factory=dict)
+    estimates: list[bytes] = field(default_factory=list)
+
+
+class Replay:
+    """`other` is a scenario whose model, links and estimators replace the recorded ones."""
+
+    def __init__(self, path: Path, other: Path | None = None) -> None:
+        self.recording = recording = Recording(path)
+        self._path, about = path, recording.about
+        self.compared = self.differing = 0
+        with tempfile.TemporaryDirectory() as folder, _damage_in(path):
+            self.from_the_start = not about["first_message"]
+            self.scenario = scenario = _scenario(path, recording, other, Path(folder))
+            self.board = Scoreboard(scenario.model, scenario.estimators, expects_truth=about["has_truth"])
+            # The recording says which datagrams were authentic, so any key will do for signing those again.
+            self._codec = Codec(
+                scenario.model, key=secrets.token_bytes(16) if scenario.settings.transport.keyed else None
+            )
+            self._codec.fingerprint = about["fingerprint"]
+            with located(scenario.path):
+                bank = build_bank(scenario, about["steps"], acknowledged=CONTROL_ACK in scenario.links)
+            self._bank = _RecordedInputs(bank.estimators)
+            first = list(itertools.islice(calls := self._read(), 1))
+            self._calls = itertools.chain(first, calls)
+            started = about["started"] if self.from_the_start or not first else first[0].fields["clock"]
+            together, station = (
+                about["together"] and self.from_the_start,
+                Station(self._codec, about["session"], about["clock"]),
+            )
+            self._core = build_estimator(
+                scenario, Start(lambda: started, about["clock"], together, station=station), self._bank
+            )
+        self._rows = (
+            Rows(scenario.model, "jsonl", None, ending="") if other is None and self.from_the_start else None
+        )
+
+    def events(self) -> Iterator[Event]:
+        with _damage_in(self._path):
+            for call in self._calls:
+                self._bank.inputs |= call.inputs
+                events = [output for output in self._make(call) if isinstance(output, Event)]
+                if self._rows:
+                    rows = {
+                        as_recorded(row)
+                        for e in events
+                        if isinstance(e, Published)
+                        for row in self._rows.of(e)
+                    }
+                    self.compared += len(call.estimates)
+                    self.differing += sum(row not in rows for row in call.estimates)
+                for event in events:
+                    self.board.note(event)
+                    yield event
+
+    def report(self) -> Report:
+        scores = self.board.report()
+        return {name: scores[name] | entry for name, entry in self._core.report()["estimators"].items()}
+
+    def _make(self, call: _Call) -> Sequence[Output]:
+        core, now = self._core, call.fields["clock"]
+        if call.topic == layout.DATAGRAMS:
+            payload = base64.b64decode(call.fields["payload"])
+            payload = self._codec.signed_again(payload) if call.fields.get("authentic") else payload
+            return core.receive(Datagram(call.fields["link"], payload), now)
+        if call.fields.get("end"):
+            return core.close()
+        if self.from_the_start:
+            return core.wake(now)
+        outputs: list[Output] = []
+        while (due := core.next_wake()) is not None and due <= now:  # its ticks may fall a little otherwise
+            outputs += core.wake(now)
+        return outputs
+
+    def _read(self) -> Iterator[_Call]:
+        model, call = self.scenario.model, None
+        for topic, message in self.recording.messages():
+            if topic in (layout.DATAGRAMS, layout.TICKS):
+                yield from [call] if call else []
+                call = _Call(topic, json.loads(message))
+            elif topic == layout.TRUTH:
+                truth = json.loads(message)
+                values = [truth.get(name, np.nan) for name in model.states + model.targets]
+                self.board.note(Truth(truth["step"], np.array(values, dtype=float)))
+            elif call and topic == layout.INPUTS:
+                command = json.loads(message)
+                call.inputs[command["step"]] = command["u"]
+            elif call and topic.startswith(layout.ESTIMATES):
+                call.estimates.append(message)
+        yield from [call] if call else []
+
+
+@contextlib.contextmanager
+def _damage_in(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, json.JSONDecodeError, binascii.Error) as error:
+        raise InputError(f"{path}: it is damaged, or was changed by another program: {error!r}") from None
+
+
+def _scenario(path: Path, recording: Recording, other: Path | None, folder: Path) -> Scenario:
+    about, numbers = recording.about, itertools.count()
+
+    def unpack(name: str) -> str:
+        """A recording never makes us open a file that it does not hold."""
+        file = folder / f"{next(numbers)}{'.npz' if name.lower().endswith('.npz') else '.mat'}"
+        file.write_bytes(recording.files[name])
+        return str(file)
+
+    document = with_files_renamed(for_estimation(about["scenario"]), unpack)
+    document |= {"steps": about["steps"]} if about["steps"] else {}
+    if other is None:
+        for kind in (
+            entry["kind"]
+            for entry in one_or_many(document.get("estimator", []))
+            if ":" in entry.get("kind", "")
+        ):
+            raise InputError(f"{path}: it was made with {kind}, which is run only from your own --scenario")
+        return Scenario(Recipe(path, document, about["speed"]))
+
+    document.pop("estimator", None)
+    recorded, given = Scenario(Recipe(path, document, about["speed"])), read_document(other)
+    for key in given.keys() - ScenarioSettings.model_fields.keys():
+        raise InputError(f"{other}: unknown key {key!r}; {suggest(key, ScenarioSettings.model_fields)}")
+    changes = {key: given[key] for key in ("model", "channel", "estimator") if key in given}
+    scenario = Scenario(Recipe(other, document | changes, about["speed"]))
+    for what in ("dt", "outputs", "inputs"):
+        was, found = (getattr(each.model, what) for each in (recorded, scenario))
+        if (was != found) if what == "dt" else (len(was) != len(found)):
+            raise InputError(f"{other}: model: the recording has {what} = {was}, and this has {found}")
+    return scenario

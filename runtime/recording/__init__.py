@@ -1,0 +1,1 @@
+"""Recordings in MCAP. docs/recording.md describes their contents."""
