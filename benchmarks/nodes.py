@@ -22,10 +22,12 @@ def scenario_file(text: str) -> Iterator[Path]:
         yield path
 
 
-def run(text: str) -> Any:
+def run(text: str, *options: str | Path) -> Any:
     with scenario_file(text) as path:
         return json.loads(
-            subprocess.run([*COMMAND, "run", path, "--json"], capture_output=True, check=True).stdout
+            subprocess.run(
+                [*COMMAND, "run", path, "--json", *options], capture_output=True, check=True
+            ).stdout
         )
 
 

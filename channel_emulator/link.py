@@ -49,7 +49,9 @@ class Link:
         self._limit, self._rate = settings.limit, settings.rate
         self._dt = timing.dt if timing and settings.per == "step" else None
         self._origin, self._header = origin, header
-        self._delay = _delay_rule(settings, timing)
+        self._delay = _delay_rule(
+            settings, timing, lambda size: int(stream(seed, name, "trace").integers(size))
+        )
         loss = settings.loss or Bernoulli(p=0.0)
         chain = loss.chain(per_step=self._dt is not None)
         self._walk = ChainWalk(chain, loss.first_state(chain), stream(seed, name, "fades"))
@@ -78,10 +80,10 @@ class Link:
         counts["bytes"] += len(datagram.payload)
         self._position = index if self._dt is None else self._step_at(now, self._dt)
         chance_of_loss = self._walk.loss_at(self._position)
-        self._impair(datagram, index, chance_of_loss, self._original, now)
+        self._impair(datagram, chance_of_loss, self._original, now)
         if self._duplicates() < self._duplicate:
             counts["duplicated"] += 1
-            self._impair(datagram, index, chance_of_loss, self._copy, now)
+            self._impair(datagram, chance_of_loss, self._copy, now)
         return self._queue[0][0] if self._queue else None
 
     def next_release(self) -> int | None:
@@ -105,10 +107,12 @@ class Link:
             self._origin = now - nanoseconds(dt / 2)
         return StepGrid(dt, self._origin).step_at(now)
 
-    def _impair(self, datagram: Datagram, index: int, chance_of_loss: float, luck: _Luck, now: int) -> None:
+    def _impair(self, datagram: Datagram, chance_of_loss: float, luck: _Luck, now: int) -> None:
         loss, corruption, share = luck
         corrupt, place = corruption() < self._corrupt, corruption()
-        delay = self._delay(index, self._spells.share_at(self._position) if self._spells else share() or 0.5)
+        delay = self._delay(
+            self._position, self._spells.share_at(self._position) if self._spells else share() or 0.5
+        )
         if self.forced_loss is not None:
             chance_of_loss, delay = self.forced_loss, 0.0 if delay == math.inf else delay
         if self.forced_delay is not None and delay != math.inf:
@@ -134,17 +138,20 @@ class Link:
         heapq.heappush(self._queue, (due, self._admitted, datagram))
 
 
-def _delay_rule(settings: LinkSettings, timing: LinkTiming | None) -> Callable[[int, float], float]:
-    """From a packet's index and a uniform number to its delay in seconds; infinity means lost."""
+def _delay_rule(
+    settings: LinkSettings, timing: LinkTiming | None, below: Callable[[int], int]
+) -> Callable[[int, float], float]:
+    """From a packet's position and a uniform number to its delay in seconds; infinity means lost."""
     if (distribution := settings.delay) is not None:
-        return lambda index, share: distribution.quantile(share)
+        return lambda position, share: distribution.quantile(share)
     if settings.trace is not None:
         delays = settings.trace.delays.tolist()
-        return lambda index, share: delays[index % len(delays)]
+        first = below(len(delays)) if settings.trace.start == "random" else 0
+        return lambda position, share: delays[(first + position) % len(delays)]
     if (table := settings.arrival) is not None and timing is not None:
         choices = [*map(timing.typical, range(len(table))), math.inf]
-        return lambda index, share: choices[bisect_right(table, share)]
-    return lambda index, share: 0.0
+        return lambda position, share: choices[bisect_right(table, share)]
+    return lambda position, share: 0.0
 
 
 def _flip_bit(payload: bytes, place: float) -> bytes:

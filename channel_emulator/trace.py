@@ -1,7 +1,7 @@
 """The fates of packets on a real link, to be replayed."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,6 +20,7 @@ class Trace(Settings):
     column: str | None = None
     unit: TimeUnit | None = None
     scale: float = Field(default=1.0, gt=0, le=1e6)
+    start: Literal["first", "random"] = "first"
 
     @model_validator(mode="wrap")
     @classmethod

@@ -10,6 +10,7 @@ from channel_emulator.trace import Trace
 from runtime.core import Report
 
 _FEW_BURSTS = 10
+_MOST_DUPLICATES = 0.25  # of the packets that arrived
 
 
 def fit(source: Trace) -> Report:
@@ -17,15 +18,24 @@ def fit(source: Trace) -> Report:
     losses, delays = fit_losses(np.isinf(measured.delays)), fit_delays(measured.delays * scale)
     sent, lost, bursts = (losses.figures[key] for key in ("sent", "lost", "bursts"))
     model: Report = {key: part.setting for key, part in (("loss", losses), ("delay", delays)) if part.setting}
-    if measured.duplicates and measured.duplicates < sent - lost:
+    misfits = [part.misfit for part in (losses, delays) if part.misfit]
+    if measured.duplicates > _MOST_DUPLICATES * (sent - lost):
+        misfits.append(
+            "so many duplicates suggest several senders, hosts or runs in one file, and a packet counts as "
+            "lost only if all lost it; give each a file of its own"
+        )
+    elif measured.duplicates:
         model["duplicate"] = float(f"{measured.duplicates / (sent - lost):.3g}")
 
-    notes = list(measured.doubts)
-    if measured.round_trips and scale == 1:
+    notes = [*filter(None, [measured.reading]), *measured.doubts]
+    if measured.round_trips:
         notes.append(
-            "these are round trips; --scale 0.5 gives one way, whose loss is also about half as much"
+            "the loss is that of a round trip; one way has from none of it to all"
+            + ", and --scale 0.5 gives its delay" * (scale == 1)
         )
-    if not lost:
+    if not lost and not measured.shows_loss:
+        notes.append("no row shows a loss, but one that has no row would go unseen without sequence numbers")
+    elif not lost:
         notes.append(
             f"nothing was lost, so the loss is below {1 - 0.05 ** (1 / sent):.2%}, with 95% confidence"
         )
@@ -42,7 +52,7 @@ def fit(source: Trace) -> Report:
         **losses.figures,
         "duplicates": measured.duplicates,
         **delays.figures,
-        "misfits": [part.misfit for part in (losses, delays) if part.misfit],
+        "misfits": misfits,
         "notes": notes,
         "channel": model,
         "toml": _block(model),

@@ -22,6 +22,10 @@ class Measured:
     round_trips: bool = False
     doubts: tuple[str, ...] = ()
     """What had to be assumed in reading the file."""
+    reading: str | None = None
+    """Which columns were used."""
+    shows_loss: bool = True
+    """False if a lost packet might just have no row."""
 
 
 def by_sequence(

@@ -17,9 +17,7 @@ _SEQUENCE = re.compile(r"(?:icmp_[rs]eq[= ]|: seq=)([0-9]{1,10})")
 _REPLY = re.compile(r" (?:ttl|hlim)=[0-9]+(?:.*?[=<] ?([0-9]+(?:[.,][0-9]+)?) ?[^\s0-9.,])?")
 _HEADER = re.compile(r"(?:^|\s)PING6?[ (]")
 _COUNTS_FROM_0 = re.compile(r"\): [0-9]+ |PING6\(")
-_SUMMARY = re.compile(
-    r"^([0-9]{1,10})[^0-9:.]+[0-9]+[^0-9:.].*%|^[^0-9=]+([0-9]{1,10})[^0-9:.]+[0-9]+[^0-9:.].*%"
-)
+_SUMMARY = re.compile(r"[^0-9=]*([0-9]{1,10})[^0-9:.]+[0-9]+[^0-9:.].*%")
 
 # Windows prints one line for each packet, with no number.
 _WINDOWS_REPLY = re.compile(
@@ -38,7 +36,7 @@ def read_ping(text: str) -> Measured | None:
     ]
     start = [line for _, line in lines[:1000]]
     if any(map(_SEQUENCE.search, start)) or (
-        any(map(_HEADER.search, start)) and any(line.startswith("--- ") for line in start)
+        any(map(_HEADER.search, start)) and any(line.endswith(" ---") for line in start)
     ):
         return _numbered(lines)
     if any(_WINDOWS_REPLY.search(line) or _windows_count(line) for line in start):
@@ -58,7 +56,7 @@ class _Run:
 
 
 def _runs(lines: list[tuple[int, str]]) -> Iterator[_Run]:
-    run, closing = _Run(), False
+    run, margin = _Run(), None  # the width of any timestamp before the closing lines
     for number, line in lines:
         if sequence := _SEQUENCE.search(line):
             reply = _REPLY.match(line, sequence.end())
@@ -70,11 +68,11 @@ def _runs(lines: list[tuple[int, str]]) -> Iterator[_Run]:
         elif _HEADER.search(line):
             yield run
             run = _Run(0 if _COUNTS_FROM_0.search(line) else 1)
-        elif closing and (summary := _SUMMARY.search(line[line.find("] ") + 1 :].strip())):
-            run.sent = int(summary[1] or summary[2])
+        elif margin is not None and (summary := _SUMMARY.match(line, margin)):
+            run.sent = int(summary[1])
             yield run
             run = _Run()
-        closing = line.endswith(" ---")
+        margin = line.find("---") if line.endswith(" ---") else None
     yield run
 
 

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from numpy.typing import NDArray
 
 from channel_emulator.fitting.measured import LOST, UNTIMED, Measured, by_sequence, unwrap
 from runtime import limits
@@ -14,68 +15,104 @@ from runtime.tables.log import whole_numbers
 from runtime.tables.reader import Table
 from runtime.tables.timestamps import TimeUnit, timestamps, unit_in_name
 
-_DELAY = r"delay|latency|rtt|\bowd\b"
-_SEQUENCE = r"\bseq|\bpacket( id| number| no)?$|^counter$"
-_SENT = r"\b(sen[dt]|tx|pub|publish|published|departure)(time)?\b"
-_RECEIVED = r"\b(recv|received?|rcv|rcvd|rx|sub|arrival|arrived)(time)?\b"
-_LOST = r"^(is )?(lost|dropped)$"
+_NO_OTHER = r"^(?!.*(byte|size|len|power|rssi|seq)).*"
+# What a column holds, by the words of its name.
+_NAMES = {
+    "delays": r"delay|latency|rtt|\bowd\b|^ping( \w?s)?$",
+    "sequence numbers": r"\bseq|\b(packet|pkt|msg)( id| num| number| no)?$|^counter$",
+    "send times": _NO_OTHER + r"\b(sen[dt]|tx|pub|publish|published|departure)(time)?\b",
+    "receive times": _NO_OTHER + r"\b(recv|received?|rcvd?|rx|sub|arrival|arrived)(time)?\b",
+    "losses": r"^(is )?(lost|loss|dropped|timeout|timed out)$",
+    "arrivals": r"^(is )?(received|arrived|delivered|success|ok)$",
+}
+_FLAGS = ("losses", "arrivals")
 _LONGEST_LEAST_DELAY = 60.0  # seconds. Beyond this it is the two clocks that differ
 
 
 def read_link_table(table: Table, column: str | None, unit: TimeUnit | None) -> Measured:
-    sequence, lost = _column(table, _SEQUENCE, "sequence numbers"), _column(table, _LOST, "losses")
-    doubts: list[str] = []
-    sent = received = None
-    if (column := column or _column(table, _DELAY, "delays")) is None:
-        sent, received = _column(table, _SENT, "send times"), _column(table, _RECEIVED, "receive times")
-        if len(table.header) == 1 and not (sequence or lost or received):
-            column = table.header[0]
-    if sequence or (sent and received):
+    roles, doubts = _roles(table, column), list[str]()
+    sequence, column, sent, received = map(
+        roles.get, ("sequence numbers", "delays", "send times", "receive times")
+    )
+    if sequence or not column:
         table = table.without_blank_rows()
+    lost = table.blanks(received) if received else np.zeros(len(table.rows), dtype=bool)
+    for role, sign in zip(_FLAGS, (True, False), strict=True):
+        lost |= [flag is sign for flag in table.flags(roles[role])] if role in roles else False
 
-    if column:
-        delays = _delays(table, column, unit)
-    elif received and _is_flag(table, received):
-        delays = np.where([bool(flag) for flag in table.flags(received)], UNTIMED, LOST)
+    delays, arrived, order = np.where(lost, LOST, UNTIMED), np.flatnonzero(~lost).tolist(), None
+    if column and arrived:
+        delays[arrived] = _delays(table.only(arrived), column, unit)
     elif sent and received:
-        delays, order = _differences(table, sent, received, unit, doubts)
-        if not sequence:
-            return Measured(delays[order], doubts=tuple(doubts))
-    elif sequence or lost:
-        delays = np.full(len(table.rows), UNTIMED)
-        if received:
-            delays[table.blanks(received)] = LOST
-    else:
+        delays, order = _differences(table, sent, received, lost, unit, doubts)
+    duplicates = 0
+    if sequence:
+        numbers = whole_numbers(table, sequence)
+        with located(table.path):
+            delays, duplicates = by_sequence(_counted(numbers, table.lines, doubts), delays.tolist())
+    elif order:
+        delays = delays[order]
+
+    others = ", ".join(repr(name) for name in table.header if name and name not in roles.values())
+    reading = ", ".join(f"{role} from {name!r}" for role, name in roles.items())
+    if others and not (column or (sent and received)):
+        doubts.append(f"no delays were found; if they are in {others}, name the column")
+    return Measured(
+        delays,
+        duplicates,
+        round_trips=bool(column and re.search("rtt|ping", column.lower())),
+        doubts=tuple(doubts),
+        reading=f"this takes {reading}" + f", and ignores {others}" * bool(others),
+        shows_loss=bool(roles.keys() & {"sequence numbers", *_FLAGS}),
+    )
+
+
+def _roles(table: Table, column: str | None) -> dict[str, str]:
+    words = {name: re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).lower().strip() for name in table.header}
+    roles = {"delays": column} if column else {}
+    for role, pattern in _NAMES.items():
+        if role in roles or (role.endswith("times") and "delays" in roles):
+            continue
+        found = [name for name in words if re.search(pattern, words[name]) and name != column]
+        found = [
+            name
+            for name in found
+            if role.startswith(("delays", "seq")) or _is_flag(table, name) == (role in _FLAGS)
+        ]
+        if len(found) > 1:
+            remedy = "name one with --column or trace.column" if role == "delays" else "rename all but one"
+            raise InputError(
+                f"{table.path}: cannot tell which of {', '.join(map(repr, found))} holds the {role}; {remedy}"
+            )
+        roles |= dict.fromkeys([role] * len(found), "".join(found))
+    by_words = {text: name for name, text in words.items()}
+    if "icmp seq" in by_words and "delays" not in roles and "time ms" in by_words:  # as ping calls them
+        roles["delays"] = by_words["time ms"]
+    if "sequence numbers" not in roles and "id" in by_words and _counts_up(table.cells(by_words["id"])):
+        roles["sequence numbers"] = by_words["id"]
+    if not roles and len(table.header) == 1:
+        return {"delays": table.header[0]}
+    if not roles.keys() - {"send times"} or roles.keys() == {"receive times"}:
         raise InputError(
             f"{table.path}: cannot tell which of {', '.join(map(repr, table.header))} holds the delays; name "
             'it with --column or trace.column, or call columns "seq", "delay", or "sent" and "received"'
         )
-    if lost:
-        delays[[bool(flag) for flag in table.flags(lost)]] = LOST
-    round_trips = column is not None and "rtt" in column.lower()
-    if not sequence:
-        return Measured(delays, round_trips=round_trips)
-    numbers = whole_numbers(table, sequence)
-    with located(table.path):
-        delays, duplicates = by_sequence(_counted(numbers, table.lines, doubts), delays.tolist())
-    return Measured(delays, duplicates, round_trips, tuple(doubts))
-
-
-def _column(table: Table, pattern: str, holding: str) -> str | None:
-    words = {name: re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).lower().strip() for name in table.header}
-    found = [name for name, text in words.items() if re.search(pattern, text)]
-    if pattern in (_SENT, _RECEIVED):
-        found = [name for name in found if not re.search("byte|size|len|power|rssi|seq", words[name])]
-    if len(found) > 1:
-        remedy = "name one with --column or trace.column" if pattern == _DELAY else "rename all but one"
-        raise InputError(
-            f"{table.path}: cannot tell which of {', '.join(map(repr, found))} holds the {holding}; {remedy}"
-        )
-    return found[0] if found else None
+    return roles
 
 
 def _is_flag(table: Table, name: str) -> bool:
-    return {cell.lower() for cell in table.cells(name)} <= {"0", "1", "true", "false"}
+    return {cell.lower() for cell in table.cells(name) if cell} in (
+        {"0", "1"},
+        {"0"},
+        {"1"},
+        {"true", "false"},
+        {"true"},
+        {"false"},
+    )
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return all(cell.isascii() and cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)
 
 
 def _delays(table: Table, column: str, unit: TimeUnit | None) -> Array:
@@ -91,11 +128,12 @@ def _delays(table: Table, column: str, unit: TimeUnit | None) -> Array:
 
 
 def _differences(
-    table: Table, sent: str, received: str, unit: TimeUnit | None, doubts: list[str]
+    table: Table, sent: str, received: str, lost: NDArray[np.bool_], unit: TimeUnit | None, doubts: list[str]
 ) -> tuple[Array, list[int]]:
-    """Each row's delay, and the rows in order of sending."""
+    """Each row's delay, and the rows in order of sending. A receive time of 0 or -1 stands for never."""
     departures, delays = timestamps(table, sent, unit), np.full(len(table.rows), LOST)
-    if arrived := np.flatnonzero(~table.blanks(received)).tolist():
+    never = [bool(re.fullmatch(r"(0|-1)([.,]0*)?", cell)) for cell in table.cells(received)]
+    if arrived := np.flatnonzero(~lost & ~(never & (np.array(departures) != 0))).tolist():
         arrivals = timestamps(table.only(arrived), received, unit)
         delays[arrived] = [
             (time - departures[row]) / SECOND for row, time in zip(arrived, arrivals, strict=True)
@@ -105,13 +143,7 @@ def _differences(
             doubts.append(
                 f"the least delay is {least:.6g} s, so the clocks differ; delays are counted from that"
             )
-    order = sorted(range(len(departures)), key=departures.__getitem__)
-    gaps = np.diff([departures[row] - departures[order[0]] for row in order])
-    if len(arrived) == len(order) > 2 and (long := int((gaps > 1.8 * np.median(gaps)).sum())):
-        doubts.append(
-            f"{long:,} gaps between send times may be losses, which only sequence numbers would show"
-        )
-    return delays, order
+    return delays, sorted(range(len(departures)), key=departures.__getitem__)
 
 
 def _counted(numbers: list[int], lines: list[int], doubts: list[str]) -> list[int]:

@@ -151,6 +151,7 @@ class StationarySettings(EstimatorSettings):
         )
 
     def check(self, model: Model, window: int) -> None:
+        StationaryEstimator.check_model(model)
         _check(model, self.compensation)
 
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:

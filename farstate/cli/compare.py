@@ -53,7 +53,7 @@ def compare(
         theories = [theory_of(case) for case in plan.cases]
 
     signals: list[int] = []
-    with on_stop_signal(signals.append), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
         journal = None
         if out:
             make_folder(out)
@@ -66,8 +66,10 @@ def compare(
                 pool = pools.cluster(cluster, terminal.say)
             else:
                 pool = pools.live(workers or 1) if live else pools.processes(workers or pools.cores())
+            ready = stack.enter_context(pool)
+            stack.enter_context(on_stop_signal(signals.append))
             show = stack.enter_context(bar(schedule.done, schedule.total))
-            schedule.carry_out(stack.enter_context(pool), show, lambda: bool(signals))
+            schedule.carry_out(ready, show, lambda: bool(signals))
     if signals:
         kept = "the same command goes on from there" if out else "with --out they would have been kept"
         terminal.say(f"{schedule.done:,} of {schedule.total:,} runs are done; {kept}.")

@@ -85,7 +85,7 @@ def _notes(result: Report) -> Sequence[str]:
     rows, about = result["results"], dict[str, dict[str, None]]()
     key = "variant" if len({row["variant"] for row in rows}) > 1 else "estimator"
     for row in rows:
-        for note in row["assumes"] + row["notes"]:
+        for note in row["assumes"] + row["notes"] + [row["failure"]] * bool(row["failure"]):
             about.setdefault(note, {})[row[key]] = None
     notes = [f"Note on {', '.join(names)}: {note}." for note, names in about.items()]
     notes += [f"Note: {note}." for note in result["notes"]]

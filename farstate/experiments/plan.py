@@ -121,6 +121,8 @@ def _variants(settings: ExperimentSettings) -> list[tuple[str, Document, Documen
             if not isinstance(own, dict):
                 raise InputError(f"sweep: expected a table, found {own!r}")
             variants.append((name, changes, own))
+            for key in dict(flattened(changes)).keys() & dict(flattened(settings.sweep | own)).keys():
+                raise InputError(f"{key} is swept, which would undo this variant's value; keep one")
         if "seed" in (*changes, *own, *settings.sweep):
             raise InputError("seed belongs under [scenario], so that all variants meet the same luck")
     check_distinct([name for name, _, _ in variants], "variants")
@@ -143,11 +145,15 @@ def _case(
     home: Path, document: Document, name: str, shared: Point, point: Point, overrides: Point, warm_up: int
 ) -> Case:
     with located(_label(name, point)):
+        for key in overrides.keys() & point.keys():
+            raise InputError(f"{key} is swept, so it cannot also be an option")
         for key, value in (overrides | point).items():
             with located(key):
                 assign(document, key, value)
         document = {key: value for key, value in document.items() if key not in ("output", "recording")}
         try:
+            Scenario(Recipe(home, document))
+            _scatter_traces(document)
             scenario = Scenario(Recipe(home, document))
         except InputError as error:
             raise InputError(str(error).removeprefix(f"{home}: ")) from None
@@ -163,3 +169,11 @@ def _case(
         if warm_up >= scenario.steps:
             raise InputError(f"warm_up: expected fewer than the {scenario.steps} steps, found {warm_up}")
     return Case(name, shared, point, scenario)
+
+
+def _scatter_traces(document: Document) -> None:
+    """Each run gets its own stretch of a trace, or all would meet just its first packets."""
+    for owner in (document, *one_or_many(document.get("sensor", []))):
+        for link in owner.get("channel", {}).values():
+            if isinstance(link, dict) and (trace := link.get("trace")):
+                link["trace"] = {"start": "random"} | ({"path": trace} if isinstance(trace, str) else trace)

@@ -40,6 +40,7 @@ class Schedule:
         try:
             while not stopped():
                 show(self.done)
+                workers.look()
                 for batch in itertools.islice(batches, workers.appetite - len(pending)):
                     pending[workers.executor.submit(workers.work, batch)] = batch
                 if not pending:

@@ -1,11 +1,13 @@
 """Where batches of runs are carried out. Each kind of worker is an Executor and a function to give it."""
 
 import contextlib
+import logging
 import multiprocessing
 import multiprocessing.connection
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import NamedTuple
@@ -26,6 +28,8 @@ class Workers(NamedTuple):
     work: Callable[[Batch], list[Report]]
     appetite: int
     """Batches to keep in hand."""
+    look: Callable[[], None] = lambda: None
+    """To call while waiting."""
 
 
 def cores() -> int:
@@ -60,6 +64,8 @@ def _start_worker() -> None:
 @contextlib.contextmanager
 def cluster(address: str, say: Callable[[str], None]) -> Iterator[Workers]:
     distributed = require("distributed", "cluster", "--cluster")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # we say what went wrong, once
+    logging.getLogger("tornado").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CLUSTER_PATIENCE, set_as_default=False)
     except ValueError as error:
@@ -67,9 +73,18 @@ def cluster(address: str, say: Callable[[str], None]) -> Iterator[Workers]:
     except OSError:
         raise RunError(f"no Dask scheduler answers at {address}") from None
     with client:
-        if not client.nthreads():
-            say("The cluster has no workers yet; waiting for some.")
-        yield Workers(client.get_executor(pure=False), run_batch, _BATCHES_ON_A_CLUSTER)
+        had_workers, looked = True, 0.0
+
+        def look() -> None:
+            nonlocal had_workers, looked
+            if time.monotonic() - looked > 2:
+                with contextlib.suppress(Exception):  # the futures tell if the scheduler has gone
+                    has_workers = bool(client.scheduler_info()["workers"])
+                    if had_workers and not has_workers:
+                        say("The cluster has no workers; waiting for some.")
+                    had_workers, looked = has_workers, time.monotonic()
+
+        yield Workers(client.get_executor(pure=False), run_batch, _BATCHES_ON_A_CLUSTER, look)
 
 
 @contextlib.contextmanager

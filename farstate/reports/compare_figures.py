@@ -12,15 +12,36 @@ from matplotlib.ticker import MaxNLocator
 from farstate.experiments.plan import value_text
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
 from runtime.core import Report
+from runtime.scenario.units import TIME_UNITS, quantity
 
 _ERROR = "Mean squared error"
 _BARS = "Bars are 95% intervals."
-_MOST_SERIES = 21
+_MOST_SERIES, _MOST_GROUPS = 21, 12
 Series = dict[str, list[Report]]
 
 
 def compare_figures(result: Report, labels: Mapping[str, str]) -> Iterator[Drawing]:
+    """The first key that all variants sweep is the axis. Each value of the others gets its own figures."""
     rows = [row for row in result["results"] if row["mse"] is not None]
+    others = [key for key in rows[0]["sweep"] if all(key in row["sweep"] for row in rows)][1:] if rows else []
+    groups: Series = {}
+    for row in rows:
+        title = ", ".join(f"{labels.get(key, key)} = {value_text(row['sweep'][key])}" for key in others)
+        groups.setdefault(title, []).append(
+            row | {"sweep": {k: v for k, v in row["sweep"].items() if k not in others}}
+        )
+    gaps = " Points whose runs failed are left out." * (len(rows) < len(result["results"]))
+    gaps += f" Only {_MOST_GROUPS} of {len(groups)} such figures are drawn." * (len(groups) > _MOST_GROUPS)
+    for number, (title, group) in enumerate(list(groups.items())[:_MOST_GROUPS], start=1):
+        crowded = len(_series(group, [*group[0]["sweep"]][:1], labels, None)) > _MOST_SERIES
+        for drawing in _figures(group, labels):
+            if title:
+                drawing.figure.supxlabel(textwrap.fill(title, 90), fontsize=9)
+            caption = drawing.caption + gaps + f" At most {_MOST_SERIES} series are drawn." * crowded
+            yield Drawing(drawing.name + f"-{number}" * bool(title), caption, drawing.figure)
+
+
+def _figures(rows: Sequence[Report], labels: Mapping[str, str]) -> Iterator[Drawing]:
     keys = list(dict.fromkeys(key for row in rows for key in row["sweep"]))
     shared = [key for key in keys if all(key in row["sweep"] for row in rows)]
     if shared:
@@ -45,7 +66,9 @@ def _name(row: Report, rows: Sequence[Report]) -> str:
     return f"{row['variant']}, {row['estimator']}" if several else str(row["variant"])
 
 
-def _series(rows: Sequence[Report], along: Sequence[str], labels: Mapping[str, str]) -> Series:
+def _series(
+    rows: Sequence[Report], along: Sequence[str], labels: Mapping[str, str], most: int | None = _MOST_SERIES
+) -> Series:
     """Rows that differ only in the key that they run along: the first of `along` that they have."""
     series: Series = {}
     for row in rows:
@@ -56,7 +79,7 @@ def _series(rows: Sequence[Report], along: Sequence[str], labels: Mapping[str, s
             if key != runs
         ]
         series.setdefault(", ".join([_name(row, rows), *rest]), []).append(row)
-    return dict(list(series.items())[:_MOST_SERIES])
+    return dict(list(series.items())[:most])
 
 
 def _measured(
@@ -77,9 +100,13 @@ def _column(rows: Sequence[Report], key: str) -> Any:
 def _places(axes: Axes, series: Series, key: str, label: str) -> dict[str, float]:
     """Where each value of the sweep goes. Values that are not numbers are spaced evenly."""
     values = {value_text(row["sweep"][key]): row["sweep"][key] for rows in series.values() for row in rows}
-    axes.set_xlabel(label)
+    durations = {text: quantity(value, TIME_UNITS) for text, value in values.items()}
+    if None not in durations.values() and any(isinstance(value, str) for value in values.values()):
+        values, label = {text: 1000 * (seconds or 0) for text, seconds in durations.items()}, f"{label} (ms)"
+    axes.set_xlabel(textwrap.fill(label, 90))
     if not all(type(value) in (int, float) for value in values.values()):
         axes.set_xticks(range(len(values)), [textwrap.fill(text, 90 // len(values) + 4) for text in values])
+        axes.set_xlim(-0.5, len(values) - 0.5)
         return {text: float(place) for place, text in enumerate(values)}
     if all(type(value) is int for value in values.values()):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -97,13 +124,25 @@ def _along(rows: Sequence[Report], key: str, places: Mapping[str, float]) -> tup
 def _sweep(series: Series, key: str, label: str) -> Drawing:
     figure, (axes,) = panels(1, 1, 3.4)
     places, entries, lines = _places(axes, series, key, label), [], set()
+    in_order = all(
+        quantity(row["sweep"][key], TIME_UNITS) is not None for rows in series.values() for row in rows
+    )
     for (name, unordered), look in zip(series.items(), styles(), strict=False):
         x, rows = _along(unordered, key, places)
         theory = _column(rows, "predicted_mse")
         predicted = np.isfinite(theory).sum() > 1
         if predicted:
             line = "--" if any(row["predicted_is_bound"] for row in rows) else "-"
-            axes.plot(x, theory, line, color=look[0])
+            if in_order:
+                axes.plot(x, theory, line, color=look[0])
+            else:
+                axes.hlines(
+                    theory,
+                    np.subtract(x, 0.3),
+                    np.add(x, 0.3),
+                    look[0],
+                    "dashed" if line == "--" else "solid",
+                )
             lines.add(line)
         entries.append((_measured(axes, x, rows, "mse", look, joined=False), name))
     meanings = {"-": "theory", "--": "upper bound"}
@@ -155,8 +194,20 @@ def _bandwidth(series: Series) -> Drawing:
         fit_scale(axes, "x", [row[key] for rows in series.values() for row in rows])
     fit_scale(both[0], "y", [row["mse"] for rows in series.values() for row in rows])
     both[0].set_ylabel(_ERROR)
+    for rows in series.values() if len(series) <= 4 else ():
+        for row in (rows[0], rows[-1]) if len(rows) > 1 else ():
+            text, place = (
+                ", ".join(map(value_text, row["sweep"].values())),
+                (row["bytes_per_second"], row["mse"]),
+            )
+            both[0].annotate(
+                text[:20], place, (4, 4), textcoords="offset points", fontsize=7, color="#555555"
+            )
     legend(figure, entries)
-    return Drawing("bandwidth", f"Error against what it costs the network, headers included. {_BARS}", figure)
+    ends = " Labels give the first and last swept values." * bool(both[0].texts)
+    return Drawing(
+        "bandwidth", f"Error against what it costs the network, headers included. {_BARS}" + ends, figure
+    )
 
 
 def _differences(paired: Sequence[Report], rows: Sequence[Report]) -> Drawing:
@@ -164,11 +215,11 @@ def _differences(paired: Sequence[Report], rows: Sequence[Report]) -> Drawing:
     x, low, high = (_column(paired, f"difference{end}") for end in ("", "_low", "_high"))
     axes.axvline(0, color="black", linewidth=0.8)
     axes.errorbar(x, range(len(paired)), xerr=[x - low, high - x], fmt="o", color=COLOURS[0], capsize=2)
-    axes.set_yticks(range(len(paired)), [_name(row, rows) for row in paired])
+    axes.set_yticks(range(len(paired)), [textwrap.fill(_name(row, rows), 32) for row in paired])
     axes.set_ylim(len(paired) - 0.5, -0.5)
     baselines = {_name(row["baseline"], rows) for row in paired}
     baseline = baselines.pop() if len(baselines) == 1 else "the first variant"
-    axes.set_xlabel(f"{_ERROR}, minus that of {baseline}")
+    axes.set_xlabel(textwrap.fill(f"{_ERROR}, minus that of {baseline}", 60))
     return Drawing(
         "differences", f"Differences between runs that met the same noise and fades. {_BARS}", figure
     )

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import re
 from collections.abc import Callable, Iterable, Iterator
 from html import escape
 from pathlib import Path
@@ -60,6 +61,7 @@ def write_report(folder: Path, view: Group, draw: Callable[[], Iterable["Drawing
     title, *rest = view.renderables
     problem = missing("matplotlib", "lab", "drawing figures")
     with writing(folder):
+        _remove_earlier_figures(folder)
         parts = [
             *map(_html, rest),
             *([_html(problem)] if problem else (_figure(folder, each) for each in draw())),
@@ -74,6 +76,15 @@ def write_report(folder: Path, view: Group, draw: Callable[[], Iterable["Drawing
             errors="replace",
         )
     return f"Wrote {folder / REPORT_FILE}" + (f", but {problem}" if problem else "")
+
+
+def _remove_earlier_figures(folder: Path) -> None:
+    if (earlier := folder / REPORT_FILE).is_file():
+        for name in re.findall(
+            r"\(([a-z0-9_-]+)\.svg, \.pdf, \.png\)</figcaption>", earlier.read_text(errors="replace")
+        ):
+            for suffix in ("svg", "pdf", "png"):
+                (folder / f"{name}.{suffix}").unlink(missing_ok=True)
 
 
 def _html(part: RenderableType) -> str:

@@ -138,3 +138,10 @@ def test_the_5g_link_is_said_to_fit_badly_and_its_model_has_its_autocorrelation(
     report = fit(validate(Trace, {"path": str(real_data / "links/5g_vehicle.txt")}))
     assert "autocorrelation 0.99" in report["misfits"][0]
     assert autocorrelation(emulate(pasted(report), 60_000)) == pytest.approx(0.99, abs=0.006)
+
+
+def test_two_senders_in_one_file_are_not_passed_off_as_duplicates(write):
+    rows = "".join(f"{node},{index},5\n" for index in range(50) for node in "ab")
+    report = fit(validate(Trace, {"path": str(write("t.csv", "node,seq,delay_ms\n" + rows))}))
+    assert "several senders" in report["misfits"][0] and "duplicate" not in report["channel"]
+    assert "ignores 'node'" in report["notes"][0]

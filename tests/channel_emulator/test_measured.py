@@ -68,6 +68,7 @@ PINGS = {
     ),
     "linux, Russian": RUSSIAN_LINUX,
     "coloured": "".join(f"\x1b[1;32m{line}\x1b[0m\n" for line in LINUX.splitlines()),
+    "dated": "".join(f"2026-12-19 12:00:00 {line}" for line in LINUX.splitlines(True)),
     "macos": MACOS,
     "macos ping6": MACOS.replace(
         "PING host (192.0.2.1): 56 data bytes", "PING6(56=40+8+8 bytes) ::1 --> ::1"
@@ -116,6 +117,10 @@ TABLES = {
     "out of order": "Seq,delay_ms\n7,10\n10,0.5\n9,30\n11,\n",
     "newest first": "seq;rtt (ms)\n11;\n10;0,5\n9;30\n7;10\n",
     "wrapping": "seqNo,delay_ms\n65534,10\n0,30\n1,0.5\n2,\n",
+    "flagged as received": "id,ping_ms,success\n1,10,true\n3,30,true\n4,0.5,true\n5,0,false\n",
+    "flagged, with no number": "rtt_ms,lost\n10,0\n-1,1\n30,0\n0.5,0\ntimeout,1\n",
+    "ping's own names": "icmp_seq,ttl,time_ms\n1,64,10\n3,64,30\n4,64,0.5\n5,,\n",
+    "never as 0": "tx_ms,rx_ms\n100,110\n200,0\n300,330\n400,400.5\n500,0\n",
     "flagged": "delay_ms,lost\n10,0\n0,1\n30,0\n0.5,0\n0,1\n",
     "times": "t_send,t_recv\n1700000002,1700000002.03\n1700000000,1700000000.01\n1700000001,\n"
     "1700000003,1700000003.0005\n1700000004,\n",
@@ -158,7 +163,7 @@ def test_pings_sequence_wraps_many_times_and_in_an_outage(write):
     [
         ("seq\n254\n255\n1\n", [math.nan, math.nan, math.inf, math.nan], "wrap at 256"),
         ("sent,received\n100,90.5\n101,91.75\n", [0, 0.25], "the clocks differ"),
-        ("sent,received\n0,0.5\n1,1.5\n2,2.5\n5,5.5\n", [0.5] * 4, "1 gaps between send times"),
+        ("seq,took\n1,5\n2,6\n", [math.nan] * 2, "if they are in 'took'"),
         (windows(*ENGLISH[:2], "a remark", ENGLISH[3]), [0.01, 0.03, 0.0005], "it sent 5 packets"),
     ],
 )

@@ -97,6 +97,7 @@ def test_a_sweep_reaches_every_repeated_table_or_one():
         (EXPERIMENT + f"[sweep]\na = {[1] * 900}\nb = {[1] * 900}", "1,620,000 cases"),
         (EXPERIMENT.replace("steps = 60", ""), "steps: missing"),
         (EXPERIMENT.replace("ack = true, retries = 2", 'source = "-"'), "cannot repeat"),
+        (EXPERIMENT + "[sweep]\nsensor.retries = [1]", "sensor.retries is swept"),
         ("warm_up = 60\n" + EXPERIMENT, "warm_up: expected fewer"),
     ],
 )
@@ -174,3 +175,11 @@ def test_live_runs_send_what_virtual_ones_do(write):
     assert result["live"]
     for live, virtual in zip(result["results"], compare(path, runs=1), strict=True):
         assert live["bytes_per_second"] == virtual["bytes_per_second"] and live["mse"] > 0
+
+
+def test_runs_meet_all_of_a_trace_and_variants_the_same_part_of_it(write):
+    write("trace.csv", "seq,delay_ms\n" + "".join(f"{index},1\n" for index in [*range(100), 199]))
+    text = EXPERIMENT.replace('loss = { kind = "markov", fail = 0.2, recover = 0.3 }', 'trace = "trace.csv"')
+    plain, retry = compare(write("e.toml", text))
+    assert plain["age"] > 0.05
+    assert retry["age"] == pytest.approx(plain["age"], rel=0.02)  # retries do not hurry through the outage

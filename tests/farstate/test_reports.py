@@ -45,7 +45,7 @@ def test_a_runs_report_stands_alone_keeps_names_as_text_and_accounts_for_every_p
     assert sum(totals.values()) == pytest.approx(300, abs=3)  # a copy that is too late counts again
     assert (totals["on time"] + totals["late, and used"], totals["rejected"]) == (
         entry["used"],
-        entry["rejected"]["too_late"],
+        entry["rejected"]["too_late"] + entry["rejected"]["after_end"],
     )
 
 
@@ -98,3 +98,11 @@ def test_all_that_fit_prints_is_a_table_for_a_scenario(write, tmp_path):
         for t in (printed, replay)
     ]
     assert dropped == [pytest.approx(500 / 4, rel=0.2), 100]  # fail is 1/3, and recover 1
+
+
+def test_a_second_swept_key_gets_figures_of_its_own_and_durations_are_spaced_by_size(write):
+    sweep = '[sweep]\nchannel.data.delay.value = ["5ms", "10ms", "0.08s"]\nestimator.max_delay = [9, 12]'
+    result = result_of(write("e.toml", EXPERIMENT.replace('per = "step"', 'delay.kind = "fixed"') + sweep))
+    drawings = {drawing.name: drawing for drawing in compare_figures(result, {})}
+    assert {"sweep-1", "sweep-2"} <= set(drawings)
+    assert drawings["sweep-2"].figure.axes[0].lines[0].get_xdata().tolist() == pytest.approx([5, 10, 80])
