@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench soak
 
 demo: .venv/installed
 	$(BIN)/farstate demo
@@ -17,6 +17,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks
+
+soak: .venv/installed
+	$(BIN)/python -m benchmarks.soak
 
 # Each of these installs the project, which compiles its kernels.
 SOURCES := pyproject.toml setup.py $(wildcard runtime/kernels/*.pyx runtime/kernels/*.pxi)

@@ -11,7 +11,9 @@ from runtime.scenario.units import TIME_UNITS, bits_per_second, quantity, second
 
 _TIME_UNITS = TIME_UNITS | {"sec": 1.0, "secs": 1.0, "msec": 1e-3, "msecs": 1e-3, "usec": 1e-6, "usecs": 1e-6}
 _NUMERIC = re.compile(r"[-+.0-9]")
+_ALIASES = {"latency": "delay", "drop": "loss"}
 _UNSUPPORTED = {
+    "distribution": 'put it straight after the jitter, as in "delay 40ms 10ms distribution normal"',
     "reorder": 'jitter reorders packets, as in "delay 40ms 30ms"',
     "gap": 'jitter reorders packets, as in "delay 40ms 30ms"',
     "slot": "use rate, or replay a trace",
@@ -24,7 +26,8 @@ def parse_netem(text: str) -> dict[str, Any]:
     words = deque(text.lower().split())
     settings: dict[str, Any] = {}
     while words:
-        option = words.popleft()
+        option = _ALIASES.get(words[0], words[0])
+        words.popleft()
         if option in _UNSUPPORTED:
             raise InputError(f"{option} is not supported: {_UNSUPPORTED[option]}")
         if option not in _OPTIONS:

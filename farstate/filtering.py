@@ -8,7 +8,7 @@ from pathlib import Path
 from farstate.assembly import build_bank, build_sender, logged_inputs
 from farstate.scenario import Scenario
 from runtime.arrays import Array
-from runtime.core import Event, Report
+from runtime.core import Event, Notice, Report
 from runtime.errors import InputError, located
 from runtime.estimation.estimator import USED
 from runtime.tables.log import Log
@@ -52,6 +52,7 @@ class LogFilter:
 
     def events(self) -> Iterator[Event]:
         """The log is what the sensor read. Its packets are made as in a run, and arrive as the log says."""
+        yield from map(Notice, self._log.doubts())
         rows_by_step = self._log.rows_by_step()
         lost_inputs = {
             step for known in self._acknowledgements.values() for step, applied in known if not applied

@@ -16,8 +16,8 @@ _MARKS = (
 def read_text(path: Path, most_bytes: int) -> str:
     """The file's text with plain newlines.
 
-    A file that is not Unicode is read as Windows-1252. If that guess is wrong only accented letters
-    suffer, and a name with one in it then fails to match instead of being misread.
+    A file that is not Unicode is read as Windows-1252. If that guess is wrong only letters beyond ASCII
+    suffer, and a table allows for that in matching names.
     """
     try:
         with path.open("rb") as file:
@@ -35,6 +35,8 @@ def read_text(path: Path, most_bytes: int) -> str:
         text = data.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
         text = "\0" if encoding else data.decode("cp1252", errors="replace")
+    if len(text.rstrip("\0")) > 1:  # a power cut may leave the end of a file as zeros
+        text = text.rstrip("\0")
     if "\0" in text:
         raise InputError(f"{path}: expected a text file, found binary data")
     return text.replace("\r\n", "\n").replace("\r", "\n")

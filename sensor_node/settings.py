@@ -12,6 +12,7 @@ from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
 from runtime.scenario.settings import Duration, File, Name, Settings, place_among
+from runtime.tables.dates import DateOrder
 from runtime.tables.log import Log, read_log
 from runtime.tables.timestamps import TimeUnit
 from sensor_node.triggers import Periodic, TriggerSetting
@@ -26,6 +27,7 @@ class SensorSettings(Settings):
     format: Format | None = None
     time: str | None = None
     time_unit: TimeUnit | None = None
+    date_order: DateOrder | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     truth: File | None = None
     send: Literal["measurement", "estimate"] = "measurement"
@@ -49,8 +51,9 @@ class SensorSettings(Settings):
             raise InputError(f'format = "{self.format}" does not apply to this source; remove it')
         if self.outputs:
             check_distinct(self.outputs, "outputs")
-        if self.time_unit and not self.time:
-            raise InputError("time_unit needs time, the name of the time column")
+        if (self.time_unit or self.date_order) and not self.time:
+            key = "time_unit" if self.time_unit else "date_order"
+            raise InputError(f"{key} needs time, the name of the time column")
         if self.window > 1 and self.send == "estimate":
             raise InputError(
                 'an estimate already holds every sample; remove window, or set send = "measurement"'
@@ -87,4 +90,6 @@ class SensorSettings(Settings):
         return self.columns.get(name, name)
 
     def read_log(self, path: Path, model: Model) -> Log:
-        return read_log(path, model.dt, self.time, self.time_unit)
+        names = [*map(self.column, (*(self.outputs or model.outputs), *model.inputs))]
+        wanted = names + [*model.states, *model.targets] * (path == self.truth)
+        return read_log(path, model.dt, self.time, self.time_unit, self.date_order, wanted)

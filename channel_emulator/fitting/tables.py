@@ -1,5 +1,6 @@
 """Tables of sequence numbers, delays, or send and receive times."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -12,8 +13,8 @@ from runtime.clocks.steps import SECOND
 from runtime.errors import InputError, located
 from runtime.scenario.units import TIME_UNITS
 from runtime.tables.log import whole_numbers
-from runtime.tables.reader import Table
-from runtime.tables.timestamps import TimeUnit, timestamps, unit_in_name
+from runtime.tables.table import Table
+from runtime.tables.timestamps import TimeUnit, timestamps
 
 _NO_OTHER = r"^(?!.*(byte|size|len|power|rssi|seq)).*"
 # What a column holds, by the words of its name.
@@ -52,6 +53,9 @@ def read_link_table(table: Table, column: str | None, unit: TimeUnit | None) -> 
             delays, duplicates = by_sequence(_counted(numbers, table.lines, doubts), delays.tolist())
     elif order:
         delays = delays[order]
+    elif _is_newest_first(table, column):
+        delays = delays[::-1]
+    doubts += [f"line {table.cut_line} is cut short, and was left out"] * bool(table.cut_line)
 
     others = ", ".join(repr(name) for name in table.header if name and name not in roles.values())
     reading = ", ".join(f"{role} from {name!r}" for role, name in roles.items())
@@ -100,6 +104,15 @@ def _roles(table: Table, column: str | None) -> dict[str, str]:
     return roles
 
 
+def _is_newest_first(table: Table, delays: str | None) -> bool:
+    for name in table.header:
+        if name != delays and re.search("time|date|stamp|sen[dt]", name.lower()):
+            with contextlib.suppress(InputError):
+                times = timestamps(table, name, None)
+                return times[0] > times[-1] and times == sorted(times, reverse=True)
+    return False
+
+
 def _is_flag(table: Table, name: str) -> bool:
     return {cell.lower() for cell in table.cells(name) if cell} in (
         {"0", "1"},
@@ -116,7 +129,7 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _delays(table: Table, column: str, unit: TimeUnit | None) -> Array:
-    values, named = table.numbers(column), unit or unit_in_name(column)
+    values, named = table.numbers(column), unit or table.time_unit(column)
     if named is None:
         raise InputError(
             f'{table.path}: column {column!r} names no unit; give one, as in --unit ms or trace.unit = "ms"'

@@ -54,6 +54,13 @@ class NackEstimator(Estimator):
         if not model.inputs:
             raise InputError('nack is for lost inputs, and the model has none; give it B, or use "buffered"')
         self.memory = _memory(memory)
+        n = len(model.states)
+        size = 0 if self.memory == "exact" else 2**self.memory * self._buffer.beliefs.slots * n * n * 8
+        if size > limits.BUFFER_BYTES:
+            raise InputError(
+                f"memory = {memory} with max_delay = {max_delay} would take {size / 2**30:.3g} GiB, "
+                f"and the limit is {limits.BUFFER_BYTES // 2**30}; lower one of them"
+            )
         self._mixtures: dict[int, Mixture] = {}
         self._buffer.refilter = self._filter
 

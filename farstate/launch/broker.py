@@ -71,18 +71,24 @@ async def _announce(address: Address) -> None:
         await asyncio.sleep(0.02)
 
 
+def mosquitto_settings(address: Address) -> str:
+    lines = [f"listener {address.port} {address.host}", "allow_anonymous true", "set_tcp_nodelay true"]
+    # As root of a user namespace, it would fail in changing to a user of its own.
+    return "\n".join([*["user root"] * (not address.is_loopback), *lines, "log_dest none\n"])
+
+
 async def _keep_mosquitto(program: str, address: Address) -> None:
     with tempfile.TemporaryDirectory() as folder:
         settings = Path(folder, "mosquitto.conf")
-        # As root of a user namespace, it would fail in changing to a user of its own.
-        stay = "user root\n" * (not address.is_loopback)
-        settings.write_text(
-            f"{stay}listener {address.port} {address.host}\n"
-            "allow_anonymous true\nset_tcp_nodelay true\nlog_dest none\n"
-        )
+        settings.write_text(mosquitto_settings(address))
         nowhere = subprocess.DEVNULL
         process = await asyncio.create_subprocess_exec(
-            program, "-c", settings, stdin=nowhere, stdout=nowhere, stderr=nowhere if stay else None
+            program,
+            "-c",
+            settings,
+            stdin=nowhere,
+            stdout=nowhere,
+            stderr=None if address.is_loopback else nowhere,
         )
         ends: list[asyncio.Future[Any]] = [*map(asyncio.ensure_future, (_announce(address), process.wait()))]
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)

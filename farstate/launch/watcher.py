@@ -48,7 +48,7 @@ class Watcher:
         self.signal: int | None = None
         self.mistake: str | None = None
         """What a node found wrong with the scenario, once it had started."""
-        simulated = SENSOR in roles and scenario.simulated
+        self._senses = SENSOR in roles
         self._has_truth = scenario.has_truth and {SENSOR, ESTIMATOR} <= {*roles}
         self.board = Scoreboard(scenario.model, scenario.estimators, self._has_truth)
         self.records = ESTIMATOR in roles and bool(out or scenario.settings.recording.to)
@@ -63,7 +63,6 @@ class Watcher:
         """Each is given every event, those of single packets too. Add them before the run."""
         self._say = warn
         self._verdicts: dict[str, Report] = {}
-        self._simulated = simulated
         self._truth_file: LineFile | None = None
 
     @property
@@ -82,6 +81,9 @@ class Watcher:
 
     def open_files(self, *, patient: bool, live: bool = True) -> None:
         """Call once the scenario is known to be sound, so that a mistake in it costs no earlier results."""
+        for log in self.scenario.logs.values() if self._senses else ():
+            for doubt in log.doubts():
+                self._warn(doubt)
         path = self.scenario.settings.recording.to
         if self.out:
             self._open_folder(self.out, patient, with_recording=self.records and path is None)
@@ -103,7 +105,7 @@ class Watcher:
                 part_path(out / RECORDING_FILE, number).unlink()
         except OSError as error:
             raise InputError(f"--out: cannot use the folder {out}: {error.strerror}") from None
-        if self._simulated:
+        if self._senses and self.scenario.simulated:
             model = self.scenario.model
             header = ["step", *model.states, *model.targets]
             self._truth_file = LineFile(out / TRUTH_FILE, csv_line(header), patient=patient)

@@ -13,7 +13,7 @@ from runtime.scenario.settings import one_or_many
 
 Document = dict[str, Any]
 
-_OF_SOURCES = ("source", "format", "time", "time_unit", "columns", "truth")
+_OF_SOURCES = ("source", "format", "time", "time_unit", "date_order", "columns", "truth")
 
 
 def for_estimation(document: Mapping[str, Any]) -> Document:

@@ -12,7 +12,9 @@ from runtime.arrays import Array
 from runtime.clocks.steps import SECOND, StepGrid
 from runtime.core import Report
 from runtime.errors import InputError
-from runtime.tables.reader import Table, read_table
+from runtime.tables.dates import DateOrder
+from runtime.tables.reader import read_table
+from runtime.tables.table import Table
 from runtime.tables.timestamps import TimeUnit, timestamps
 
 
@@ -55,6 +57,15 @@ class Log:
             result[:, column] = np.append(0.0, series[given])[latest]
         return result
 
+    def doubts(self) -> list[str]:
+        table, found = self.table, []
+        if table.cut_line:
+            found.append(f"{table.path}, line {table.cut_line}: it is cut short, and was left out")
+        rows_a_step = len(self.steps) / self.length
+        if self.times and len(self.steps) > 5 and not 1 / 300 < rows_a_step < 30:
+            found.append(f"{table.path} has {rows_a_step:.2g} rows a step; check dt and time_unit")
+        return found
+
     def report(self) -> Report:
         """What placing the rows involved, so that the user can judge the choice of dt."""
         distinct = len(set(self.steps))
@@ -72,17 +83,26 @@ class Log:
         return report
 
 
-def read_log(path: Path, dt: float, time: str | None = None, unit: TimeUnit | None = None) -> Log:
+def read_log(
+    path: Path,
+    dt: float,
+    time: str | None = None,
+    unit: TimeUnit | None = None,
+    order: DateOrder | None = None,
+    wanted: Sequence[str] = (),
+) -> Log:
     """A row goes to the step nearest its `time`, counted from the earliest row.
 
     Without a time column it goes to the step in the `step` column, or else row i is step i.
+    Given the `wanted` columns, a series may end before others that stand beside it.
     """
     table = read_table(path)
     if time is not None or table.has("step"):  # otherwise a blank row is a step with no reading
-        table = table.without_blank_rows()
+        own = [time or "step", *filter(table.has, wanted)]
+        table = table.without_blank_rows(own if wanted else ())
     times = None
     if time is not None:
-        times = timestamps(table, time, unit)
+        times = timestamps(table, time, unit, order)
         grid = StepGrid(dt, min(times))
         steps = [grid.nearest(instant) for instant in times]
     elif table.has("step"):
@@ -132,3 +152,8 @@ def _check_spread(log: Log, column: str) -> None:
                 f"{limits.READINGS_PER_STEP:,}; use a smaller dt"
             )
         previous_step, previous_place = step, place
+    if log.length > limits.LOG_STEPS:
+        raise InputError(
+            f"{log.table.path}: it spans {log.length:,} steps, and the limit is {limits.LOG_STEPS:,}; "
+            f"check column {column!r}, dt and time_unit"
+        )

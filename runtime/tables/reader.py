@@ -1,92 +1,24 @@
 """The one reader of delimited text, behind logs, truth and traces."""
 
 import csv
-import math
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
 from runtime import limits
-from runtime.arrays import Array
-from runtime.errors import InputError, suggest
+from runtime.errors import InputError
+from runtime.tables.table import BLANKS, NUMBER, Table
 from runtime.text_files import read_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # of two that both fit, the earlier is the likelier
-_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
-_FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
-_NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
-_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _SPREADSHEET_ERROR = re.compile(r"#(?i:n/a)|#[A-Z/0]+[!?]|(#NV|#{3,})[,;\t]")  # a cell, and no comment
 _LINES_TO_SNIFF = 200
-
-
-@dataclass(frozen=True)
-class Table:
-    path: Path
-    header: list[str]
-    rows: list[list[str]]
-    lines: list[int]
-    """Where each row is in the file."""
-
-    def has(self, name: str) -> bool:
-        return bool(self._matches(name))
-
-    def without_blank_rows(self) -> "Table":
-        return self.only([row for row, cells in enumerate(self.rows) if any(cells)] or [0])
-
-    def only(self, kept: Sequence[int]) -> "Table":
-        return replace(self, rows=[self.rows[row] for row in kept], lines=[self.lines[row] for row in kept])
-
-    def blanks(self, name: str) -> NDArray[np.bool_]:
-        return np.array([cell.lower() in _BLANKS for cell in self.cells(name)])
-
-    def cells(self, name: str) -> list[str]:
-        matches = self._matches(name)
-        if not matches:
-            raise InputError(f"{self.path}: no column {name!r}; {suggest(name, self.header)}")
-        if len(matches) > 1:
-            raise InputError(f"{self.path}: {len(matches)} columns are called {name!r}; rename all but one")
-        return [row[matches[0]] for row in self.rows]
-
-    def numerals(self, name: str) -> list[str | None]:
-        """A column as text that `float` and `Decimal` can read, with None for its blanks."""
-        cells = [cell.replace("\N{MINUS SIGN}", "-") for cell in self.cells(name)]
-        for row, cell in enumerate(cells):
-            if cell.lower() not in _BLANKS and not _NUMBER.fullmatch(cell):
-                raise self.fault(row, name, "a number")
-        commas = [row for row, cell in enumerate(cells) if "," in cell]
-        if commas and (
-            any("." in cell for cell in cells) or all(_THOUSANDS.fullmatch(cells[r]) for r in commas)
-        ):
-            raise self.fault(commas[0], name, "a decimal point (this comma may separate thousands)")
-        return [None if cell.lower() in _BLANKS else cell.replace(",", ".") for cell in cells]
-
-    def numbers(self, name: str) -> Array:
-        """A column, with NaN for its blanks."""
-        return np.array([math.nan if text is None else float(text) for text in self.numerals(name)])
-
-    def flags(self, name: str) -> list[bool | None]:
-        """A column of yes and no, with None for its blanks."""
-        cells = [cell.lower().replace(",", ".") for cell in self.cells(name)]
-        for row, cell in enumerate(cells):
-            if cell not in _BLANKS and cell not in _FLAGS:
-                raise self.fault(row, name, "1, 0 or a blank")
-        return [_FLAGS.get(cell) for cell in cells]
-
-    def fault(self, row: int, name: str, expected: str) -> InputError:
-        found = self.cells(name)[row][:60]
-        return InputError(
-            f"{self.path}, line {self.lines[row]}, column {name!r}: expected {expected}, found {found!r}"
-        )
-
-    def _matches(self, name: str) -> list[int]:
-        exact = [index for index, title in enumerate(self.header) if title == name]
-        return exact or [index for index, title in enumerate(self.header) if _fold(title) == _fold(name)]
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"([^"]|"")*$')
+_LINES_IN_A_CELL = 20
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-%]?|([kmcnuµ]?([smgVAN]|Pa|Hz|rad)|deg|sec|ft|rpm|°[CF]?|1)(/(s|h|min)(\^?2|²)?)?"
+)
 
 
 def read_table(path: Path) -> Table:
@@ -95,7 +27,8 @@ def read_table(path: Path) -> Table:
 
 def parse_table(path: Path, text: str) -> Table:
     """Read a table with one line of column names. Comments (#) and titles above that line are passed over."""
-    lines = list(enumerate(text.rstrip("\x1a").split("\n"), start=1))
+    lines = list(_lines(text.rstrip("\x1a")))
+    unfinished = lines[-1][0] if lines[-1][1].strip() else None  # it lacks its line end
     while lines and not lines[-1][1].strip():
         lines.pop()
     content = [(number, line) for number, line in lines if line.strip() and not _is_comment(line)]
@@ -104,25 +37,68 @@ def parse_table(path: Path, text: str) -> Table:
     if not content:
         raise InputError(f"{path}: expected a table, found an empty file")
 
-    delimiter, width = _sniff(path, content[:_LINES_TO_SNIFF])
-    header_line, header = _find_header(path, lines[: content[:_LINES_TO_SNIFF][-1][0]], delimiter, width)
-    rows, row_lines = [], []
-    for number, line in lines[header_line:]:
+    sample = content[:_LINES_TO_SNIFF]
+    delimiter, width = _sniff(path, sample)
+    header_line, header = _find_header(
+        path, [line for line in lines if line[0] <= sample[-1][0]], delimiter, width
+    )
+    rows: list[list[str]] = []
+    row_lines, units, cut_line = [], list[str](), None
+    for number, line in lines:
         # With one column, a blank line is the only way to write a missing value.
-        if _is_comment(line) or (len(header) > 1 and not line.strip() and delimiter not in line.strip(" ")):
+        blank = len(header) > 1 and not line.strip() and delimiter not in line.strip(" ")
+        if number <= header_line or blank or _is_comment(line):
             continue
         cells = _split(path, number, line, delimiter) or [""]
-        if len(cells) < len(header) or any(cells[len(header) :]):
+        if number == unfinished and rows and _is_cut_short(cells, rows, len(header)):
+            cut_line = number
+        elif len(cells) < len(header) or any(cells[len(header) :]):
             raise InputError(f"{path}, line {number}: expected {len(header)} cells, found {len(cells)}")
-        rows.append(cells)
-        row_lines.append(number)
+        elif not (rows or units) and _are_units(cells):
+            units = cells
+        else:
+            rows.append(cells)
+            row_lines.append(number)
     if not rows:
         raise InputError(f"{path}: expected rows below the column names, found none")
-    return Table(path, header, rows, row_lines)
+    return Table(path, header, rows, row_lines, units, cut_line)
 
 
-def _fold(name: str) -> str:
-    return " ".join(name.casefold().split())
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each with its number. A quoted cell may go on over a few."""
+    lines, index = text.split("\n"), 0
+    while index < len(lines):
+        line, end = lines[index], index + 1
+        if line.count('"') % 2 and not _is_comment(line) and _OPEN_QUOTE.search(line[-2000:]):
+            following = range(end, min(end + _LINES_IN_A_CELL, len(lines)))
+            closing = next((later for later in following if lines[later].count('"') % 2), None)
+            if closing is not None and not _OPEN_QUOTE.search(lines[closing][-2000:].rstrip('"')):
+                end = closing + 1
+        yield index + 1, " ".join(lines[index:end])
+        index = end
+
+
+def _are_units(cells: list[str]) -> bool:
+    return (
+        all(map(_UNIT.fullmatch, cells))
+        and any(cell not in ("", "-") for cell in cells)
+        and not _has_number(cells)
+    )
+
+
+def _is_cut_short(cells: list[str], rows: list[list[str]], width: int) -> bool:
+    """It lacks cells; or it ends in half a number, or in fewer decimals than each row before has."""
+    if len(cells) != width:
+        return len(cells) < width
+    if re.fullmatch(r"[-+]|[-+]?[0-9.,]+[eE][-+]?", cells[-1]):
+        return True
+    *earlier, last = (len(re.sub(r"^[^.,]*", "", row[width - 1])) for row in [*rows[-20:], cells])
+    return (
+        len(earlier) >= 5
+        and len(set(earlier)) == 1
+        and last < earlier[0]
+        and bool(NUMBER.fullmatch(cells[-1]))
+    )
 
 
 def _is_comment(line: str) -> bool:
@@ -139,7 +115,7 @@ def _split(path: Path, number: int, line: str, delimiter: str) -> list[str]:
 
 
 def _has_number(cells: list[str]) -> bool:
-    return any(_NUMBER.fullmatch(cell) for cell in cells)
+    return any(NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _sniff(path: Path, lines: list[tuple[int, str]]) -> tuple[str, int]:
@@ -168,7 +144,7 @@ def _find_header(
     for number, line in lines:
         comment = _is_comment(line)
         cells = _split(path, number, line.lstrip("# ") if comment else line, delimiter)
-        names = [cell for cell in cells if cell.lower() not in _BLANKS]
+        names = [cell for cell in cells if cell.lower() not in BLANKS]
         if not comment and _has_number(cells):
             if len(cells) >= width:
                 break

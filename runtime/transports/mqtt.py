@@ -25,6 +25,7 @@ _FIRST_WAIT, _LONGEST_WAIT = 0.05, 2.0  # seconds between attempts to connect
 _STEADY = 1.0  # seconds that a connection must last before the waits start again from the first
 _IN_FLIGHT = 16  # messages awaiting the broker's acknowledgement
 _FLUSH_PATIENCE = 2.0
+_BAD_LOGIN = (134, 135)  # paho gives MQTT 5's codes for a bad password and for "not authorized"
 _SOCKET_OPTIONS = (
     (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),  # or small packets go in clumps, 40 ms apart
     (socket.SOL_SOCKET, socket.SO_SNDBUF, 8192),  # a backlog belongs in our queue, which drops the oldest
@@ -34,6 +35,12 @@ _SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
 
 
 class _Client(aiomqtt.Client):
+    def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
+        """aiomqtt's own would wait out its timeout for the answer of a broker that has hung up."""
+        if not self._connected.done():
+            self._connected.set_exception(aiomqtt.MqttError("it closed the connection"))
+        super()._on_disconnect(*arguments, **keywords)
+
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """aiomqtt's own takes the descriptor now and watches it later, when it may be closed or another's."""
 
@@ -46,7 +53,10 @@ class _Client(aiomqtt.Client):
 
         def watch() -> None:
             if sock.fileno() >= 0 and client.want_write():
-                self._loop.add_writer(sock.fileno(), write)
+                try:
+                    self._loop.add_writer(sock.fileno(), write)
+                except RuntimeError:  # uvloop has dropped a socket that was reset; a write finds that out
+                    write()
 
         self._loop.call_soon_threadsafe(watch)
 
@@ -206,7 +216,7 @@ class MqttConnection:
 
     def _report(self, error: BaseException) -> None:
         address = self._broker.address
-        if isinstance(error, MqttConnectError):
+        if isinstance(error, MqttConnectError) and error.rc in _BAD_LOGIN:
             trouble = f"the broker {address} refuses the login: {error.rc}; check the username and password"
         elif self._tried.is_set() and self._trouble is None:
             self._short_lived = (

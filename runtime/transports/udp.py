@@ -51,6 +51,17 @@ class _UdpPort:
     def _watch(self, peer: Hashable) -> None:
         asyncio.get_running_loop().add_reader(self._sockets[peer].fileno(), self._read, peer)
 
+    def _watch_again(self, peer: Hashable) -> None:
+        """uvloop silently stops watching a socket that has had an error, so call this after any."""
+        loop, sock = asyncio.get_running_loop(), self._sockets[peer]
+
+        def renew() -> None:
+            if self._sockets.get(peer) is sock:
+                loop.remove_reader(sock.fileno())
+                self._watch(peer)
+
+        loop.call_soon(renew)
+
     def _discard(self, peer: Hashable) -> None:
         sock = self._sockets.pop(peer)
         self._dropped_by_closed_sockets += _kernel_drops(sock)
@@ -67,8 +78,9 @@ class _UdpPort:
                 payload, origin = sock.recvfrom(2**16)
             except BlockingIOError:
                 return False
-            except OSError:
-                continue  # an ICMP error about an earlier send: the far end may yet start
+            except OSError:  # an ICMP error about an earlier send: the far end may yet start
+                self._watch_again(peer)
+                continue
             deliver(Datagram(self.receives, payload, origin if self._names_origins else peer))
         return True
 
@@ -114,9 +126,12 @@ class Caller(_UdpPort):
             try:
                 sock.send(datagram.payload)
             except ConnectionError:  # the news that an earlier datagram met a closed port; this one is unsent
+                self._watch_again(datagram.peer)
                 sock.send(datagram.payload)
         except OSError:
             self._send_failures += 1
+            if datagram.peer in self._sockets:
+                self._watch_again(datagram.peer)
 
     def _socket_for(self, peer: Hashable) -> socket.socket:
         if peer in self._sockets:

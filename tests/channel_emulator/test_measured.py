@@ -114,6 +114,7 @@ PINGS = {
 }
 TABLES = {
     "delays": "n,latency (us)\n1,10000\n2,\n3,30000\n4,500\n5,NaN\n",
+    "timed, newest first": "time,delay_ms\n5,\n4,0.5\n3,30\n2,\n1,10\n",
     "out of order": "Seq,delay_ms\n7,10\n10,0.5\n9,30\n11,\n",
     "newest first": "seq;rtt (ms)\n11;\n10;0,5\n9;30\n7;10\n",
     "wrapping": "seqNo,delay_ms\n65534,10\n0,30\n1,0.5\n2,\n",

@@ -36,6 +36,11 @@ def test_options_mean_what_they_do_in_netem(text, key, meaning):
     assert getattr(netem(text), key).model_dump(exclude={"correlation"}) == pytest.approx(meaning)
 
 
+def test_tcs_other_names_are_taken():
+    found, usual = netem("latency 5ms drop 1%"), netem("delay 5ms loss 1%")
+    assert (found.delay, found.loss) == (usual.delay, usual.loss)
+
+
 def test_kbit_is_kilobits_and_kbps_kilobytes():
     assert (netem("rate 8kbit").rate, netem("rate 8kbps").rate) == (8000, 64_000)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import farstate as package
-from tests.rigs.processes import farstate, summary_of
+from tests.rigs.processes import farstate, free_addresses, started, summary_of
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -77,3 +77,18 @@ def test_scenarios_in_the_docs_run(text, write):
     farstate("design", write("s.toml", text))
     text = re.sub(r"^(source|actuator) = .*", "", text, flags=re.MULTILINE)
     assert summary_of("run", write("s.toml", text), "--virtual", "--steps", 20)["steps"] == 20
+
+
+def test_the_readmes_commands_run_and_print_what_it_shows(tmp_path):
+    readme = (ROOT / "README.md").read_text()
+    lines = [
+        line for block in re.findall(r"```sh\n(.*?)```", readme, re.DOTALL) for line in block.splitlines()
+    ]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("farstate ")]
+    assert len(commands) == 5
+    printed = [farstate(*command, cwd=tmp_path).stdout for command in commands[:-1]]
+    shown = re.findall(r"^\S+ .* honest$", readme, re.MULTILINE)
+    assert [row in printed[-1] for row in shown] == [True] * 3
+    ports = dict(zip(("127.0.0.1:9001", "127.0.0.1:9000"), free_addresses(2), strict=True))
+    with started(*(ports.get(word, word) for word in commands[-1])) as proxy:
+        assert proxy.poll() is None

@@ -1,4 +1,5 @@
 import asyncio
+import socket
 import sys
 
 import pytest
@@ -115,3 +116,22 @@ def test_addresses_default_to_loopback():
     assert Address.parse("[::1]:7400") == ("::1", 7400)
     with pytest.raises(InputError, match="expected an address"):
         Address.parse("127.0.0.1:70000")
+
+
+def test_replies_are_read_at_once_after_a_send_has_met_a_closed_port():
+    async def exchange(address):
+        replies = asyncio.Queue()
+        caller = Caller(address, sends=DATA, receives=DATA_ACK)
+        caller.start(replies.put_nowait)
+        caller.send(Datagram(DATA, b"to nobody"))
+        await asyncio.sleep(0.05)
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as late:
+            late.bind(address)
+            late.settimeout(PATIENCE)
+            caller.send(Datagram(DATA, b"again"))
+            late.sendto(b"reply", late.recvfrom(99)[1])
+            reply = await asyncio.wait_for(replies.get(), 20)
+        caller.close()
+        return reply.payload
+
+    assert live.run_loop(exchange(Address.parse(free_addresses(1)[0]))) == b"reply"

@@ -1,7 +1,9 @@
 import asyncio
 import contextlib
+import os
 import signal
 import socket
+import struct
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -9,11 +11,12 @@ from pathlib import Path
 import aiomqtt
 import pytest
 
-from farstate.launch.broker import local_broker, mosquitto
+from farstate.launch.broker import local_broker, mosquitto, mosquitto_settings
 from runtime.drivers.live import run_loop
 from runtime.errors import RunError
 from runtime.scenario.settings import validate
 from runtime.scenario.transport import TransportSettings
+from runtime.transports.address import Address
 from runtime.transports.broker import Broker
 from runtime.transports.mqtt import MqttConnection
 from tests.rigs.brokers import Mosquitto, needs_mosquitto
@@ -176,3 +179,60 @@ def test_tls_checks_the_brokers_certificate_and_shows_the_clients(tmp_path):
         first_attempt(validate(TransportSettings, table | {"ca_file": "cert"}, tmp_path).login())
         with pytest.raises(RunError, match="certificate verify failed"):
             first_attempt(validate(TransportSettings, table, tmp_path).login())
+
+
+async def trouble_with(serve):
+    """What a client says of a stand-in broker. Its keepalive is far longer than the test's patience."""
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        broker = Broker(Address(*server.sockets[0].getsockname()), keepalive=3600)
+        async with Client(broker) as client:
+            await until(lambda: client.connection.publish("t", b"") or client.notices)
+            return client.notices[0]
+
+
+@pytest.mark.parametrize(
+    ("answer", "said"), [(b"", "closed the connection"), (b"\x20\x02\0\x03", "unavailable")]
+)
+def test_a_broker_that_hangs_up_or_is_unavailable_is_not_blamed_on_the_login(answer, said):
+    async def serve(reader, writer):
+        await reader.read(999)
+        writer.write(answer)
+        writer.close()
+
+    trouble = run_loop(trouble_with(serve))
+    assert said in trouble and "password" not in trouble
+
+
+def test_a_reset_behind_unread_messages_is_noticed():
+    async def serve(reader, writer):
+        await reader.read(999)
+        writer.write(b"\x20\x02\0\0")
+        writer.write(b"\x90\x04" + (await reader.read(999))[2:4] + b"\0\0")
+        writer.write(b"\x40\x02" + (await reader.read(999))[15:17])
+        await reader.read(999)
+        sock = writer.get_extra_info("socket")
+        os.write(sock.fileno(), b"\x30\x04\0\x01tx" * 5)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        writer.transport.abort()
+
+    assert "lost the broker" in run_loop(trouble_with(serve))
+
+
+@needs_mosquitto
+def test_the_local_broker_and_the_client_both_send_small_messages_at_once():
+    """Either end's Nagle algorithm would gather a 50 Hz stream into clumps 40 ms apart."""
+
+    async def nodelay(broker):
+        async with Client(broker) as client:
+            await client.connection.ready()
+            return client.connection._client._client.socket().getsockopt(
+                socket.IPPROTO_TCP, socket.TCP_NODELAY
+            )
+
+    with local_broker(mosquitto()) as address:
+        assert run_loop(nodelay(Broker(address)))
+    for settings in (
+        mosquitto_settings(address),
+        (Path(__file__).parents[2] / "deploy/mosquitto.conf").read_text(),
+    ):
+        assert "set_tcp_nodelay true" in settings.splitlines()

@@ -1,10 +1,15 @@
+import contextlib
+from datetime import datetime, timedelta
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from channel_emulator.fitting.files import read_measured
 from runtime.errors import InputError
+from runtime.tables.dates import read_dates
 from runtime.tables.log import read_log
 from runtime.tables.reader import read_table
 
@@ -22,6 +27,11 @@ SPELLINGS = {
     "quoted and padded": CLEAN.replace("t,y,u", "\"T\", 'Y' , u").replace(",1", ",  1"),
     "blank lines": CLEAN.replace("\n", "\n\n"),
     "spaces": CLEAN.replace(",,", ",NA,").replace(",", "   "),
+    "units row": CLEAN.replace("u\n", "u\ns,m/s,[-]\n"),
+    "newline in a cell": CLEAN.replace(",3\n", ',"a\n""b"", c"\n'),
+    "last line cut short": CLEAN + "0.8,1",
+    "last number cut short": CLEAN + "0.8,1,2e-",
+    "zeros after a power cut": CLEAN + "\0" * 100,
     "no last newline": CLEAN.strip(),
 }
 
@@ -39,9 +49,10 @@ def test_every_spelling_gives_the_clean_files_numbers(write, spelling):
         ("t,y\n", "expected rows below the column names"),
         ("1,2\n3,4\n", "expected a line of column names"),
         ("t,y\n1,2\n3,oops\n", "line 3, column 'y': expected a number, found 'oops'"),
-        ("t,y,u\n1,2,3\n4,5,6\n7,8", "line 4: expected 3 cells, found 2"),
+        ("t,y,u\n1,2,3\n4,5,6\n7,8\n", "line 4: expected 3 cells, found 2"),
         ("y,u\n1,2\n#DIV/0!,4\n5,6\n", "line 3, column 'y': expected a number, found '#DIV/0!'"),
         ("y,u\n1,2\n#####,4\n5,6\n", "line 3, column 'y': expected a number"),
+        ("y,u\nERR,ERR\n5,6\n", "line 2, column 'y': expected a number"),
         ("t,yy\n1,2\n", "no column 'y'; did you mean 'yy'"),
         ("y,y\n1,2\n", "2 columns are called 'y'"),
         ("t;y\n1;1,234\n", "may separate thousands"),
@@ -53,7 +64,12 @@ def test_a_doubtful_file_is_refused_with_the_cause(write, content, message):
         read_table(write("log.csv", content)).numbers("y")
 
 
-@given(content=st.binary(max_size=40) | st.text('ty,;.\t "#\n\r01e-', max_size=40).map(str.encode))
+PIECES = [*'ty,;.\t "#\n\n\r019e-/:\0', "2024", "12:00", "Dec", "pm", "1e999", "(ms)", "NaN"]
+ROWS = st.lists(st.sampled_from(PIECES), max_size=30).map("".join)
+
+
+@settings(max_examples=600)
+@given(content=st.binary(max_size=40) | (ROWS | ROWS.map("t,y\n".__add__)).map(str.encode))
 def test_any_bytes_give_numbers_or_a_message(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_bytes(content)
@@ -62,6 +78,8 @@ def test_any_bytes_give_numbers_or_a_message(tmp_path_factory, content):
         assert log.columns(["y"]).shape == (len(log.steps), 1)
     except InputError as error:
         assert str(path) in str(error)
+    with contextlib.suppress(InputError):
+        assert not (read_measured(path, unit="ms").delays < 0).any()
 
 
 @pytest.mark.parametrize(
@@ -73,10 +91,17 @@ def test_any_bytes_give_numbers_or_a_message(tmp_path_factory, content):
         ("1733037964000000", "1733037964100000", "1733037964300000"),
         ("1733037964000000001", "1733037964100000001", "1.7330379643e+18"),
         ("2024-12-01 07:26:04.9", "2024-12-01T07:26:05Z", "2024-12-01T08:26:05.2+01:00"),
+        ("31/12/2024 23:59:59.9", "01/01/2025 00:00:00", "01/01/2025 00:00:00.2"),
+        ("12/31/24 11:59:59.9 PM", "1/1/25 12:00:00 AM", "1/1/25 12:00:00.2 am"),
+        ("01.02.2024 23:59:59,9", "02.02.2024 00:00", "02.02.2024 00:00:00,2"),
+        ("01/02/2024 10:00:00.0", "01/02/2024 10:00:00.1", "01/02/2024 10:00:00.3"),
+        ("Sun, 01 Dec 2024 07:26:04.9 GMT", "December 1st, 2024 7:26:05", "01-Dec-2024 02:26:05.2 -0500"),
+        ("Sun Dec  1 07:26:04.9 2024", "20241201T072605Z", "2024/12/01 07:26:05.200000000"),
+        ("23:59:59.9", "00:00:00.0", "0:00:00.2"),
     ],
 )
 def test_times_in_any_unit_fall_on_the_same_steps(write, times):
-    path = write("log.csv", "t,y\n" + "".join(f"{time},1\n" for time in times))
+    path = write("log.csv", "t,y\n" + "".join(f'"{time}",1\n' for time in times))
     assert read_log(path, 0.1, "t").steps == [0, 1, 3]
 
 
@@ -106,3 +131,59 @@ def test_a_wild_timestamp_is_refused_with_its_line(write):
 def test_an_input_holds_until_the_next(write):
     log = read_log(write("log.csv", "step,u\n1,5\n2,\n4,7\n"), 1.0)
     assert log.held(["u"]).ravel().tolist() == [0, 5, 5, 5, 7]
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (("01/02/2024", "02/02/2024"), "set date_order"),
+        (("13/02/2024", "02/14/2024"), "line 3, .* expected a date"),
+        (("26:04.8", "26:04.9"), "a spreadsheet may have dropped"),
+        (("2024-12-01 10:00:00", "2024-12-01 10:00:01 CET"), "line 3, .* expected a date"),
+        (("24-12-01", "24-12-02"), "expected a date"),
+    ],
+)
+def test_a_doubtful_date_is_refused(write, times, message):
+    with pytest.raises(InputError, match=message):
+        read_log(write("log.csv", "t,y\n" + "".join(f"{time},1\n" for time in times)), 3600, "t")
+
+
+def test_a_stated_order_settles_the_dates(write):
+    path = write("log.csv", "t,y\n01/02/2024,1\n02/02/2024,1\n")
+    assert [read_log(path, 86400, "t", None, order).length for order in ("day-first", "month-first")] == [
+        2,
+        32,
+    ]
+
+
+@given(st.datetimes(datetime(1971, 1, 1), datetime(2068, 1, 1)))
+def test_dates_agree_with_the_standard_librarys(moment):
+    wanted = (moment - datetime(1970, 1, 1)) // timedelta(microseconds=1) * 1000
+    for day in ("%Y-%m-%d", "%d/%m/%Y", "%d.%m.%y", "%a, %d %b %Y", "%B %d, %Y"):
+        for clock in ("%H:%M:%S.%f", "%I:%M:%S.%f %p"):
+            assert read_dates([moment.strftime(f"{day} {clock}")], "day-first") == [wanted]
+
+
+@pytest.mark.parametrize(
+    ("name", "page"), [("Угол", "cp1251"), ("角度", "cp932"), ("Kąt", "cp1250"), ("Höhe", "cp850")]
+)
+def test_a_name_in_any_code_page_is_found(write, name, page):
+    assert read_table(write("log.csv", f"t;{name}\n0;2\n".encode(page))).numbers(name).tolist() == [2]
+
+
+def test_a_repeated_name_is_chosen_by_number_and_a_series_may_end_before_its_neighbour(write):
+    path = write("log.csv", "t,y,t,y\n(s),m,(ms),m\n0,1,0,5\n1,2,2000,6\n2,3,,\n")
+    log = read_log(path, 1.0, "t#2", wanted=["y#2"])
+    assert (log.steps, log.columns(["y#2"]).ravel().tolist()) == ([0, 2], [5, 6])
+
+
+def test_a_number_that_was_cut_is_left_out_and_told_of(write):
+    rows = "t,y\n" + "".join(f"{k},1.2500\n" for k in range(6))
+    cut, whole = (read_log(write("log.csv", rows + end), 1.0, "t") for end in ("6,1.2", "6,1.2000"))
+    assert (cut.length, whole.length, whole.doubts()) == (6, 7, [])
+    assert "line 8: it is cut short" in cut.doubts()[0]
+
+
+def test_times_that_seem_to_be_in_another_unit_are_told_of(write):
+    path = write("log.csv", "t,y\n" + "".join(f"{10 * k},1\n" for k in range(9)))
+    assert "check dt and time_unit" in read_log(path, 0.01, "t").doubts()[0]
