@@ -81,10 +81,8 @@ def soak(transport: str, seconds: float, seed: int) -> Iterator[str]:
         failures += [f"the {life.role} grew"] * (late > _GROWTH * early)
     faults = ", ".join(f"{count} {kind}" for kind, count in test.faults.items())
     recovery = f"{statistics.median(test.recoveries):.1f} s, {max(test.recoveries):.1f} s"
-    print(
-        f"| {transport.upper()} | {faults} | {recovery} | {unexplained:,} of {sent:,} | {'; '.join(weights)} |",
-        flush=True,
-    )
+    cells = transport.upper(), faults, recovery, f"{unexplained:,} of {sent:,}", "; ".join(weights)
+    print(f"| {' | '.join(cells)} |", flush=True)
     yield from (f"{transport}: {failure}; see {folder}" for failure in failures)
     if not failures:
         shutil.rmtree(folder)

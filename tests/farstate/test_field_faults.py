@@ -1,4 +1,4 @@
-"""Faults that users of similar tools report. docs/testing.md says where the others are tested."""
+"""Faults that users of similar tools report. Those of one part alone are tested beside that part."""
 
 import json
 import subprocess

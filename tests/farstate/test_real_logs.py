@@ -39,8 +39,10 @@ def test_the_rockets_two_series_are_each_placed_by_their_own_times(real_data):
     rows = np.loadtxt(
         real_data / "sensors/rocket_ndrt2020.csv", delimiter=",", skiprows=1, usecols=(0, 1, 3, 4)
     )
-    assert found[np.rint(rows[:200, 0] / 0.0025).astype(int), 0] == pytest.approx(rows[:200, 1], abs=1e-4)
-    assert found[np.ceil(rows[:190, 2] / 0.0025).astype(int) + 1, 1] == pytest.approx(rows[:190, 3], abs=1e-4)
+    for state in (0, 1):
+        times, values = rows[1:190, 2 * state : 2 * state + 2].T
+        steps = np.floor(times / 0.0025 + 0.501).astype(int)  # many lie halfway, and go to the later step
+        assert found[steps, state] == pytest.approx(values, abs=1e-4)
 
 
 def test_every_reading_of_the_robots_gyro_is_used(real_data):
