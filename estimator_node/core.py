@@ -214,7 +214,9 @@ class EstimatorCore:
         self._heard[packet.sensor] += 1
         fate = self._bank.deliver(_shifted(message, shift) if shift else message)
         late = self._step - message.step - shift
-        if fate != "duplicate":
+        if fate != "duplicate" and not (
+            self._sensors[packet.sensor].wants_acks and self._health.is_retry(packet)
+        ):
             self._lateness[late if late > 0 else 0] += 1
         if self._tracing and (grid := self._timeline.grid):
             step, delay = self._step - late, (arrival.time - grid.time_of(self._step - late)) / SECOND

@@ -26,7 +26,7 @@ class Arrival:
 
 
 @dataclass
-class _Seen:
+class Seen:
     highest: int = -1
     bits: int = 0
 
@@ -44,8 +44,8 @@ class _Seen:
 
 @dataclass
 class _Record:
-    data: _Seen = field(default_factory=_Seen)
-    control_ack: _Seen = field(default_factory=_Seen)
+    data: Seen = field(default_factory=Seen)
+    control_ack: Seen = field(default_factory=Seen)
     held: deque[Arrival] = field(default_factory=deque)
 
 

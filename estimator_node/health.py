@@ -5,10 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from estimator_node.gate import Seen
 from runtime import limits
 from runtime.arrays import Array
 from runtime.core import Notice, Report
 from runtime.estimation.estimator import Estimator
+from runtime.wire.messages import Packet
 
 STEPS_BETWEEN_CHECKS = 50
 _EVIDENCE = 200  # components of readings, or packets, that one verdict rests on
@@ -28,12 +30,19 @@ class Health:
         """Packets since the last verdict on the link, by their delay in steps."""
         self._estimators = estimators
         self._judges_noise = judges_noise
+        self._seen: dict[int, tuple[int, Seen]] = {}
         self._steps = 0
         self._innovations = {name: np.zeros(2) for name in estimators}
         self._recent_nis: dict[str, float] = {}
         self._suspected: set[tuple[str, str]] = set()
         self._faults: dict[tuple[str, str], str] = {}
         self._told: set[tuple[str, str]] = set()
+
+    def is_retry(self, packet: Packet) -> bool:
+        """A copy that comes too late looks like any late packet to an estimator."""
+        session, seen = self._seen.get(packet.sensor, (None, Seen()))
+        self._seen[packet.sensor] = packet.session, (seen := seen if session == packet.session else Seen())
+        return not seen.note(packet.sequence)
 
     def check(self) -> list[Notice]:
         """Call every STEPS_BETWEEN_CHECKS steps."""

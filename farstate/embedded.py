@@ -53,7 +53,11 @@ class _Node:
         self._node = LoneNode(self._role, self._watcher, addresses, HostClock())
         self._task = asyncio.create_task(self._run(self._node))
         self._task.add_done_callback(lambda _: self._changed.set())
-        await asyncio.sleep(0)  # so that its ports are open
+        try:
+            await asyncio.sleep(0)  # so that its ports are open
+        except asyncio.CancelledError:
+            await self.__aexit__()
+            raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -151,5 +155,6 @@ class SensorNode(_Node):
             )
         if self._task and self._task.done():
             self._task.result()
+            raise RunError("the sensor node has stopped")
         outputs = self._scenario.sensors[self._scenario.running[0]].outputs or self.model.outputs
         ports[0].hand_in(json.dumps(vector("y", y, len(outputs)).tolist()).encode())

@@ -1,16 +1,18 @@
 """When the sensor sends. d is its own estimate minus what it believes the remote estimator has."""
 
 import math
+import numbers
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 from pydantic import Field, PlainValidator
 
 from runtime import limits
 from runtime.arrays import Array, covariance
 from runtime.design.traffic import Cadence, Habit
-from runtime.errors import InputError
+from runtime.errors import InputError, RunError
 from runtime.model.model import Model
 from runtime.scenario.settings import Own, Registry, Settings
 
@@ -117,12 +119,18 @@ class OwnTrigger(Own, Trigger):
         """Only the sensor's host needs the code."""
 
     def rule(self, model: Model) -> Rule:
-        rule: Rule = self.make(model)
+        rule = self.make(model)
         if not callable(rule):
             raise InputError(
                 f"{self.kind} must return a function of (silence, d), found {type(rule).__name__}"
             )
-        return rule
+
+        def chance(silence: int, d: Array) -> float:
+            if not isinstance(answer := rule(silence, d.copy()), numbers.Real | np.bool_):
+                raise RunError(f"{self.kind} must return whether to send, or the chance; found {answer!r}")
+            return float(answer)
+
+        return chance
 
     def habit(self, dt: float, informed: bool) -> Habit:
         return Habit(None, Cadence(), self.heartbeat, self.max_silence or _UNTOLD_SILENCE)

@@ -103,9 +103,7 @@ def replay(
     if not _print_estimates(job.scenario, job.events(), format):
         return
     if job.recording.cut_short:
-        terminal.warn(
-            f"{job.recording.cut_short} is cut short or damaged, and was replayed as far as it is sound"
-        )
+        terminal.warn(f"{job.recording.cut_short} is cut short, damaged or missing, so the replay ends there")
     _say_fates(job.report())
     if job.differing:
         terminal.warn(

@@ -86,7 +86,12 @@ class Watcher:
                 self._warn(doubt)
         path = self.scenario.settings.recording.to
         if self.out:
-            self._open_folder(self.out, patient, with_recording=self.records and path is None)
+            self._open_folder(
+                self.out,
+                patient,
+                with_recording=self.records
+                and (path is None or path.resolve() != (self.out / RECORDING_FILE).resolve()),
+            )
             path = path or self.out / RECORDING_FILE
         if self.records and path:
             from farstate.recording.recorder import Recorder

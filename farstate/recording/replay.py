@@ -182,6 +182,16 @@ def _scenario(path: Path, recording: Recording, other: Path | None, folder: Path
     scenario = Scenario(Recipe(other, document | changes, about["speed"]))
     for what in ("dt", "outputs", "inputs"):
         was, found = (getattr(each.model, what) for each in (recorded, scenario))
-        if (was != found) if what == "dt" else (len(was) != len(found)):
+        if was != found and (what == "dt" or len(was) != len(found) or _moves_a_name(was, found)):
             raise InputError(f"{other}: model: the recording has {what} = {was}, and this has {found}")
+    smart = any(sensor.send == "estimate" for sensor in scenario.sensors)
+    if smart and scenario.model.fingerprint != recorded.model.fingerprint:
+        raise InputError(
+            f"{other}: model: the sensor sent estimates made with the recorded model, so that must stay"
+        )
     return scenario
+
+
+def _moves_a_name(was: Sequence[str], found: Sequence[str]) -> bool:
+    """Packets hold values by place, so names may change but their order may not."""
+    return any(name in was and name != old for old, name in zip(was, found, strict=True))

@@ -1,12 +1,16 @@
 """The contiguous arrays that kernels work on. In a ring, step k lives at index k modulo the length."""
 
+import itertools
+
 import numpy as np
 
 from runtime.model.model import Model
 
 
 class System:
-    """The matrices of a model, and the variance at which a state counts as diverged."""
+    """The matrices of a model, and three variances: from `diverged` up a state counts as that, and at
+    `ceiling` it is put back to `diffuse`.
+    """
 
     def __init__(self, model: Model) -> None:
         self.A, self.C, self.Q, self.R, self.N = model.A, model.C, model.Q, model.R, model.N
@@ -19,7 +23,13 @@ class System:
         sensitivity = np.abs(model.C).max(axis=1)
         in_state_units = model.R.diagonal() / np.where(sensitivity > 0, sensitivity, np.inf) ** 2
         noise = max(model.Q.max(), in_state_units.max())
-        self.ceiling = min(float(max(1e14 * noise, 1e6 * model.P0.max())) or 1.0, 1e250)
+        self.diverged = min(float(max(1e12 * noise, 1e6 * model.P0.max())) or 1.0, 1e230)
+        self.diffuse = 4 * self.diverged
+        # Readings of n steps show every state, and meanwhile its variance must have room to grow.
+        with np.errstate(over="ignore", invalid="ignore"):
+            powers = itertools.accumulate([model.A] * len(model.A), np.matmul)
+            growth = max(np.nan_to_num((power**2).sum(axis=1).max(), nan=np.inf) for power in powers)
+        self.ceiling = self.diffuse * min(max(10 * float(growth), 100), 1e12)
 
 
 class Evidence:

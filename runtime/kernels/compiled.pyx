@@ -87,7 +87,7 @@ cdef class Kernels:
         r.m, r.n = system.C.shape
         r.rows, r.evidence_slots, r.belief_slots = evidence.readings.shape[1], evidence.slots, beliefs.slots
         r.start, r.ceiling, r.correlated = beliefs.start, system.ceiling, system.correlated
-        r.applied_probability = evidence.applied_probability
+        r.diverged, r.applied_probability = system.diverged, evidence.applied_probability
         self.arrays = []
         r.A, r.C = self.constant(system.A), self.constant(system.C)
         r.Q, r.R = self.constant(system.Q), self.constant(system.R)
@@ -171,7 +171,7 @@ cdef class Kernels:
         cdef const double* P = r.P + slot * r.n * r.n
         status = "waiting" if self.latest < 0 else "stale" if step - self.latest > self.stale_after else "ok"
         for i in range(r.n):
-            if P[i * r.n + i] >= r.ceiling:
+            if P[i * r.n + i] >= r.diverged:
                 status = "diverged"
         age = None if self.latest < 0 else step - self.latest
         return Estimate(wanted, fresh(1, r.n, r.x + slot * r.n), fresh(2, r.n, P), status, age)

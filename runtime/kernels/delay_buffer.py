@@ -150,7 +150,7 @@ class DelayBuffer:
         self.evidence.clear((self.open - self.beliefs.slots) % self.evidence.slots)
 
     def _status(self, P: Array, age: int | None) -> Status:
-        if P.diagonal().max() >= self.system.ceiling:
+        if P.diagonal().max() >= self.system.diverged:
             return "diverged"
         if age is None:
             return "waiting"

@@ -13,14 +13,18 @@ CANCELLATION = 1e6
 def saturate(system: System, x: Array, P: Array, x_before: Array) -> tuple[Array, Array]:
     """Give up on states whose variance has passed the ceiling, instead of letting them overflow.
 
-    Such a state keeps its last value, the ceiling as its variance, and no correlation with the others.
-    That is a diffuse prior, so the next readings pull it back.
+    Such a state gets a diffuse prior: a lower variance, a mean shrunk to match, and no correlation with the
+    others. Were it held at the ceiling, every step would wipe the correlation by which readings reach it.
     """
-    sound = (P.diagonal() < system.ceiling) & (np.abs(x) < limits.MAGNITUDE)
+    variances = P.diagonal()
+    sound = (variances < system.ceiling) & (np.abs(x) < limits.MAGNITUDE)
     if sound.all():
         return x, P
-    P = np.where(np.outer(sound, sound), P, system.ceiling * np.eye(len(x)))
-    return np.where(sound, x, x_before), P
+    shrunk = np.where(np.abs(x) < limits.MAGNITUDE, x, x_before) * np.sqrt(
+        system.diffuse / np.fmax(variances, system.diffuse)
+    )
+    P = np.where(np.outer(sound, sound), P, system.diffuse * np.eye(len(x)))
+    return np.where(sound, x, shrunk), P
 
 
 def predict(system: System, evidence: Evidence, step: int, x: Array, P: Array) -> tuple[Array, Array]:

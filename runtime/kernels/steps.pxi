@@ -4,7 +4,7 @@
 cdef struct Rings:
     int n, m, rows
     long long start, evidence_slots, belief_slots
-    double ceiling, applied_probability
+    double diverged, ceiling, applied_probability
     bint correlated
     # The system. With correlated noise, J, A - J C and Q - J N' are for a reading with every component.
     const double *A
@@ -130,10 +130,7 @@ cdef inline bint predict(Rings* r, int n, long long slot, const double* x_before
                 P[i * n + j] += doubt * (drive[i] * drive[j])
     for i in range(n):
         if not is_sound(r, n, i, x, P):
-            for j in range(n):
-                if j != i:
-                    P[i * n + j] = P[j * n + i] = 0
-            x[i], P[i * n + i] = x_before[i], r.ceiling
+            return False
     return True
 
 

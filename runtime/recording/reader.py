@@ -9,7 +9,7 @@ from typing import Any
 from runtime import limits
 from runtime.core import Report
 from runtime.errors import InputError
-from runtime.recording.layout import MAGIC, METADATA, VERSION, part_path
+from runtime.recording.layout import MAGIC, METADATA, VERSION, part_path, parts_of
 
 
 def is_recording(path: Path) -> bool:
@@ -66,10 +66,14 @@ class Recording:
     """The part that is named, and those that follow on from it."""
 
     def __init__(self, path: Path) -> None:
+        if not path.exists() and path.parent.is_dir() and (later := parts_of(path)):
+            raise InputError(
+                f"{path}: it is gone; the oldest part that remains is {part_path(path, later[0])}"
+            )
         self._part = _Part(path)
         self.about, self.files = self._part.about, self._part.files
         self.cut_short: Path | None = None
-        """After reading: the part that ended before its time, if any did."""
+        """After reading: the part that is missing or ended before its time, if any."""
         if not isinstance(self.about.get("version"), int):
             found = "an MCAP file without its header" if is_recording(path) else "another kind of file"
             raise InputError(f"{path}: expected a recording by farstate, found {found}")
@@ -100,6 +104,12 @@ class Recording:
     def _after(self, part: _Part) -> _Part | None:
         number, path = part.about["part"], part.path
         first = path.with_name(re.sub(rf"\.{number}(?=(\.[^.]*)?$)", "", path.name)) if number else path
-        following = part_path(first, number + 1)
-        found = _Part(following) if following.is_file() else None
-        return found if found and found.about.get("recording") == self.about["recording"] else None
+        for later in (later for later in parts_of(first) if later > number):
+            found = _Part(part_path(first, later))
+            if found.about.get("recording") != self.about["recording"]:
+                break
+            if later == number + 1:
+                return found
+            self.cut_short = part_path(first, number + 1)
+            break
+        return None

@@ -116,7 +116,9 @@ class RecordingWriter:
         writer.start()
         about = {"version": VERSION, "recording": self._identity, "part": self._number, **self._about}
         about["first_message"] = self._messages
-        writer.add_metadata(METADATA, {key: json.dumps(value, default=str) for key, value in about.items()})
+        writer.add_metadata(
+            METADATA, {key: json.dumps(value, default=_plain) for key, value in about.items()}
+        )
         for name, data in self._files.items():
             writer.add_attachment(0, 0, name, "application/octet-stream", data)
         for topic, fields in self._topics.items():
@@ -165,3 +167,7 @@ class RecordingWriter:
         if self.problem is None and (part.outbox.error or part.outbox.lost):
             cause = part.outbox.error.strerror if part.outbox.error else "the disk is too slow"
             self.problem = f"{part.path}: the recording stops short: {cause}"
+
+
+def _plain(value: object) -> object:
+    return value.tolist() if hasattr(value, "tolist") else str(value)

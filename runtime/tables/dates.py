@@ -1,13 +1,14 @@
 """Dates and times of day, as people and programs spell them."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from datetime import date
-from typing import Literal
+from typing import Literal, get_args
 
 from runtime.clocks.steps import SECOND
 
-DateOrder = Literal["day-first", "month-first"]
+DateOrder = Literal["day-first", "month-first", "year-first"]
 
 _DAY = 86_400 * SECOND
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -15,11 +16,12 @@ _CLOCK = re.compile(
     r"(?:^|[ t_]|(?<=[0-9]{4}):)([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?:[.,]([0-9]{1,12}))? ?([ap]m)?"
     r" ?(?:z|utc|gmt)? ?(?:([-+])([0-9]{2}):?([0-9]{2})?)?( [0-9]{4})?$"
 )
-_COMPACT = re.compile(r"^([0-9]{4})([0-9]{2})([0-9]{2})[t_]([0-9]{2})([0-9]{2})([0-9]{2})")
+_COMPACT = re.compile(r"^([0-9]{4})([0-9]{2})([0-9]{2})[t_]?([0-9]{2})([0-9]{2})([0-9]{2})")
 _NUMERIC = re.compile(r"([0-9]{1,4})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{1,4})")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 LOOKS_LIKE = re.compile(
-    r"[0-9]+[-/.][0-9A-Za-z]+[-/.][0-9]|.*[0-9]:[0-9]|[0-9]{8}[Tt_]|.*[A-Za-z]{3}.* [0-9]"
+    r"[0-9]+[-/.][0-9A-Za-z]+[-/.][0-9]|.*[0-9]:[0-9]|[0-9]{8}[Tt_]|"
+    r"(19|20)[0-9]{12}([.,][0-9]+)?$|.*[A-Za-z]{3}.* [0-9]"
 )
 
 
@@ -33,9 +35,11 @@ def read_dates(cells: Sequence[str], order: DateOrder | None) -> list[int]:
     parts = [_split(row, cell) for row, cell in enumerate(cells)]
     if not any(day for day, _ in parts):
         return _across_midnight([clock for _, clock in parts])
-    days = {day: row for row, (day, _) in reversed(list(enumerate(parts)))}
+    days: dict[str, int] = {}  # the first row of each
+    for row, (day, _) in enumerate(parts):
+        days.setdefault(day, row)
     readings, faults = [], []
-    for each in (order,) if order else ("day-first", "month-first"):
+    for each in (order,) if order else get_args(DateOrder):
         try:
             readings.append(
                 {day: _days_since_1970(row, day, each, stated=bool(order)) for day, row in days.items()}
@@ -44,14 +48,9 @@ def read_dates(cells: Sequence[str], order: DateOrder | None) -> list[int]:
             faults.append(fault)
     if not readings:
         raise max(faults, key=lambda fault: fault.row)
-    if (
-        len({first - second for first, second in zip(*(readings[i].values() for i in (0, -1)), strict=True)})
-        > 1
-    ):
-        raise BadDate(
-            0,
-            'day and month to be told apart; set date_order = "day-first" or "month-first"',
-        )
+    if any(len({other[day] - readings[0][day] for day in days}) > 1 for other in readings):
+        orders = '"day-first", "month-first" or "year-first"'
+        raise BadDate(0, f"dates that can be read only one way; set date_order = {orders}")
     return [readings[0][day] * _DAY + clock for day, clock in parts]
 
 
@@ -81,15 +80,13 @@ def _days_since_1970(row: int, text: str, order: str, *, stated: bool) -> int:
     try:
         if numeric := _NUMERIC.fullmatch(text):
             first, mark, second, third = numeric.groups()
-            day_first = order == "day-first" or (mark == "." and not stated)
-            year, month, day = (
-                (first, second, third)
-                if len(first) == 4
-                else (third, second, first)
-                if day_first
-                else (third, first, second)
-            )
-            if len(year) < 4 and mark == "-" and not stated:  # 24-12-01 may have its year at either end
+            if len(first) == 4 or (order == "year-first" and len(third) < 4 and (stated or mark != ".")):
+                year, month, day = first, second, third
+            elif order == "month-first" and (stated or mark != "."):
+                year, month, day = third, first, second
+            else:
+                year, month, day = third, second, first
+            if len(year) not in (2, 4):
                 raise ValueError
         else:
             (name,), (day, year) = names, sorted(numbers, key=lambda number: len(number) == 4)
@@ -101,7 +98,10 @@ def _days_since_1970(row: int, text: str, order: str, *, stated: bool) -> int:
 
 
 def _across_midnight(clocks: list[int]) -> list[int]:
-    times = clocks[:1]
-    for clock in clocks[1:]:
-        times.append(clock - round((clock - times[-1]) / _DAY) * _DAY)
-    return times
+    """A long step against the way that most rows go is into another day."""
+    steps = [after - before for before, after in itertools.pairwise(clocks)]
+    if max(clocks) >= _DAY:  # hours that have elapsed
+        return clocks
+    way = -1 if sum(1 if step % _DAY < _DAY / 2 else -1 for step in steps if step) < 0 else 1
+    days = itertools.accumulate((way * (way * step < -_DAY / 12) for step in steps), initial=0)
+    return [clock + day * _DAY for clock, day in zip(clocks, days, strict=True)]

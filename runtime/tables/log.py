@@ -12,7 +12,7 @@ from runtime.arrays import Array
 from runtime.clocks.steps import SECOND, StepGrid
 from runtime.core import Report
 from runtime.errors import InputError
-from runtime.tables.dates import DateOrder
+from runtime.tables.dates import LOOKS_LIKE, DateOrder
 from runtime.tables.reader import read_table
 from runtime.tables.table import Table
 from runtime.tables.timestamps import TimeUnit, timestamps
@@ -28,6 +28,8 @@ class Log:
     dt: float
     origin: int = 0
     """The time of step 0."""
+    strange_unit: str | None = None
+    """What the time column seems to give as its unit, if that is none of time."""
 
     @property
     def length(self) -> int:
@@ -61,10 +63,26 @@ class Log:
         table, found = self.table, []
         if table.cut_line:
             found.append(f"{table.path}, line {table.cut_line}: it is cut short, and was left out")
+        if self.strange_unit:
+            found.append(
+                f"{table.path}: {self.strange_unit!r} is no known unit of time, so check it and set time_unit"
+            )
+        if (row := self._restart()) is not None:
+            found.append(
+                f"{table.path}, line {table.lines[row]}: time goes back and repeats; was a clock reset?"
+            )
         rows_a_step = len(self.steps) / self.length
         if self.times and len(self.steps) > 5 and not 1 / 300 < rows_a_step < 30:
             found.append(f"{table.path} has {rows_a_step:.2g} rows a step; check dt and time_unit")
         return found
+
+    def _restart(self) -> int | None:
+        """The first of three rows that are all behind an earlier one, in a log that mostly runs one way."""
+        steps = np.array(self.steps)
+        steps *= -1 if np.sign(np.diff(steps)).sum() < 0 else 1
+        behind = steps < np.maximum.accumulate(steps)
+        rows = np.flatnonzero(behind[:-2] & behind[1:-1] & behind[2:])
+        return int(rows[0]) if rows.size else None
 
     def report(self) -> Report:
         """What placing the rows involved, so that the user can judge the choice of dt."""
@@ -109,7 +127,12 @@ def read_log(
         steps = whole_numbers(table, "step")
     else:
         steps = list(range(len(table.rows)))
-    log = Log(table, steps, times, dt, min(times or [0]))
+    guessed = (
+        time and not unit and not table.time_unit(time) and not LOOKS_LIKE.match(table.cells(time)[0][:100])
+    )
+    log = Log(
+        table, steps, times, dt, min(times or [0]), table.stated_unit(time) if time and guessed else None
+    )
     _check_spread(log, time or "step")
     return log
 

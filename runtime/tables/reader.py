@@ -16,8 +16,9 @@ _SPREADSHEET_ERROR = re.compile(r"#(?i:n/a)|#[A-Z/0]+[!?]|(#NV|#{3,})[,;\t]")  #
 _LINES_TO_SNIFF = 200
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"([^"]|"")*$')
 _LINES_IN_A_CELL = 20
+_STARTS_AS_A_ROW = re.compile(r' *"?[-+]?[0-9][-+0-9.:/eETZ ]*"? *[,;\t|]')
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[-%]?|([kmcnuµ]?([smgVAN]|Pa|Hz|rad)|deg|sec|ft|rpm|°[CF]?|1)(/(s|h|min)(\^?2|²)?)?"
+    r"[\[(].*[\])]|%|([kmcnuµ]?([smgVANKW]|Nm|Pa|bar|Hz|rad|sec)|min|h|deg|ft|psi|rpm|ppm|°[CF]?|1)(/.{1,5})?"
 )
 
 
@@ -50,7 +51,11 @@ def parse_table(path: Path, text: str) -> Table:
         if number <= header_line or blank or _is_comment(line):
             continue
         cells = _split(path, number, line, delimiter) or [""]
-        if number == unfinished and rows and _is_cut_short(cells, rows, len(header)):
+        if (
+            number == unfinished
+            and rows
+            and (_OPEN_QUOTE.search(line[-2000:]) or _is_cut_short(cells, rows, len(header)))
+        ):
             cut_line = number
         elif len(cells) < len(header) or any(cells[len(header) :]):
             raise InputError(f"{path}, line {number}: expected {len(header)} cells, found {len(cells)}")
@@ -72,17 +77,16 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         if line.count('"') % 2 and not _is_comment(line) and _OPEN_QUOTE.search(line[-2000:]):
             following = range(end, min(end + _LINES_IN_A_CELL, len(lines)))
             closing = next((later for later in following if lines[later].count('"') % 2), None)
-            if closing is not None and not _OPEN_QUOTE.search(lines[closing][-2000:].rstrip('"')):
+            if closing is not None and not any(map(_STARTS_AS_A_ROW.match, lines[end : closing + 1])):
                 end = closing + 1
         yield index + 1, " ".join(lines[index:end])
         index = end
 
 
 def _are_units(cells: list[str]) -> bool:
-    return (
-        all(map(_UNIT.fullmatch, cells))
-        and any(cell not in ("", "-") for cell in cells)
-        and not _has_number(cells)
+    """No digit starts a cell, and some cell is plainly a unit: a row of error words must not pass."""
+    return any(map(_UNIT.fullmatch, cells)) and not any(
+        re.match(r"[-+.,]*[0-9](?!/[a-z])", cell) for cell in cells
     )
 
 

@@ -18,7 +18,14 @@ BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 _FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_UNIT_IN_NAME = re.compile(r"[(\[_ /](s|sec|seconds|ms|us|ns)[)\]]?$")
+_TIME_UNITS = {
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msecs?|millis|milliseconds?",
+    "us": "[u\N{GREEK SMALL LETTER MU}æ]s|usecs?|micros|microseconds?",  # æ is how DOS's micro sign is read
+    "ns": "ns|nsecs?|nanos|nanoseconds?",
+    "min": r"(?<=[(\[])min|minutes",  # without brackets it may be a minimum
+    "h": r"(?<=[(\[])h|hours",
+}
 _CODE_PAGES = (
     *("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "gbk", "cp949", "cp950", "cp437", "cp850", "cp866", "mac-roman"),
@@ -42,13 +49,21 @@ class Table:
 
     def time_unit(self, name: str) -> str | None:
         """The one that ends a column's name, as in "delay (ms)" or "time_us", or stands below it."""
-        index = self._index(name)
-        for text in (self.header[index], *(f" {unit}" for unit in self.units[index : index + 1])):
-            if match := _UNIT_IN_NAME.search(
-                _fold(text).replace("\N{GREEK SMALL LETTER MU}", "u").rjust(len(text))
-            ):
-                return "s" if match[1].startswith("s") else match[1]
+        for text in self._captions(name):
+            words = _fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))
+            for unit, spellings in _TIME_UNITS.items():
+                if re.search(rf"(^(?=..)|[(\[_ /])({spellings})[)\]]?$", words):
+                    return unit
         return None
+
+    def stated_unit(self, name: str) -> str | None:
+        """Whatever stands in brackets at the end of a column's name, or below it."""
+        found = (re.search(r"[(\[]([^()\[\]]{1,20})[)\]]$", text) for text in self._captions(name))
+        return next((match[1] for match in found if match and match[1] != "-"), None)
+
+    def _captions(self, name: str) -> list[str]:
+        index = self._index(name)
+        return [self.header[index], *(f"({unit.strip('()[]')})" for unit in self.units[index : index + 1])]
 
     def without_blank_rows(self, names: Sequence[str] = ()) -> "Table":
         """Blank in these columns, or by default in all."""

@@ -6,15 +6,15 @@ from typing import Literal
 from runtime.tables.dates import LOOKS_LIKE, BadDate, DateOrder, read_dates
 from runtime.tables.table import Table
 
-TimeUnit = Literal["s", "ms", "us", "ns"]
+TimeUnit = Literal["s", "ms", "us", "ns", "min", "h"]
 
-_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1, "min": 60 * 10**9, "h": 3600 * 10**9}
 
 
 def timestamps(table: Table, name: str, unit: TimeUnit | None, order: DateOrder | None = None) -> list[int]:
     """A time column in nanoseconds. Without `unit`, the column's name or else its magnitude decides."""
     cells = table.cells(name)
-    if LOOKS_LIKE.match(cells[0][:100]):
+    if LOOKS_LIKE.match(cells[len(cells) // 2][:100]):
         try:
             return read_dates(cells, order)
         except BadDate as bad:

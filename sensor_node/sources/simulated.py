@@ -44,7 +44,8 @@ class SimulatedPlant:
         if not (size := max(map(abs, self._x.tolist()))) < self._largest:
             raise RunError(
                 f"the simulated plant is unstable: by step {step} its state has reached {size:.1e}, "
-                "and rounding would soon swamp the noise. Close the loop with [control], or run many short "
+                "and rounding would soon swamp the noise. Hold it with [control] over a link that lets it, "
+                "or run many short "
                 f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
             )
         stack, (state, reading, truth) = self._maps.dot(self._x) + next(self._noise), self._parts

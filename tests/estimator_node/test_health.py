@@ -52,3 +52,9 @@ def test_a_fault_is_lifted_when_the_data_fits_again(write, tmp_path):
     write("log.csv", "y0\n" + "\n".join(map(str, noise)))
     run = Run('model = { A = 0, C = 1, Q = 0.5, R = 0.5 }\nsensor.source = "log.csv"', tmp_path)
     assert (len(run.warnings), run.estimators["buffered"]["faults"]) == (1, {})
+
+
+def test_needless_retries_are_not_taken_for_late_packets():
+    links = 'channel = { data.netem = "delay 30ms", data_ack.netem = "loss 50% delay 30ms" }\n'
+    run = Run(MOTOR + links + "sensor = { ack = true, retries = 3 }\nestimator.max_delay = 5")
+    assert run.estimators["buffered"]["faults"] == {}

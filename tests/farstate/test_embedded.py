@@ -113,3 +113,18 @@ def test_a_users_estimator_that_returns_nonsense_is_named():
     )
     with pytest.raises(farstate.InputError, match="farstate's own"):
         farstate.register_estimator("buffered", Broken)
+
+
+def test_a_node_that_is_cancelled_as_it_starts_frees_its_port_and_one_given_arrays_can_be_replayed(tmp_path):
+    async def main(scenario):
+        task = asyncio.create_task(farstate.EstimatorNode(scenario).__aenter__())
+        await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task])
+        async with farstate.EstimatorNode(scenario | {"recording": {"to": str(tmp_path / "r.mcap")}}):
+            pass
+
+    scenario = rig()
+    scenario["model"]["A"] = np.array([[0.5]])
+    run(main(scenario))
+    assert Replay(tmp_path / "r.mcap").scenario.model.A.tolist() == [[0.5]]

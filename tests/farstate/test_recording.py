@@ -117,6 +117,8 @@ def test_parts_are_bounded_follow_on_and_can_each_be_replayed(tmp_path):
     sizes = [file.stat().st_size for file in tmp_path.glob("r.*mcap")]
     assert len(sizes) > 3 and max(sizes) < 100_000
     assert replayed(tmp_path / "r.mcap")[1] == means_of(run)
+    (tmp_path / "r.1.mcap").unlink()
+    assert replayed(tmp_path / "r.mcap")[0].recording.cut_short == tmp_path / "r.1.mcap"
     later = replayed(tmp_path / "r.2.mcap")[1]["buffered"]
     assert min(later) > 100 and later[1199] == pytest.approx(means_of(run)["buffered"][1199], abs=1e-6)
 
@@ -191,3 +193,18 @@ def test_an_estimator_on_its_own_records_a_sensor_with_another_clock_and_a_key(w
         live = node.communicate(timeout=PATIENCE)[0]
     assert farstate("replay", tmp_path / "own.mcap").stdout == live
     assert not np.isinf(read_measured(tmp_path / "own.mcap").delays).any()  # probe replies are no losses
+
+
+@pytest.mark.parametrize(
+    ("recorded", "model", "message"),
+    [
+        ("", 'outputs = ["y", "x"]', "the recording has outputs"),
+        ('sensor.send = "estimate"', "R = 5", "that must stay"),
+    ],
+)
+def test_a_model_that_would_misread_the_recorded_packets_is_refused(
+    write, tmp_path, recorded, model, message
+):
+    Run(f'steps = 5\nmodel.preset = "constant-velocity"\nrecording.to = "r.mcap"\n{recorded}', tmp_path)
+    with pytest.raises(InputError, match=message):
+        Replay(tmp_path / "r.mcap", write("other.toml", f'[model]\npreset = "constant-velocity"\n{model}'))

@@ -28,6 +28,9 @@ SPELLINGS = {
     "blank lines": CLEAN.replace("\n", "\n\n"),
     "spaces": CLEAN.replace(",,", ",NA,").replace(",", "   "),
     "units row": CLEAN.replace("u\n", "u\ns,m/s,[-]\n"),
+    "unusual units": CLEAN.replace("u\n", "u\ns,furlong,\n"),
+    "ditto marks": CLEAN.replace(",3\n", ',"\n').replace(",4\n", ',"\n'),
+    "cut within quotes": CLEAN + '0.8,1,"5',
     "newline in a cell": CLEAN.replace(",3\n", ',"a\n""b"", c"\n'),
     "last line cut short": CLEAN + "0.8,1",
     "last number cut short": CLEAN + "0.8,1,2e-",
@@ -97,6 +100,7 @@ def test_any_bytes_give_numbers_or_a_message(tmp_path_factory, content):
         ("01/02/2024 10:00:00.0", "01/02/2024 10:00:00.1", "01/02/2024 10:00:00.3"),
         ("Sun, 01 Dec 2024 07:26:04.9 GMT", "December 1st, 2024 7:26:05", "01-Dec-2024 02:26:05.2 -0500"),
         ("Sun Dec  1 07:26:04.9 2024", "20241201T072605Z", "2024/12/01 07:26:05.200000000"),
+        ("20241201072604.9", "20241201072605", "20241201072605.2"),
         ("23:59:59.9", "00:00:00.0", "0:00:00.2"),
     ],
 )
@@ -140,7 +144,8 @@ def test_an_input_holds_until_the_next(write):
         (("13/02/2024", "02/14/2024"), "line 3, .* expected a date"),
         (("26:04.8", "26:04.9"), "a spreadsheet may have dropped"),
         (("2024-12-01 10:00:00", "2024-12-01 10:00:01 CET"), "line 3, .* expected a date"),
-        (("24-12-01", "24-12-02"), "expected a date"),
+        (("about 1", "2", "3"), "line 2, .* expected a number"),
+        (("24/12/30", "24/12/31"), "set date_order"),
     ],
 )
 def test_a_doubtful_date_is_refused(write, times, message):
@@ -187,3 +192,46 @@ def test_a_number_that_was_cut_is_left_out_and_told_of(write):
 def test_times_that_seem_to_be_in_another_unit_are_told_of(write):
     path = write("log.csv", "t,y\n" + "".join(f"{10 * k},1\n" for k in range(9)))
     assert "check dt and time_unit" in read_log(path, 0.01, "t").doubts()[0]
+
+
+@pytest.mark.parametrize(
+    ("hours", "steps"),
+    [
+        ([16, 17, 8, 9], [0, 1, 16, 17]),
+        ([8, 9, 22, 23], [0, 1, 14, 15]),
+        ([0, 13, 26], [0, 13, 26]),
+        ([1, 0, 23, 22], [3, 2, 1, 0]),
+    ],
+)
+def test_times_of_day_keep_their_order_across_long_gaps(write, hours, steps):
+    assert (
+        read_log(write("log.csv", "t,y\n" + "".join(f"{h}:00:00,1\n" for h in hours)), 3600, "t").steps
+        == steps
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "time"),
+    [
+        ("t (min),y", 2),
+        ("timeMs,y", 120e3),
+        ("millis,y", 120e3),
+        ("t,y\n[msec],V", 120e3),
+        ("t_min,y", 120),
+        ("s,y", 120),
+    ],
+)
+def test_a_unit_of_time_is_known_by_its_usual_spellings(write, header, time):
+    log = read_log(write("log.csv", f"{header}\n0,1\n{time},1\n"), 60, header.split(",")[0])
+    assert (log.steps, log.doubts()) == ([0, 2], [])
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("t,y\n[ticks],V\n0,1\n", "'ticks' is no known unit"),
+        ("t\n0\n1\n2\n3\n0\n1\n2\n", "line 6: time goes back"),
+    ],
+)
+def test_an_unknown_unit_and_a_clock_that_was_reset_are_told_of(write, text, doubt):
+    assert doubt in read_log(write("log.csv", text), 1.0, "t").doubts()[0]

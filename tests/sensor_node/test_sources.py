@@ -28,7 +28,7 @@ def test_simulated_noise_has_the_models_joint_covariance():
 
 def test_an_unstable_plant_stops_before_rounding_swamps_the_noise():
     plant = SimulatedPlant(preset("pendulum"), 1)
-    with pytest.raises(RunError, match=r"Close the loop.*short episodes"):
+    with pytest.raises(RunError, match=r"Hold it with \[control\].*short episodes"):
         for step in range(300):
             state = plant.sample(step)[1]
     assert 1e-5 < np.spacing(np.abs(state).max()) < 1e-3

@@ -31,11 +31,11 @@ export function drawState(canvas, state, { about, points, range, changes }) {
   plot.title(about.states[state]);
 }
 
-export function drawFates(canvas, { frames, range, changes }) {
-  const width = (range[1] - range[0]) / 20;
+export function drawFates(canvas, { about, frames, range, changes }) {
+  const width = about.dt * Math.ceil((range[1] - range[0]) / 20 / about.dt);
   const bars = new Map();
   for (const { from, to, counts } of frames) {
-    const place = Math.floor(to / width);
+    const place = Math.floor(to / width + 1e-9);
     const bar = bars.get(place) ?? { seconds: 0, counts: counts.map(() => 0) };
     bars.set(place, { seconds: bar.seconds + to - from, counts: bar.counts.map((sum, fate) => sum + counts[fate]) });
   }

@@ -112,7 +112,7 @@ async function poll() {
   try {
     news = await (await fetch(`state?since=${state?.count ?? 0}`)).json();
   } catch {
-    Object.assign(byId("progress"), { textContent: "the run has ended, or cannot be reached", className: "ended" });
+    Object.assign(byId("progress"), { textContent: "the run has ended, or cannot be reached; see its terminal", className: "ended" });
     return setTimeout(poll, 1000);
   }
   setTimeout(poll, 200);
