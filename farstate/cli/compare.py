@@ -41,7 +41,7 @@ def compare(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Compare protocols and estimators, over many runs with the same luck."""
+    """Compare protocols and estimators. Each variant gets many runs, all with the same luck."""
     given = {"steps": steps, "seed": seed, "channel.level": "ip" if ip else None}
     plan = load_experiment(experiment, runs=runs, overrides={k: v for k, v in given.items() if v is not None})
     live = live or any(case.scenario.at_ip_level for case in plan.cases)

@@ -58,7 +58,7 @@ def fit(
     scale: Annotated[float, Option(metavar="FACTOR", help="Multiply delays by this; 0.5 for one way.")] = 1.0,
     as_json: options.Json = False,
 ) -> None:
-    """Fit a link model to measurements, and print a [channel.data] table."""
+    """Fit a link model to measurements. It is printed as a [channel.data] table."""
     given = validate(Trace, {"path": str(trace), "column": column, "unit": unit, "scale": scale})
     report = fit_link(given)
     if as_json:

@@ -102,7 +102,7 @@ def init(
         str | None, Option(metavar="NAME", help="The example to start from, if NAME is not one.")
     ] = None,
 ) -> None:
-    """Write a commented scenario or experiment, NAME.toml, from a bundled example."""
+    """Write NAME.toml from a bundled example. It is a commented scenario or experiment."""
     if name is None and example is None:
         for heading, names in (
             ("Scenario, for run", examples.names()),

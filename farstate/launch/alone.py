@@ -44,7 +44,13 @@ class LoneNode:
         self.connections.open_links(addresses)
         self.connections.open_devices()
         wait = nanoseconds(head_start * clock.speed)
-        start = Start(lambda: clock.now() + wait, clock.identity(), False, watcher.tracing, watcher.records)
+        start = Start(
+            lambda: clock.now() + wait,
+            clock.identity(),
+            together=False,
+            tracing=watcher.tracing,
+            taping=watcher.records,
+        )
         core = BUILDERS[role](scenario, start)
         self._outlet = None
         if role == ESTIMATOR:

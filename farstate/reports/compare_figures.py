@@ -189,22 +189,28 @@ def _bandwidth(series: Series) -> Drawing:
             for (name, rows), look in zip(series.items(), styles(), strict=False)
         ]
         axes.set_xlabel(f"{label} a second, both ways")
-        axes.margins(0.08)
+        axes.margins(0.15, 0.08)
         axes.xaxis.set_major_locator(MaxNLocator(5))
         fit_scale(axes, "x", [row[key] for rows in series.values() for row in rows])
     fit_scale(both[0], "y", [row["mse"] for rows in series.values() for row in rows])
     both[0].set_ylabel(_ERROR)
     for rows in series.values() if len(series) <= 4 else ():
-        for row in (rows[0], rows[-1]) if len(rows) > 1 else ():
+        for row in rows[:1] if len(rows) > 1 else ():
             text, place = (
                 ", ".join(map(value_text, row["sweep"].values())),
                 (row["bytes_per_second"], row["mse"]),
             )
             both[0].annotate(
-                text[:20], place, (4, 4), textcoords="offset points", fontsize=7, color="#555555"
+                text[:20],
+                place,
+                (-5, -2),
+                ha="right",
+                textcoords="offset points",
+                fontsize=7,
+                color="#555555",
             )
     legend(figure, entries)
-    ends = " Labels give the first and last swept values." * bool(both[0].texts)
+    ends = " A label gives the first swept value." * bool(both[0].texts)
     return Drawing(
         "bandwidth", f"Error against what it costs the network, headers included. {_BARS}" + ends, figure
     )
