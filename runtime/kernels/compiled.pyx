@@ -5,6 +5,7 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from cpython.type cimport PyType_GenericAlloc
 from libc.math cimport INFINITY, NAN, exp, fabs, log, rint
 from libc.string cimport memcpy, memset
 
@@ -19,6 +20,7 @@ from runtime.kernels.mixture import Mixture
 cnp.import_array()
 
 cdef long long STEP_GAP = limits.STEP_GAP
+cdef type ESTIMATE = Estimate
 
 
 cdef void* data(object array) except NULL:
@@ -174,7 +176,10 @@ cdef class Kernels:
             if P[i * r.n + i] >= r.diverged:
                 status = "diverged"
         age = None if self.latest < 0 else step - self.latest
-        return Estimate(wanted, fresh(1, r.n, r.x + slot * r.n), fresh(2, r.n, P), status, age)
+        estimate = PyType_GenericAlloc(ESTIMATE, 0)  # its __init__ would take longer than a small filter step
+        estimate.x, estimate.P = fresh(1, r.n, r.x + slot * r.n), fresh(2, r.n, P)
+        estimate.step, estimate.status, estimate.age, estimate.z, estimate.Pz = wanted, status, age, None, None
+        return estimate
 
     cpdef kalman_pass(self, long long first, long long last):
         cdef long long step
