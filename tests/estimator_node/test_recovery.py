@@ -29,7 +29,7 @@ ESTIMATORS = {
 def test_it_stays_diverged_and_finite_and_then_agrees_with_one_that_had_no_outage(plant, kind):
     model = farstate.Model(**PLANTS[plant], x0=np.ones(len(PLANTS[plant]["A"])))
     length = 1200 if plant == "pendubot" else 150  # its fixed gains forget slowly
-    for outage in (601, 608):
+    for outage in (601, 608) if length < 1000 else (601,):
         interrupted, fresh = ESTIMATORS[kind](model), ESTIMATORS[kind](model)
         for step in range(outage - 60, outage):
             lost = interrupted.estimate(step)

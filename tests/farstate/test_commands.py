@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 import farstate as package
+from farstate.design import design
 from tests.rigs.processes import farstate, free_addresses, started, summary_of
+from tests.rigs.virtual import Run, scenario
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -73,10 +75,10 @@ def test_python_in_the_docs_runs(code, tmp_path):
 
 
 @pytest.mark.parametrize("text", [block for block in blocks("toml") if "[model]" in block.values[0]])
-def test_scenarios_in_the_docs_run(text, write):
-    farstate("design", write("s.toml", text))
-    text = re.sub(r"^(source|actuator) = .*", "", text, flags=re.MULTILINE)
-    assert summary_of("run", write("s.toml", text), "--virtual", "--steps", 20)["steps"] == 20
+def test_scenarios_in_the_docs_run(text):
+    assert design(scenario(text))["estimators"]
+    text = re.sub(r"^(source|actuator|steps) = .*", "", text, flags=re.MULTILINE)
+    assert Run("steps = 20\n" + text).summary["steps"] == 20
 
 
 def test_the_readmes_commands_run_and_print_what_it_shows(tmp_path):
