@@ -63,7 +63,6 @@ class Link:
         self._spells = None
         if settings.delay and settings.delay.correlation:
             self._spells = Spells(settings.delay.correlation, uniforms(stream(seed, name, "spells")))
-        self._position = 0
         self.forced_loss: float | None = None
         self.forced_delay: float | None = None
         """Each takes the place of the settings' own. The random streams run on, so it can be undone."""
@@ -78,12 +77,12 @@ class Link:
         index = counts["sent"]
         counts["sent"] += 1
         counts["bytes"] += len(datagram.payload)
-        self._position = index if self._dt is None else self._step_at(now, self._dt)
-        chance_of_loss = self._walk.loss_at(self._position)
-        self._impair(datagram, chance_of_loss, self._original, now)
+        position = index if self._dt is None else self._step_at(now, self._dt)
+        chance_of_loss = self._walk.loss_at(position)
+        self._impair(datagram, position, chance_of_loss, self._original, now)
         if self._duplicates() < self._duplicate:
             counts["duplicated"] += 1
-            self._impair(datagram, chance_of_loss, self._copy, now)
+            self._impair(datagram, position, chance_of_loss, self._copy, now)
         return self._queue[0][0] if self._queue else None
 
     def next_release(self) -> int | None:
@@ -107,12 +106,12 @@ class Link:
             self._origin = now - nanoseconds(dt / 2)
         return StepGrid(dt, self._origin).step_at(now)
 
-    def _impair(self, datagram: Datagram, chance_of_loss: float, luck: _Luck, now: int) -> None:
+    def _impair(
+        self, datagram: Datagram, position: int, chance_of_loss: float, luck: _Luck, now: int
+    ) -> None:
         loss, corruption, share = luck
         corrupt, place = corruption() < self._corrupt, corruption()
-        delay = self._delay(
-            self._position, self._spells.share_at(self._position) if self._spells else share() or 0.5
-        )
+        delay = self._delay(position, self._spells.share_at(position) if self._spells else share() or 0.5)
         if self.forced_loss is not None:
             chance_of_loss, delay = self.forced_loss, 0.0 if delay == math.inf else delay
         if self.forced_delay is not None and delay != math.inf:

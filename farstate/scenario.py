@@ -140,6 +140,14 @@ class Scenario:
         return self.sensors[0].simulated
 
     @property
+    def has_devices(self) -> bool:
+        """Whether a real device or an outside program takes part."""
+        control = self.control
+        return any(sensor.live for sensor in self.sensors) or bool(
+            control and (control.actuator or isinstance(control.source, Udp))
+        )
+
+    @property
     def has_truth(self) -> bool:
         return self.simulated or any(sensor.truth for sensor in self.sensors)
 

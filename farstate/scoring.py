@@ -114,9 +114,10 @@ class Scoreboard:
         for name, score in self._scores.items():
             estimates = [published.estimates[name] for published in ready]
             score.note(estimates, None if truths is None else self._facing(estimates, truths))
+        if self.followers and truths is not None:
+            truths = self._facing([next(iter(published.estimates.values())) for published in ready], truths)
         for follow in self.followers:
-            first = [next(iter(published.estimates.values())) for published in ready]
-            follow(ready, None if truths is None else self._facing(first, truths))
+            follow(ready, truths)
 
     def _facing(self, estimates: Sequence[Estimate], truths: Array) -> Array:
         """The truth, with each angle in the same turn as its estimate."""

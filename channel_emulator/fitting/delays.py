@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from channel_emulator.delay import DELAYS
+from channel_emulator.fitting.part import PartFit
 from runtime.arrays import Array
 from runtime.core import Report
 
@@ -18,18 +18,11 @@ _MOST_CORRELATION = 0.9999
 NOTABLE_CORRELATION = 0.2
 
 
-@dataclass(frozen=True)
-class DelayFit:
-    figures: Report
-    setting: Report | None
-    misfit: str | None
-
-
-def fit_delays(delays: Array) -> DelayFit:
+def fit_delays(delays: Array) -> PartFit:
     """`delays` has every packet. Those that are not finite are passed over."""
     timed = delays[np.isfinite(delays)]
     if not timed.size:
-        return DelayFit({"delay_ms": None, "delay_autocorrelation": None}, None, None)
+        return PartFit({"delay_ms": None, "delay_autocorrelation": None}, None, None)
     shares = {"min": 0, "p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1}
     quantiles = {name: round(float(np.quantile(timed, share)) * 1000, 9) for name, share in shares.items()}
     plain = autocorrelation(timed)
@@ -37,14 +30,14 @@ def fit_delays(delays: Array) -> DelayFit:
     setting, correlation = _distribution(timed), _score_correlation(delays)
     notable = max(NOTABLE_CORRELATION, 3 / math.sqrt(len(timed)))
     if setting["kind"] == "fixed" or max(plain, correlation) < notable:
-        return DelayFit(figures, setting, None)
+        return PartFit(figures, setting, None)
     # Where only the long delays come in spells, the scores understate what matters.
     correlation = min(max(correlation, _correlation_giving(plain, timed)), _MOST_CORRELATION)
     misfit = (
         f"delays have autocorrelation {plain:.2f}, so independent draws would scatter what comes in spells; "
         "the model below has a correlation, which imitates spells but not a queue that stalls and then drains"
     )
-    return DelayFit(
+    return PartFit(
         figures, setting | {"correlation": round(correlation, 4)}, misfit if plain >= notable else None
     )
 

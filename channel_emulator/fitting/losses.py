@@ -1,24 +1,15 @@
 """A two-state Markov chain for a record of losses, and whether it is enough."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
-from runtime.core import Report
+from channel_emulator.fitting.part import PartFit
 
 Flags = NDArray[np.bool_]
 _SURPRISE = 0.001  # a model is faulted only for what it would give less often than this
 
 
-@dataclass(frozen=True)
-class LossFit:
-    figures: Report
-    setting: Report | None
-    misfit: str | None
-
-
-def fit_losses(lost: Flags) -> LossFit:
+def fit_losses(lost: Flags) -> PartFit:
     before, after = lost[:-1], lost[1:]
     fail, fail_interval = _chance(after[~before])
     recover, recover_interval = _chance(~after[before])
@@ -38,12 +29,12 @@ def fit_losses(lost: Flags) -> LossFit:
         "bursty": _depends(before, after) < 0.05,
     }
     if not lost.any():
-        return LossFit(figures, None, None)
+        return PartFit(figures, None, None)
     if not (fail and recover):
         misfit = None if lost.all() else "the losses are one burst at an end, which tells nothing of a rate"
-        return LossFit(figures, {"kind": "bernoulli", "p": _rounded(lost.mean())}, misfit)
+        return PartFit(figures, {"kind": "bernoulli", "p": _rounded(lost.mean())}, misfit)
     setting = {"kind": "markov", "fail": _rounded(fail), "recover": _rounded(recover)}
-    return LossFit(figures, setting, _misfit(lost, bursts))
+    return PartFit(figures, setting, _misfit(lost, bursts))
 
 
 def _rounded(value: float) -> float:

@@ -88,7 +88,8 @@ def _roles(table: Table, column: str | None) -> dict[str, str]:
             raise InputError(
                 f"{table.path}: cannot tell which of {', '.join(map(repr, found))} holds the {role}; {remedy}"
             )
-        roles |= dict.fromkeys([role] * len(found), "".join(found))
+        if found:
+            roles[role] = found[0]
     by_words = {text: name for name, text in words.items()}
     if "icmp seq" in by_words and "delays" not in roles and "time ms" in by_words:  # as ping calls them
         roles["delays"] = by_words["time ms"]

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterator
 
 from farstate.cli.figures import counted
+from farstate.cli.terminal import printable
 from runtime.core import Report
 
 
@@ -18,8 +19,7 @@ def fit_view(title: str, report: Report) -> str:
 
 
 def _comment(text: str, width: int = 100) -> str:
-    printable = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
-    return textwrap.fill(printable, width, initial_indent="# ", subsequent_indent="#   ") + "\n"
+    return textwrap.fill(printable(text), width, initial_indent="# ", subsequent_indent="#   ") + "\n"
 
 
 def _facts(title: str, report: Report) -> Iterator[str]:

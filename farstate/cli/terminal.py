@@ -13,11 +13,15 @@ results = Console(markup=False, highlight=False, emoji=False)
 log = Console(stderr=True, markup=False, highlight=False, emoji=False)
 
 
+def printable(text: str) -> str:
+    """With control characters spelled out, so that none can start a line or steer the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
 def say(text: str, label: str = "", style: str = "") -> None:
     """One line to standard error, never folded, so that it can be searched for."""
-    printable = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
     with contextlib.suppress(OSError):  # the terminal has gone; the run must still end in good order
-        log.print(Text.assemble((label, style), printable), soft_wrap=True)
+        log.print(Text.assemble((label, style), printable(text)), soft_wrap=True)
 
 
 def warn(text: str) -> None:

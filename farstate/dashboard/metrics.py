@@ -9,7 +9,7 @@ from runtime.core import Report
 
 _STATUSES = ("waiting", "ok", "stale", "diverged")
 _CHECKS = ("noise", "too_late", "link")
-Samples = list[tuple[list[str], float | None]]
+Samples = list[tuple[list[str], float]]
 
 
 class Metrics(Collector):
@@ -22,8 +22,7 @@ class Metrics(Collector):
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             family = kind(f"farstate_{name}", meaning, labels=labels.split())
             for values, value in samples:
-                if value is not None:
-                    family.add_metric(values, float(value))
+                family.add_metric(values, float(value))
             yield family
 
 

@@ -21,7 +21,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from channel_emulator.change import Change
 from farstate.dashboard.metrics import Metrics
-from runtime.core import Report
+from runtime.core import DATA, Report
 from runtime.errors import InputError
 from runtime.scenario.settings import validate
 
@@ -48,11 +48,8 @@ class Server:
 
     def take(self, frame: Report) -> None:
         self._latest = {key: frame.pop(key) for key in self._latest}
-        summary = self._latest["summary"]
-        dropped = [
-            link["dropped"] for name, link in summary["links"].items() if name == "data" and "dropped" in link
-        ]
-        self._frames.append(frame | {"step": summary["steps"], "dropped": dropped[0] if dropped else None})
+        data_link = self._latest["summary"]["links"].get(DATA, {})
+        self._frames.append(frame | {"dropped": data_link.get("dropped")})
         self._count += 1
 
     def application(self, with_page: bool) -> web.Application:

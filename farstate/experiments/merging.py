@@ -5,9 +5,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from farstate.documents import Document
 from runtime.errors import InputError
-
-Document = dict[str, Any]
 
 _DEFAULT_KINDS = {"estimator": "buffered", "trigger": "periodic"}
 _PART = re.compile(r"([A-Za-z0-9_-]+)(?:\[([1-9][0-9]{0,2})\])?")

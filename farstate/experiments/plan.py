@@ -10,10 +10,10 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from farstate.experiments.merging import Document, assign, flattened, merged
+from farstate.documents import Document, links_with_traces
+from farstate.experiments.merging import assign, flattened, merged
 from farstate.scenario import Recipe, Scenario
 from runtime import limits
-from runtime.devices.places import Udp
 from runtime.errors import InputError, located
 from runtime.model.names import check_distinct, check_name
 from runtime.scenario.document import read_document
@@ -152,15 +152,12 @@ def _case(
                 assign(document, key, value)
         document = {key: value for key, value in document.items() if key not in ("output", "recording")}
         try:
-            Scenario(Recipe(home, document))
+            Scenario(Recipe(home, document))  # so that mistakes are told in the words of the file
             _scatter_traces(document)
             scenario = Scenario(Recipe(home, document))
         except InputError as error:
             raise InputError(str(error).removeprefix(f"{home}: ")) from None
-        control = scenario.control
-        if any(s.live for s in scenario.sensors) or (
-            control and (control.actuator or isinstance(control.source, Udp))
-        ):
+        if scenario.has_devices:
             raise InputError("a real device or program cannot repeat a run; use a simulated plant or a log")
         if not scenario.has_truth:
             raise InputError("the error cannot be measured without the truth; set sensor.truth")
@@ -173,7 +170,6 @@ def _case(
 
 def _scatter_traces(document: Document) -> None:
     """Each run gets its own stretch of a trace, or all would meet just its first packets."""
-    for owner in (document, *one_or_many(document.get("sensor", []))):
-        for link in owner.get("channel", {}).values():
-            if isinstance(link, dict) and (trace := link.get("trace")):
-                link["trace"] = {"start": "random"} | ({"path": trace} if isinstance(trace, str) else trace)
+    for link in links_with_traces(document):
+        trace = link["trace"]
+        link["trace"] = {"start": "random"} | ({"path": trace} if isinstance(trace, str) else trace)

@@ -43,7 +43,8 @@ class Trial(Watcher):
         self.board.followers.append(self._follow)
         self._errors = {name: Counter[int]() for name in scenario.estimators}
         self._ages = dict.fromkeys(scenario.estimators, 0)
-        self._within = dict.fromkeys(bounds_of(scenario), 0)
+        self._bounds = bounds_of(scenario)
+        self._within = dict.fromkeys(self._bounds, 0)
         self._steps = 0
 
     def predict(self) -> None:
@@ -82,7 +83,7 @@ class Trial(Watcher):
             misses = np.array([e.x for e in estimates]) - truths[:, : len(model.states)]
             squares = np.nansum(misses**2, axis=1)[~np.isnan(misses).all(axis=1)]
             errors.update(np.rint(np.log(np.maximum(squares, 1e-300)) * BINS_PER_E / 2).astype(int).tolist())
-        for name, M in bounds_of(self.scenario).items():
+        for name, M in self._bounds.items():
             priors = (
                 model.A @ np.array([published.estimates[name].P for published in block]) @ model.A.T + model.Q
             )

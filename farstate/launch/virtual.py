@@ -67,12 +67,9 @@ def run_virtual(
 
 
 def _check_that_nothing_is_real(scenario: Scenario) -> None:
-    control = scenario.control
     if scenario.at_ip_level:
         raise InputError(f"{scenario.path}: the IP level needs the kernel's own clock; leave out --virtual")
-    if any(sensor.live for sensor in scenario.sensors) or (
-        control and (control.actuator or isinstance(control.source, Udp))
-    ):
+    if scenario.has_devices:
         raise InputError(
             f"{scenario.path}: a real device or program cannot follow a virtual clock; leave out --virtual"
         )

@@ -6,12 +6,11 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from farstate.documents import Document, links_with_traces
 from farstate.scenario import Scenario
 from runtime import limits
 from runtime.errors import InputError
 from runtime.scenario.settings import one_or_many
-
-Document = dict[str, Any]
 
 _OF_SOURCES = ("source", "format", "time", "time_unit", "date_order", "columns", "truth")
 
@@ -53,7 +52,5 @@ def _file_keys(document: Document) -> Iterator[tuple[Document, str]]:
         yield document["model"], "file"
     if not re.match(r"[a-z]{2,}:", document.get("control", {}).get("source", "none:")):
         yield document["control"], "source"
-    for owner in (document, *one_or_many(document.get("sensor", []))):
-        for link in owner.get("channel", {}).values():
-            if "trace" in link:
-                yield (link, "trace") if isinstance(link["trace"], str) else (link["trace"], "path")
+    for link in links_with_traces(document):
+        yield (link, "trace") if isinstance(link["trace"], str) else (link["trace"], "path")

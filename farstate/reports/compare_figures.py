@@ -195,7 +195,8 @@ def _bandwidth(series: Series) -> Drawing:
     fit_scale(both[0], "y", [row["mse"] for rows in series.values() for row in rows])
     both[0].set_ylabel(_ERROR)
     for rows in series.values() if len(series) <= 4 else ():
-        for row in rows[:1] if len(rows) > 1 else ():
+        if len(rows) > 1:
+            row = rows[0]
             text, place = (
                 ", ".join(map(value_text, row["sweep"].values())),
                 (row["bytes_per_second"], row["mse"]),
