@@ -68,7 +68,7 @@ class Scoreboard:
         self.warm_up = 0
         """Steps before this one are not scored."""
         self.followers: list[Callable[[Sequence[Published], Array | None], None]] = []
-        """Each is given every block of estimates that is scored, with their truth."""
+        """Each is given every block of estimates that is scored, with the truth `facing` the first's."""
         self._scores = {name: Score() for name in names}
         self._states, self._turns = model.states, state_turns(model)
         self._unknown = np.full(len(model.states) + len(model.targets), np.nan)
@@ -113,13 +113,13 @@ class Scoreboard:
             self._scored |= ~np.isnan(truths[:, : len(self._states)]).all(axis=0)
         for name, score in self._scores.items():
             estimates = [published.estimates[name] for published in ready]
-            score.note(estimates, None if truths is None else self._facing(estimates, truths))
+            score.note(estimates, None if truths is None else self.facing(estimates, truths))
         if self.followers and truths is not None:
-            truths = self._facing([next(iter(published.estimates.values())) for published in ready], truths)
+            truths = self.facing([next(iter(published.estimates.values())) for published in ready], truths)
         for follow in self.followers:
             follow(ready, truths)
 
-    def _facing(self, estimates: Sequence[Estimate], truths: Array) -> Array:
+    def facing(self, estimates: Sequence[Estimate], truths: Array) -> Array:
         """The truth, with each angle in the same turn as its estimate."""
         if not self._turns.any():
             return truths

@@ -80,7 +80,8 @@ class Trial(Watcher):
         for name, errors in self._errors.items():
             estimates = [published.estimates[name] for published in block]
             self._ages[name] += sum(e.step + 1 if e.age is None else e.age for e in estimates)
-            misses = np.array([e.x for e in estimates]) - truths[:, : len(model.states)]
+            states = self.board.facing(estimates, truths)[:, : len(model.states)]
+            misses = np.array([e.x for e in estimates]) - states
             squares = np.nansum(misses**2, axis=1)[~np.isnan(misses).all(axis=1)]
             errors.update(np.rint(np.log(np.maximum(squares, 1e-300)) * BINS_PER_E / 2).astype(int).tolist())
         for name, M in self._bounds.items():

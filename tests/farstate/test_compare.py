@@ -183,3 +183,20 @@ def test_runs_meet_all_of_a_trace_and_variants_the_same_part_of_it(write):
     plain, retry = compare(write("e.toml", text))
     assert plain["age"] > 0.05
     assert retry["age"] == pytest.approx(plain["age"], rel=0.02)  # retries do not hurry through the outage
+
+
+def test_each_estimators_tail_takes_an_angle_the_short_way_round(write):
+    rows = compare(
+        write(
+            "e.toml",
+            """
+            runs = 3
+            [scenario]
+            steps = 300
+            model = { A = 1, C = 1, Q = 1, R = 0.01, dt = 0.01, angles.y0 = "rad" }
+            channel.data.netem = "delay 20ms 20ms"
+            estimator = [{ kind = "kalman" }, { kind = "buffered" }]
+            """,
+        )
+    )
+    assert [row["error_p99"] <= np.pi * 1.003 for row in rows] == [True, True]
