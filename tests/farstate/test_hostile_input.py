@@ -91,6 +91,7 @@ def test_a_flood_of_garbage_and_of_new_sessions_takes_no_lasting_memory(keys, mo
     monkeypatch.setenv("TEST_KEY", "a secret of some length")
     core = BUILDERS["estimator"](scenario(f'model.preset = "motor"\n{keys}'), Start())
     luck, sizes = random.Random(1), []
+    gc.collect()  # empties the free lists, whose objects would be used again and not be counted
     tracemalloc.start()
     try:
         for step in range(3000):
