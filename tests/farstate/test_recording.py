@@ -208,3 +208,22 @@ def test_a_model_that_would_misread_the_recorded_packets_is_refused(
     Run(f'steps = 5\nmodel.preset = "constant-velocity"\nrecording.to = "r.mcap"\n{recorded}', tmp_path)
     with pytest.raises(InputError, match=message):
         Replay(tmp_path / "r.mcap", write("other.toml", f'[model]\npreset = "constant-velocity"\n{model}'))
+
+
+def test_out_replaces_its_earlier_recording_and_record_replaces_nothing(write, tmp_path):
+    run = (
+        "run",
+        write("s.toml", 'steps = 5\nmodel.preset = "motor"'),
+        "--virtual",
+        "--out",
+        tmp_path / "out",
+    )
+
+    def recordings():
+        return sorted(file.relative_to(tmp_path).as_posix() for file in tmp_path.rglob("*.mcap"))
+
+    farstate(*run)
+    farstate(*run, "--record", tmp_path / "out" / "recording.mcap")
+    assert recordings() == ["out/recording.1.mcap", "out/recording.mcap"]
+    farstate(*run, "--record", tmp_path / "kept.mcap")
+    assert recordings() == ["kept.mcap"]

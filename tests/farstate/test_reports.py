@@ -5,11 +5,13 @@ import sys
 
 import numpy as np
 import pytest
+from rich.console import Group
 
 from farstate.cli.compare_view import compare_view
 from farstate.reports.compare_figures import compare_figures
 from farstate.reports.files import write_comparison
 from farstate.reports.history import FATES, History
+from farstate.reports.page import write_report
 from farstate.reports.run_figures import run_figures
 from tests.rigs.experiments import EXPERIMENT, compare
 from tests.rigs.processes import farstate, rows_in, summary_of
@@ -106,3 +108,13 @@ def test_a_second_swept_key_gets_figures_of_its_own_and_durations_are_spaced_by_
     drawings = {drawing.name: drawing for drawing in compare_figures(result, {})}
     assert {"sweep-1", "sweep-2"} <= set(drawings)
     assert drawings["sweep-2"].figure.axes[0].lines[0].get_xdata().tolist() == pytest.approx([5, 10, 80])
+
+
+def test_a_new_report_removes_the_earlier_ones_figures_and_none_of_the_users(write, tmp_path):
+    farstate("design", write("s.toml", LINK), "--out", tmp_path)
+    write("mine.png", "")
+    assert (tmp_path / "error_by_window.png").exists()
+    write_report(tmp_path, Group("No figures"), list)
+    assert [file.name for file in tmp_path.iterdir() if file.suffix in (".png", ".svg", ".pdf")] == [
+        "mine.png"
+    ]
