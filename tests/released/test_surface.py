@@ -1,0 +1,55 @@
+"""What was released may be added to, and never removed or changed."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.released import surface
+
+RELEASES = {file.stem: json.loads(file.read_text()) for file in Path(__file__).parent.glob("release-*.json")}
+EXAMPLES = [(release, name) for release, parts in RELEASES.items() for name in parts["examples"]]
+
+
+def breaks(released, now, where=""):
+    if isinstance(released, dict) and (not released or isinstance(now, dict)):
+        for key, value in released.items():
+            yield from breaks(value, now[key], f"{where}/{key}") if key in now else [f"{where}/{key} is gone"]
+    elif json.loads(json.dumps(now)) != (
+        pytest.approx(released, rel=1e-7) if isinstance(released, float) else released
+    ):
+        yield f"{where} was {released!r}, and is {now!r}"
+
+
+def test_the_guard_allows_additions_and_names_removals_and_changes():
+    released = {"a": {"b": 1.0, "c": {}}, "d": "text"}
+    assert not list(breaks(released, {"a": {"b": 1 + 1e-12, "c": {"new": 1}}, "d": "text", "e": 2}))
+    assert list(breaks(released, {"a": {"b": 1.001}, "d": None})) == [
+        "/a/b was 1.0, and is 1.001",
+        "/a/c is gone",
+        "/d was 'text', and is None",
+    ]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("part", ["commands", "scenario_keys", "library"])
+def test_released_names_are_kept(release, part):
+    assert not list(breaks(RELEASES[release][part], getattr(surface, part)()))
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_new_parameter_of_a_released_call_has_a_default(release):
+    for name, members in surface.library().items():
+        for member, parameters in members.items():
+            if isinstance(released := RELEASES[release]["library"].get(name, {}).get(member), dict):
+                assert all("default" in parameters[new] for new in parameters.keys() - released.keys())
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_fit_compare_and_filter_keep_their_keys_and_columns(release, tmp_path):
+    assert not list(breaks(RELEASES[release]["other_results"], surface.other_results(tmp_path)))
+
+
+@pytest.mark.parametrize(("release", "name"), EXAMPLES)
+def test_a_bundled_example_keeps_its_packets_errors_and_keys(release, name, tmp_path):
+    assert not list(breaks(RELEASES[release]["examples"][name], surface.example(name, tmp_path)))
