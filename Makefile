@@ -22,7 +22,7 @@ soak: .venv/installed
 	$(BIN)/python -m benchmarks.soak
 
 # Each of these installs the project, which compiles its kernels.
-SOURCES := pyproject.toml setup.py $(wildcard runtime/kernels/*.pyx runtime/kernels/*.pxi)
+SOURCES := pyproject.toml setup.py $(wildcard runtime/estimation/kernels/*.pyx runtime/estimation/kernels/*.pxi)
 
 .venv/installed: $(SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .

@@ -7,8 +7,8 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 kernels = Extension(
-    "runtime.kernels.compiled",
-    ["runtime/kernels/compiled.pyx"],
+    "runtime.estimation.kernels.compiled",
+    ["runtime/estimation/kernels/compiled.pyx"],
     include_dirs=[numpy.get_include()],
     define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
     extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-g0", "-Wno-attributes"],

@@ -4,7 +4,7 @@ import importlib
 import sys
 from pathlib import Path
 
-from farstate.__main__ import prepare_process
+from farstate.startup import prepare_process
 
 GROUPS = ("estimators", "sockets", "ticks", "virtual", "scaling", "endurance")
 
@@ -16,7 +16,7 @@ def cpu_times() -> tuple[int, int]:
 
 def main() -> None:
     prepare_process()
-    from runtime import kernels
+    from runtime.estimation import kernels
 
     chosen = sys.argv[1:] or GROUPS
     if not set(chosen) <= set(GROUPS):

@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.nodes import PLANT, free_port, loopback_socket, node, scenario_file
 from benchmarks.result import Result, alternately
-from farstate.scenario import load_scenario
+from farstate.scenario.scenario import load_scenario
 from runtime.clocks.host import HostClock
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Packet, Sample, Samples

@@ -8,7 +8,7 @@ from benchmarks import estimators
 from benchmarks.result import Result, alternately, microseconds
 from farstate.launch.virtual import run_virtual
 from farstate.launch.watcher import Watcher
-from farstate.scenario import Recipe, Scenario
+from farstate.scenario.scenario import Recipe, Scenario
 
 MOTOR_DELAY = f"""
 model.preset = "motor"

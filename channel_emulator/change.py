@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pydantic import Field
 
 from runtime.core import Event
-from runtime.scenario.settings import Probability, Settings
+from runtime.settings.section import Probability, Settings
 
 
 class Change(Settings):

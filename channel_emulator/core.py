@@ -4,13 +4,26 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Mapping
+from typing import TypedDict
 
 from channel_emulator.change import Change, Changed
 from channel_emulator.link import Link
 from runtime.clocks.steps import SECOND, Punctuality
-from runtime.core import DATA, Datagram, Notice, Output, Report, kind_of
+from runtime.core import DATA, Counts, Datagram, NodeReport, Notice, Output, kind_of
 
 _CHANGES_KEPT = 100
+
+
+class ChangeReport(TypedDict):
+    time: float
+    loss: float | None
+    delay: float | None
+    cut: bool
+
+
+class ChannelReport(NodeReport):
+    links: dict[str, Counts]
+    changes: list[ChangeReport]
 
 
 class ChannelCore:
@@ -23,7 +36,7 @@ class ChannelCore:
         self._agenda: list[tuple[int, str]] = []  # a heap, so that a step's cost is linear in the sensors
         self._planned: dict[str, int | None] = dict.fromkeys(links)
         self._warned: set[str] = set()
-        self._changes: deque[Report] = deque(maxlen=_CHANGES_KEPT)
+        self._changes: deque[ChangeReport] = deque(maxlen=_CHANGES_KEPT)
 
     def next_wake(self) -> int | None:
         return self._agenda[0][0] if self._agenda else None
@@ -65,7 +78,9 @@ class ChannelCore:
             carries_data = kind_of(name) == self._DATA
             link.forced_loss = 1.0 if change.cut else change.loss if carries_data else None
             link.forced_delay = change.delay if carries_data else None
-        self._changes.append({"time": now / SECOND, **change.model_dump()})
+        self._changes.append(
+            {"time": now / SECOND, "loss": change.loss, "delay": change.delay, "cut": change.cut}
+        )
         return [Changed(now / SECOND, change)]
 
     def close(self) -> list[Output]:
@@ -73,7 +88,7 @@ class ChannelCore:
         self.finished = True
         return [datagram for link in self._links.values() for _, datagram in link.release(math.inf)]
 
-    def report(self) -> Report:
+    def report(self) -> ChannelReport:
         return {
             "links": {name: link.report() for name, link in self._links.items()},
             "timing": self._punctuality.report(),

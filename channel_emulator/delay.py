@@ -10,7 +10,7 @@ from typing import Annotated, Self
 from pydantic import Field, PlainValidator, model_validator
 
 from runtime.errors import InputError
-from runtime.scenario.settings import Duration, Probability, Registry, Settings
+from runtime.settings.section import Duration, Probability, Registry, Settings
 
 _STANDARD = NormalDist()
 

@@ -13,7 +13,7 @@ from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from runtime import limits
 from runtime.clocks.steps import SECOND, StepGrid, nanoseconds
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.errors import InputError
 from runtime.randomness import stream, uniforms
 
@@ -97,7 +97,7 @@ class Link:
         self.counts["delivered"] += len(released)
         return released
 
-    def report(self) -> Report:
+    def report(self) -> Counts:
         """sent + duplicated = dropped + delivered + whatever is still queued."""
         return dict(self.counts)
 

@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from runtime.arrays import Array
-from runtime.design.link import LossChain
 from runtime.errors import InputError
 from runtime.randomness import uniforms
-from runtime.scenario.settings import Probability, Registry, Settings
+from runtime.settings.section import Probability, Registry, Settings
+from runtime.theory.link import LossChain
 
 
 class Loss(Settings):

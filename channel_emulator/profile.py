@@ -11,7 +11,7 @@ from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from runtime import limits
 from runtime.arrays import Array
-from runtime.design.link import LinkProfile, LossChain
+from runtime.theory.link import LinkProfile, LossChain
 
 _ROUNDING = 1e-9 / 2  # the emulator counts whole nanoseconds, and a tie is in time
 

@@ -9,10 +9,10 @@ from channel_emulator.loss import LossSetting
 from channel_emulator.netem import parse_netem
 from channel_emulator.trace import Trace
 from runtime import limits
-from runtime.design.link import LinkProfile
 from runtime.errors import InputError, located
-from runtime.scenario.settings import Probability, Settings
-from runtime.scenario.units import bits_per_second
+from runtime.settings.section import Probability, Settings
+from runtime.settings.units import bits_per_second
+from runtime.theory.link import LinkProfile
 
 
 class LinkSettings(Settings):

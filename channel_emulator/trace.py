@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from channel_emulator.fitting.files import read_measured
 from channel_emulator.fitting.measured import Measured
 from runtime.arrays import Array
-from runtime.scenario.settings import File, Settings
+from runtime.settings.section import File, Settings
 from runtime.tables.timestamps import TimeUnit
 
 

@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from estimator_node.report import PacketCounts
 from runtime.arrays import Array
-from runtime.core import Event, Notice, Report
+from runtime.core import Event, Notice
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
 from runtime.wire.messages import Data
@@ -83,7 +84,7 @@ class Bank:
         notices, self.notices = self.notices, []
         return notices
 
-    def report(self) -> Report:
+    def report(self) -> dict[str, PacketCounts]:
         return {
             name: {
                 "kind": estimator.kind,

@@ -11,15 +11,15 @@ from runtime import limits
 from runtime.arrays import Array, covariance, finite, matrix, vector
 from runtime.clocks.steps import nanoseconds
 from runtime.core import Datagram
-from runtime.design.lqr import lqr
 from runtime.devices.formats import Format
 from runtime.devices.intake import Intake
 from runtime.devices.places import Function, Place, Serial, Udp
 from runtime.errors import InputError, located
 from runtime.estimation.estimate import Estimate
 from runtime.model.model import Model
-from runtime.scenario.settings import Duration, Settings, place_among
+from runtime.settings.section import Duration, Settings, place_among
 from runtime.tables.log import read_log
+from runtime.theory.lqr import lqr
 
 ControlLaw = Callable[[Estimate], Array]
 

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from estimator_node.gate import Seen
+from estimator_node.report import HealthReport
 from runtime import limits
 from runtime.arrays import Array
-from runtime.core import Notice, Report
+from runtime.core import Notice
 from runtime.estimation.estimator import Estimator
 from runtime.wire.messages import Packet
 
@@ -26,7 +27,7 @@ class Health:
     """
 
     def __init__(self, estimators: Mapping[str, Estimator], judges_noise: bool) -> None:
-        self.lateness: Counter[int] = Counter()
+        self._lateness: Counter[int] = Counter()
         """Packets since the last verdict on the link, by their delay in steps."""
         self._estimators = estimators
         self._judges_noise = judges_noise
@@ -38,7 +39,12 @@ class Health:
         self._faults: dict[tuple[str, str], str] = {}
         self._told: set[tuple[str, str]] = set()
 
-    def is_retry(self, packet: Packet) -> bool:
+    def note(self, packet: Packet, steps_late: int, may_repeat: bool) -> None:
+        """Count a packet that the estimators did not know for a duplicate."""
+        if not (may_repeat and self._is_retry(packet)):
+            self._lateness[steps_late] += 1
+
+    def _is_retry(self, packet: Packet) -> bool:
         """A copy that comes too late looks like any late packet to an estimator."""
         session, seen = self._seen.get(packet.sensor, (None, Seen()))
         self._seen[packet.sensor] = packet.session, (seen := seen if session == packet.session else Seen())
@@ -46,22 +52,22 @@ class Health:
 
     def check(self) -> list[Notice]:
         """Call every STEPS_BETWEEN_CHECKS steps."""
-        self._steps += STEPS_BETWEEN_CHECKS if self.lateness else 0
+        self._steps += STEPS_BETWEEN_CHECKS if self._lateness else 0
         for name, estimator in self._estimators.items():
             self._check_noise(name, estimator)
-        if self.lateness.total() >= _EVIDENCE:
-            counts = np.bincount(np.minimum([*self.lateness], limits.MAX_DELAY), [*self.lateness.values()])
+        if self._lateness.total() >= _EVIDENCE:
+            counts = np.bincount(np.minimum([*self._lateness], limits.MAX_DELAY), [*self._lateness.values()])
             within = np.cumsum(counts, dtype=np.float64)
             for name, estimator in self._estimators.items():
                 self._judge(name, "too_late", _too_late(name, estimator, within))
                 self._judge(name, "link", _worse_link(name, estimator, within / self._steps))
-            self.lateness.clear()
+            self._lateness.clear()
             self._steps = 0
         untold = [key for key in self._faults if key not in self._told]
         self._told.update(untold)
         return [Notice(self._faults[key]) for key in untold]
 
-    def report(self, name: str) -> Report:
+    def report(self, name: str) -> HealthReport:
         faults = {check: text for (whose, check), text in self._faults.items() if whose == name}
         return {"recent_nis": self._recent_nis.get(name), "faults": faults}
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from estimator_node.report import ClockReport
 from runtime import limits
 from runtime.clocks.remote import MOST_DRIFT, RemoteClock
 from runtime.clocks.steps import SECOND, StepGrid
-from runtime.core import Report
 from runtime.wire.codec import BadPacket
 from runtime.wire.messages import Packet, ProbeReply
 
@@ -112,7 +112,7 @@ class Timeline:
         _, session = self._current.get(sensor, (0, None))
         return session.newest + session.shift if session else None
 
-    def report(self) -> dict[int, Report]:
+    def report(self) -> dict[int, ClockReport]:
         """Each foreign sensor's clock as against ours."""
         return {
             sensor: {

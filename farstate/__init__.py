@@ -12,7 +12,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from farstate.api import (
+    from farstate.library.names import (
         BoundedEstimator,
         BufferedEstimator,
         Estimate,
@@ -21,13 +21,19 @@ if TYPE_CHECKING:
         KalmanEstimator,
         Model,
         NackEstimator,
+        Run,
         RunError,
         SensorNode,
         SmartEstimator,
         StaticGainEstimator,
         StationaryEstimator,
+        Track,
+        compare,
+        design,
+        fit,
         register_estimator,
         register_trigger,
+        run,
     )
 
 __version__ = "0.1.0"
@@ -40,13 +46,19 @@ __all__ = [
     "KalmanEstimator",
     "Model",
     "NackEstimator",
+    "Run",
     "RunError",
     "SensorNode",
     "SmartEstimator",
     "StaticGainEstimator",
     "StationaryEstimator",
+    "Track",
+    "compare",
+    "design",
+    "fit",
     "register_estimator",
     "register_trigger",
+    "run",
 ]
 
 
@@ -54,7 +66,7 @@ def __getattr__(name: str) -> object:
     # Loaded on first use, because the command must set up its process before numpy is imported.
     if name not in __all__:
         raise AttributeError(f"module 'farstate' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module("farstate.api"), name)
+    globals()[name] = getattr(importlib.import_module("farstate.library.names"), name)
     return globals()[name]
 
 

@@ -7,7 +7,9 @@ clock, so the same object runs over a network and on a virtual clock.
 import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import NotRequired, Protocol, TypedDict, TypeVar
+
+SENSOR, CHANNEL, ESTIMATOR = ROLES = "sensor", "channel", "estimator"
 
 DATA = "data"
 DATA_ACK = "data_ack"
@@ -21,7 +23,25 @@ POLL = "poll"  # asks for a reading
 ACTUATION = "actuation"
 COMMAND = "command"  # from an outside controller
 
-Report = dict[str, Any]
+Counts = dict[str, int]
+"""How often each thing has happened, by its name."""
+
+
+class Timing(TypedDict):
+    late: int
+    median_lateness: float
+    worst_lateness: float
+
+
+class NodeReport(TypedDict):
+    """A node's counts so far, as plain data. Each kind of node adds its own."""
+
+    timing: Timing
+    sockets: NotRequired[dict[str, Counts]]
+    """From a live driver: what the transports lost, by link."""
+
+
+Report_co = TypeVar("Report_co", bound=NodeReport, covariant=True)
 
 
 def lane(kind: str, sensor: int) -> str:
@@ -68,7 +88,7 @@ class Datagram:
 Output = Datagram | Event
 
 
-class Core(Protocol):
+class Core(Protocol[Report_co]):
     @property
     def finished(self) -> bool:
         """True once the node has done all that was asked of it."""
@@ -83,5 +103,4 @@ class Core(Protocol):
     def close(self) -> Sequence[Output]:
         """Give up whatever is still held."""
 
-    def report(self) -> Report:
-        """The node's counts so far, as plain data."""
+    def report(self) -> Report_co: ...

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -11,6 +12,11 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """Something failed while running. Commands exit with status 1."""
+
+    def __init__(self, message: str = "", result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+        """What a library call had found until then, if anything."""
 
 
 @contextmanager

@@ -14,6 +14,7 @@ SENSORS = 32
 STEP_GAP = 1_000_000  # steps between neighbouring rows of a log, or ahead of the newest estimate
 LOG_STEPS = 20_000_000
 BUFFER_BYTES = 2**30  # of one estimator
+TRACK_BYTES = 4 * 2**30  # of the estimates that a library call returns
 MAGNITUDE = 1e100  # a larger value counts as infinite: its square must still fit a float
 SHORTEST_STEP = 1e-6  # seconds, the resolution of times on the wire
 LONGEST_DURATION = 1e9  # seconds

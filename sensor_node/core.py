@@ -13,11 +13,12 @@ from runtime.core import (
     DATA_ACK,
     POLL,
     READING,
+    Counts,
     Datagram,
     Event,
+    NodeReport,
     Notice,
     Output,
-    Report,
     kind_of,
     lane,
 )
@@ -28,7 +29,7 @@ from runtime.wire.station import Station
 from sensor_node.actuator import Actuator
 from sensor_node.sender import Sender
 from sensor_node.sources.live import LiveSource
-from sensor_node.sources.source import Source
+from sensor_node.sources.source import Source, SourceReport
 from sensor_node.unacknowledged import Unacknowledged
 
 _HOPELESS = 20  # inputs in a row
@@ -51,6 +52,16 @@ class Sent(Event):
     """A packet of this step has left, for the first time."""
 
     step: int
+
+
+class SensorReport(NodeReport):
+    steps: int
+    sent: Counts
+    retransmitted: Counts
+    """These two are by link."""
+    fates: dict[str, Counts]
+    """Of what arrived, by link."""
+    sources: dict[str, SourceReport]
 
 
 class SensorCore:
@@ -118,13 +129,13 @@ class SensorCore:
         running, self.finished = not self.finished, True
         return [*self._actuator.to_device(self._actuator.zero)] if self._actuator and running else []
 
-    def report(self) -> Report:
+    def report(self) -> SensorReport:
         return {
             "steps": self._step,
             "sent": dict(self._station.sent + Counter({self._data: self._retransmitted})),
             "retransmitted": {self._data: self._retransmitted} if self._retransmitted else {},
             "timing": self._punctuality.report(),
-            "source": self._source.report(),
+            "sources": {self.name: self._source.report()},
             "fates": {link: dict(fates) for link, fates in self._fates.items()},
         }
 

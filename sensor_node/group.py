@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from runtime.core import Datagram, Output, Report, sensor_of
-from sensor_node.core import SensorCore
+from runtime.core import Datagram, Output, sensor_of
+from sensor_node.core import SensorCore, SensorReport
 
 
 class SensorGroup:
@@ -39,17 +39,20 @@ class SensorGroup:
         self.finished = True
         return [output for sensor in self._sensors.values() for output in sensor.close()]
 
-    def report(self) -> Report:
-        reports = {sensor.name: sensor.report() for sensor in self._sensors.values()}
-        each = reports.values()
-        first = next(iter(each))
+    def report(self) -> SensorReport:
+        each = [sensor.report() for sensor in self._each]
+        timings = [report["timing"] for report in each]
         return {
             "steps": max(report["steps"] for report in each),
-            "timing": {key: max(report["timing"][key] for report in each) for key in first["timing"]},
+            "timing": {
+                "late": max(timing["late"] for timing in timings),
+                "median_lateness": max(timing["median_lateness"] for timing in timings),
+                "worst_lateness": max(timing["worst_lateness"] for timing in timings),
+            },
             "sent": dict(sum((Counter(report["sent"]) for report in each), Counter[str]())),
             "retransmitted": {
                 link: count for report in each for link, count in report["retransmitted"].items()
             },
             "fates": {link: fates for report in each for link, fates in report["fates"].items()},
-            "sensors": {name: {"source": report["source"] or None} for name, report in reports.items()},
+            "sources": {name: source for report in each for name, source in report["sources"].items()},
         }

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from runtime.arrays import Array
-from runtime.design.riccati import ideal_filtered
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
 from runtime.randomness import stream, uniforms
+from runtime.theory.riccati import ideal_filtered
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
 from sensor_node.settings import SensorSettings

@@ -11,7 +11,7 @@ from runtime.devices.places import Function, Place, Serial, Stream, Udp
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
-from runtime.scenario.settings import Duration, File, Name, Settings, place_among
+from runtime.settings.section import Duration, File, Name, Settings, place_among
 from runtime.tables.dates import DateOrder
 from runtime.tables.log import Log, read_log
 from runtime.tables.timestamps import TimeUnit

@@ -11,10 +11,10 @@ from pydantic import Field, PlainValidator
 
 from runtime import limits
 from runtime.arrays import Array, covariance
-from runtime.design.traffic import Cadence, Habit
 from runtime.errors import InputError, RunError
 from runtime.model.model import Model
-from runtime.scenario.settings import Own, Registry, Settings
+from runtime.settings.section import Own, Registry, Settings
+from runtime.theory.traffic import Cadence, Habit
 
 Rule = Callable[[int, Array], float]
 """From the steps since the last packet, and d, to the chance of sending now."""

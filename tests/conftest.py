@@ -1,11 +1,13 @@
+import asyncio
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from runtime import kernels
-from runtime.kernels.delay_buffer import DelayBuffer
+from runtime.drivers.live import loop_factory
+from runtime.estimation import kernels
+from runtime.estimation.kernels.delay_buffer import DelayBuffer
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
@@ -40,3 +42,12 @@ def both_kernels(request):
         if request.param == "numpy":
             patch.setattr(kernels, "Buffer", DelayBuffer)
         yield
+
+
+def pytest_asyncio_loop_factories(config, item):
+    """Transports are tested on the commands' loop, and the library on the one that its users have."""
+    return (
+        {"commands": loop_factory()}
+        if "runtime" in item.path.parent.parts[-1:]
+        else {"asyncio": asyncio.new_event_loop}
+    )

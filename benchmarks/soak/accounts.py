@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.soak.rig import Life
-from runtime.recording.layout import DATAGRAMS, part_path, parts_of
-from runtime.recording.reader import Recording
+from runtime.files.mcap.layout import DATAGRAMS, part_path, parts_of
+from runtime.files.mcap.reader import Recording
 
 _LOST_ON_THE_WAY = ("kernel_dropped", "send_failed", "queue_dropped", "unsent")
 

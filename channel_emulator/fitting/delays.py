@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from channel_emulator.delay import DELAYS
-from channel_emulator.fitting.part import PartFit
+from channel_emulator.fitting.results import DelayFigures, PartFit, Table
 from runtime.arrays import Array
-from runtime.core import Report
 
 _SHARES = (0.0, 0.01, 0.1, 0.25, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.999, 1.0)
 _JUDGED_AT = (0.1, 0.5, 0.9, 0.99)
@@ -18,7 +17,7 @@ _MOST_CORRELATION = 0.9999
 NOTABLE_CORRELATION = 0.2
 
 
-def fit_delays(delays: Array) -> PartFit:
+def fit_delays(delays: Array) -> PartFit[DelayFigures]:
     """`delays` has every packet. Those that are not finite are passed over."""
     timed = delays[np.isfinite(delays)]
     if not timed.size:
@@ -26,7 +25,10 @@ def fit_delays(delays: Array) -> PartFit:
     shares = {"min": 0, "p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1}
     quantiles = {name: round(float(np.quantile(timed, share)) * 1000, 9) for name, share in shares.items()}
     plain = autocorrelation(timed)
-    figures = {"delay_ms": quantiles | {"mean": float(timed.mean()) * 1000}, "delay_autocorrelation": plain}
+    figures: DelayFigures = {
+        "delay_ms": quantiles | {"mean": float(timed.mean()) * 1000},
+        "delay_autocorrelation": plain,
+    }
     setting, correlation = _distribution(timed), _score_correlation(delays)
     notable = max(NOTABLE_CORRELATION, 3 / math.sqrt(len(timed)))
     if setting["kind"] == "fixed" or max(plain, correlation) < notable:
@@ -81,7 +83,7 @@ def _score_correlation(delays: Array) -> float:
     return float(before @ after) / size if size else 0.0
 
 
-def _distribution(timed: Array) -> Report:
+def _distribution(timed: Array) -> Table:
     """The family that is nearest, unless even that is off; then the measured quantiles themselves."""
     if np.ptp(timed) <= 1e-4 * timed.max():
         return {"kind": "fixed", "value": _time(np.median(timed))}
@@ -96,7 +98,7 @@ def _distribution(timed: Array) -> Report:
     return {"kind": "quantiles", "shares": shares, "values": list(map(_time, np.quantile(timed, shares)))}
 
 
-def _families(timed: Array) -> Iterator[Report]:
+def _families(timed: Array) -> Iterator[Table]:
     least, mean = float(timed.min()), float(timed.mean())
     yield {"kind": "uniform", "min": _time(least), "max": _time(timed.max())}
     yield {"kind": "normal", "mean": _time(mean), "std": _time(timed.std())}

@@ -8,10 +8,10 @@ from channel_emulator.fitting.recorded import read_recorded
 from channel_emulator.fitting.tables import read_link_table
 from runtime import limits
 from runtime.errors import located
-from runtime.recording.reader import is_recording
+from runtime.files.mcap.reader import is_recording
+from runtime.files.text import read_text
 from runtime.tables.reader import parse_table
 from runtime.tables.timestamps import TimeUnit
-from runtime.text_files import read_text
 
 
 def read_measured(path: Path, column: str | None = None, unit: TimeUnit | None = None) -> Measured:

@@ -6,18 +6,18 @@ import numpy as np
 
 from channel_emulator.fitting.delays import fit_delays
 from channel_emulator.fitting.losses import fit_losses
+from channel_emulator.fitting.results import LinkFit, Table
 from channel_emulator.trace import Trace
-from runtime.core import Report
 
 _FEW_BURSTS = 10
 _MOST_DUPLICATES = 0.25  # of the packets that arrived
 
 
-def fit(source: Trace) -> Report:
+def fit(source: Trace) -> LinkFit:
     measured, scale = source.measured, source.scale
     losses, delays = fit_losses(np.isinf(measured.delays)), fit_delays(measured.delays * scale)
-    sent, lost, bursts = (losses.figures[key] for key in ("sent", "lost", "bursts"))
-    model: Report = {key: part.setting for key, part in (("loss", losses), ("delay", delays)) if part.setting}
+    sent, lost, bursts = losses.figures["sent"], losses.figures["lost"], losses.figures["bursts"]
+    model: Table = {key: part.setting for key, part in (("loss", losses), ("delay", delays)) if part.setting}
     misfits = [part.misfit for part in (losses, delays) if part.misfit]
     if measured.duplicates > _MOST_DUPLICATES * (sent - lost):
         misfits.append(
@@ -60,7 +60,7 @@ def fit(source: Trace) -> Report:
     }
 
 
-def _block(table: Report) -> str:
+def _block(table: Table) -> str:
     return "".join(["[channel.data]\n", *(f"{key} = {_toml(value)}\n" for key, value in table.items())])
 
 

@@ -3,19 +3,19 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from channel_emulator.fitting.part import PartFit
+from channel_emulator.fitting.results import LossFigures, PartFit, Table
 
 Flags = NDArray[np.bool_]
 _SURPRISE = 0.001  # a model is faulted only for what it would give less often than this
 
 
-def fit_losses(lost: Flags) -> PartFit:
+def fit_losses(lost: Flags) -> PartFit[LossFigures]:
     before, after = lost[:-1], lost[1:]
     fail, fail_interval = _chance(after[~before])
     recover, recover_interval = _chance(~after[before])
     edges = np.flatnonzero(np.diff(lost, prepend=False, append=False))
     bursts = edges[1::2] - edges[::2]
-    figures = {
+    figures: LossFigures = {
         "sent": len(lost),
         "lost": int(lost.sum()),
         "loss": float(lost.mean()),
@@ -33,7 +33,7 @@ def fit_losses(lost: Flags) -> PartFit:
     if not (fail and recover):
         misfit = None if lost.all() else "the losses are one burst at an end, which tells nothing of a rate"
         return PartFit(figures, {"kind": "bernoulli", "p": _rounded(lost.mean())}, misfit)
-    setting = {"kind": "markov", "fail": _rounded(fail), "recover": _rounded(recover)}
+    setting: Table = {"kind": "markov", "fail": _rounded(fail), "recover": _rounded(recover)}
     return PartFit(figures, setting, _misfit(lost, bursts))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from channel_emulator.fitting.measured import UNTIMED, Measured, by_sequence
 from runtime.errors import InputError, located, suggest
-from runtime.recording.layout import PACKETS
-from runtime.recording.reader import Recording
+from runtime.files.mcap.layout import PACKETS
+from runtime.files.mcap.reader import Recording
 
 
 def read_recorded(path: Path, sensor: str | None) -> Measured:

@@ -11,7 +11,7 @@ from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
 from runtime.errors import InputError, located
-from runtime.scenario.units import TIME_UNITS
+from runtime.settings.units import TIME_UNITS
 from runtime.tables.log import whole_numbers
 from runtime.tables.table import Table
 from runtime.tables.timestamps import TimeUnit, timestamps

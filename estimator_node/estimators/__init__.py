@@ -12,7 +12,7 @@ from estimator_node.estimators.settings import EstimatorSettings
 from estimator_node.estimators.smart import SmartSettings
 from estimator_node.estimators.static_gain import StaticGainSettings
 from estimator_node.estimators.stationary import StationarySettings
-from runtime.scenario.settings import Registry
+from runtime.settings.section import Registry
 
 ESTIMATORS = Registry[EstimatorSettings](
     {

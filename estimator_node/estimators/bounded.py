@@ -1,6 +1,5 @@
 """A filter whose covariance is below a known bound after every packet."""
 
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,14 +8,11 @@ from pydantic import Field
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime import limits
 from runtime.arrays import Array, covariance
-from runtime.core import Report
-from runtime.design import guarantee
-from runtime.design.forecast import Forecast, after_reset
-from runtime.design.riccati import coast, ideal_prior
-from runtime.design.window import at_most, least_window, window_observer
 from runtime.errors import InputError
 from runtime.estimation.estimator import USED, Estimator
 from runtime.model.model import Model
+from runtime.theory.riccati import coast
+from runtime.theory.window import at_most, least_window, window_observer
 from runtime.wire.messages import Data, Samples
 
 
@@ -100,48 +96,3 @@ class BoundedSettings(DelayBufferSettings):
         BoundedEstimator(model, window, 0)
         if self.bound is not None:
             covariance("bound", self.bound, len(model.states))
-
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        model, traffic = conditions.model, conditions.traffic
-        if traffic.window < least_window(model):
-            return Forecast(None)
-        after_packet = window_observer(model, traffic.window).covariance
-        return replace(after_reset(model, traffic, max_delay, after_packet), is_bound=True)
-
-    def window_details(self, conditions: Conditions) -> Report:
-        model, window = conditions.model, conditions.traffic.window
-        return {
-            "bound_trace": window_observer(model, window).bound.trace()
-            if window >= least_window(model)
-            else None
-        }
-
-    def details(self, conditions: Conditions) -> Report:
-        model, traffic = conditions.model, conditions.traffic
-        worst = window_observer(model, traffic.window).bound
-        report: Report = {"min_window": least_window(model), "bound_trace": worst.trace(), "bound": worst}
-        best = ideal_prior(model)
-        if best is None or traffic.habit.usual is None:
-            return report
-        wanted, max_delay = self.probability or 0.95, self.delay(conditions)
-        if self.bound is None or self.probability is not None:
-            M = guarantee.bound_for(model, worst, wanted, traffic, max_delay)
-            trace = None if M is None else M.trace()
-            report["bound_for_probability"] = {"probability": wanted, "bound_trace": trace, "bound": M}
-        if self.bound is not None:
-            M = covariance("bound", self.bound, len(model.states))
-            found = guarantee.guarantee(model, best, worst, M, traffic, max_delay)
-            report["probability_for_bound"] = {"bound_trace": M.trace(), **vars(found)}
-            if self.probability is not None:
-                report["link_for_both"] = _link_needed(found.k_min, wanted, conditions)
-        return report
-
-
-def _link_needed(k_min: int | None, probability: float, conditions: Conditions) -> Report:
-    """For a packet every step, on time. With k_min = 0 no link is good enough; with None any is."""
-    fail, _ = conditions.traffic.link.chain.fail_and_recover()
-    if not k_min:
-        loss, recover = (1.0, 0.0) if k_min is None else (None, None)
-        return {"max_loss": loss, "fail": fail, "min_recover": recover}
-    recover = guarantee.least_recover(k_min, probability, fail)
-    return {"max_loss": guarantee.greatest_loss(k_min, probability), "fail": fail, "min_recover": recover}

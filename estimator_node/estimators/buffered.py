@@ -1,14 +1,12 @@
 """The Kalman filter, with and without a delay buffer."""
 
 import math
-from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Unpack
 
 import numpy as np
 from pydantic import PlainValidator
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, EstimatorSettings, Options
-from runtime.design.forecast import Forecast, kalman_forecast
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
@@ -83,9 +81,6 @@ class BufferedSettings(DelayBufferSettings):
             **options,
         )
 
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        return kalman_forecast(conditions.model, conditions.traffic, max_delay)
-
 
 class KalmanSettings(EstimatorSettings):
     damp_outliers: Annotated[Damping, PlainValidator(_damping)] = False
@@ -96,6 +91,3 @@ class KalmanSettings(EstimatorSettings):
         return KalmanEstimator(
             conditions.model, damp_outliers=self.damp_outliers, **self.options_for(conditions)
         )
-
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        return kalman_forecast(conditions.model, replace(conditions.traffic, window=1), max_delay)

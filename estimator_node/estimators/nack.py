@@ -7,14 +7,11 @@ from pydantic import PlainValidator
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings
 from runtime import limits
 from runtime.arrays import probability, whole
-from runtime.core import Report
-from runtime.design.forecast import Forecast, kalman_forecast, smart_forecast
-from runtime.design.link import LossChain
-from runtime.design.lost_inputs import burst_bound, white_bound
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
-from runtime.kernels.mixture import Mixture
+from runtime.estimation.kernels.mixture import Mixture
 from runtime.model.model import Model
+from runtime.theory.link import LossChain
 
 Memory = int | Literal["exact"]
 
@@ -95,7 +92,6 @@ class NackSettings(DelayBufferSettings):
     memory: Annotated[Memory, PlainValidator(_memory)] = 1
 
     fuses: ClassVar[bool] = True
-    foresees_lost_inputs: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
         return NackEstimator(
@@ -114,44 +110,3 @@ class NackSettings(DelayBufferSettings):
         doubles = self.memory == "exact" and not conditions.inputs_known and not acknowledged
         if doubles and (steps is None or steps > limits.EXACT_INPUTS + 1):
             raise InputError(f"{TOO_LONG_FOR_EXACT}, or set steps = {limits.EXACT_INPUTS + 1} or fewer")
-
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        model, traffic, inputs = conditions.model, conditions.traffic, conditions.inputs
-        told = kalman_forecast(model, traffic, max_delay)
-        if conditions.inputs_known or not told.stable:
-            return told
-        bound = Forecast(True)
-        if self.memory == 0 and conditions.control.bursty:
-            return bound
-        if inputs is not None and (inputs == inputs[0]).all() and len(model.A) < limits.DIMENSION:
-            bound = burst_bound(model, traffic, max_delay, inputs[0], conditions.control)
-        elif inputs is not None and not conditions.control.bursty:
-            bound = white_bound(model, traffic, max_delay, inputs)
-        return Forecast(True, bound.filtered, bound.prior, is_bound=True)
-
-    def assumptions(self, conditions: Conditions) -> list[str]:
-        if conditions.inputs_known:
-            return []
-        found, chain = [], conditions.control.recurrent()
-        if conditions.inputs is None:
-            found.append("the bounds need a limit on the input, and feedback has none")
-        if chain.bursty and self.memory == 0:
-            found.append("memory = 0 is overconfident when inputs are lost in bursts; use 1 or more")
-        if chain.bursty and sorted(chain.loss) != [0, 1]:
-            found.append(
-                "lost inputs are taken to follow a two-state chain, which is only a fit to this link"
-            )
-        return found
-
-    def details(self, conditions: Conditions) -> Report:
-        model, traffic, max_delay = conditions.model, conditions.traffic, self.delay(conditions)
-        inputs = conditions.inputs
-        if conditions.alone:
-            return {}
-        bounds = {
-            "lower": smart_forecast(model, traffic, max_delay).mse,
-            "with_ack": kalman_forecast(model, traffic, max_delay).mse,
-            "upper": None if inputs is None else white_bound(model, traffic, max_delay, inputs).mse,
-            "upper_holds": not conditions.control.bursty,
-        }
-        return {"nack_bounds": bounds}

@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime import limits
 from runtime.arrays import Array, covariance, finite, vector
-from runtime.design.forecast import Forecast
 from runtime.errors import InputError, RunError
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import USED, Estimator
 from runtime.model.model import Model
-from runtime.scenario.settings import Own
-from runtime.wire.messages import Data, Samples
+from runtime.settings.section import Own
+from runtime.wire.messages import Sample
 
 
 class OwnEstimator(Estimator):
@@ -59,18 +58,10 @@ class OwnEstimator(Estimator):
             ours.z, ours.Pz = self._target(step, ours.x, ours.P)
         return ours
 
-    def _take(self, message: Data) -> str:
-        if not isinstance(message, Samples):
-            return "wrong_kind"
-        if message.step < self._buffer.open - self.max_delay:
-            return "too_late"
-        fates = [self._buffer.store(*sample) for sample in message.samples]
-        for sample, fate in zip(message.samples, fates, strict=True):
-            if fate == USED:
-                self._own.receive(
-                    sample.step, np.where(np.abs(sample.y) <= limits.MAGNITUDE, sample.y, np.nan)
-                )
-        return USED if USED in fates else fates[-1]
+    def _store(self, sample: Sample) -> str:
+        if (fate := super()._store(sample)) == USED:
+            self._own.receive(sample.step, np.where(np.abs(sample.y) <= limits.MAGNITUDE, sample.y, np.nan))
+        return fate
 
 
 class OwnSettings(Own, DelayBufferSettings):
@@ -81,6 +72,3 @@ class OwnSettings(Own, DelayBufferSettings):
         return OwnEstimator(
             model, self.delay(conditions), conditions.window, self.kind, self.make(model), **options
         )
-
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        return Forecast(None)

@@ -1,20 +1,18 @@
 """What every [estimator] table has, and what an estimator may ask about the rest of the scenario."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, TypedDict
 
 from pydantic import Field
 
 from runtime import limits
 from runtime.arrays import Array
-from runtime.core import Report
-from runtime.design.forecast import Forecast, fused
-from runtime.design.link import LossChain
-from runtime.design.traffic import Traffic
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
-from runtime.scenario.settings import Name, Settings
+from runtime.settings.section import Name, Settings
+from runtime.theory.link import LossChain
+from runtime.theory.traffic import Traffic
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,45 +55,15 @@ class EstimatorSettings(Settings):
     uses_window: ClassVar[bool] = False
     fuses: ClassVar[bool] = False
     """Whether it takes several sensors."""
-    foresees_lost_inputs: ClassVar[bool] = False
 
     @abstractmethod
     def build(self, conditions: Conditions) -> Estimator: ...
-
-    @abstractmethod
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        """How it would do if it took packets up to `max_delay` late."""
-
-    def expectation(self, conditions: Conditions, max_delay: int) -> Forecast:
-        """The forecast, without figures that take the inputs as known when they are not."""
-        forecast = self.forecast(conditions, max_delay)
-        if conditions.alone:
-            each = [
-                self.forecast(replace(conditions, model=m, traffic=t), max_delay) for m, t in conditions.alone
-            ]
-            forecast = fused(conditions.model, [forecast, *each])
-        return forecast if conditions.inputs_known or self.foresees_lost_inputs else Forecast(forecast.stable)
 
     def check(self, model: Model, window: int) -> None:
         """Refuse what can never work, whatever the link."""
 
     def check_length(self, conditions: Conditions, steps: int | None, acknowledged: bool) -> None:
         """Refuse a run that is too long for it. `acknowledged` is whether the actuator reports at all."""
-
-    def assumptions(self, conditions: Conditions) -> list[str]:
-        """What its gains or its forecast take for granted that is not so here."""
-        if conditions.inputs_known:
-            return []
-        advice = '; kind = "nack" allows for their bursts' * conditions.control.bursty
-        return [f"no formula predicts the error while the fate of inputs is unknown{advice}"]
-
-    def details(self, conditions: Conditions) -> Report:
-        """What `farstate design` reports for this kind alone."""
-        return {}
-
-    def window_details(self, conditions: Conditions) -> Report:
-        """The part of that which is worth seeing for other windows."""
-        return {}
 
     def delay(self, conditions: Conditions) -> int:
         return 0

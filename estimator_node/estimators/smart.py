@@ -6,11 +6,10 @@ from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime.arrays import Array, covariance, finite, vector, whole
-from runtime.design.forecast import Forecast, smart_forecast
-from runtime.design.riccati import ideal_filtered
 from runtime.errors import InputError
 from runtime.estimation.estimator import USED, Estimator
 from runtime.model.model import Model
+from runtime.theory.riccati import ideal_filtered
 from runtime.wire.messages import Data, LocalEstimate
 
 _GENEROUS_DELAY = 1000  # a late estimate costs only predictions, so there is little reason to refuse one
@@ -92,10 +91,3 @@ class SmartSettings(DelayBufferSettings):
 
     def usual_age(self, conditions: Conditions) -> int:
         return min(conditions.covering_delay, self.delay(conditions))
-
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        return smart_forecast(conditions.model, conditions.traffic, max_delay)
-
-    def assumptions(self, conditions: Conditions) -> list[str]:
-        pessimistic = "the covariance ignores what the trigger's silence implies, so it is pessimistic"
-        return super().assumptions(conditions) + [pessimistic] * (conditions.traffic.habit.usual is None)

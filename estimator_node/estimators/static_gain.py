@@ -7,15 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
-from runtime.core import Report
-from runtime.design.delay_buffer import BufferDesign, affordable, design_buffer
-from runtime.design.forecast import Forecast, survives_outages
-from runtime.design.link import LinkProfile
-from runtime.design.structure import spectral_radius, undriven_modes
-from runtime.design.traffic import Habit, Traffic
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model
+from runtime.theory.delay_buffer import BufferDesign, affordable, design_buffer
+from runtime.theory.link import LinkProfile
+from runtime.theory.traffic import Habit, Traffic
 
 
 class StaticGainEstimator(Estimator):
@@ -45,7 +42,7 @@ class StaticGainEstimator(Estimator):
         traffic = arrival if isinstance(arrival, Traffic) else Traffic(LinkProfile.from_arrival(arrival))
         longest = len(traffic.link.on_time) - 1 if max_delay is None else max_delay
         super().__init__(model, longest, traffic.window, **options)
-        design = _design(model, traffic, self.max_delay)
+        design = design_gains(model, traffic, self.max_delay)
         if design is None:
             design = design_buffer(model, Traffic(), self._buffer.reach)
             if design is None:
@@ -75,34 +72,8 @@ class StaticGainSettings(DelayBufferSettings):
     def check(self, model: Model, window: int) -> None:
         StaticGainEstimator.check_model(model)
 
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        model, traffic = conditions.model, conditions.traffic
-        if undriven_modes(model).size or survives_outages(model, traffic, max_delay) is False:
-            return Forecast(False)
-        design = _design(model, traffic, max_delay)
-        if traffic.habit.usual is None or not affordable(model, traffic):
-            return Forecast(True if spectral_radius(model.A) < 1 else None)
-        if traffic.hidden_states > 1:
-            in_use = design or design_buffer(model, Traffic(), max_delay + traffic.window - 1)
-            design = in_use and design_buffer(model, traffic, max_delay, in_use.gains)
-        return Forecast(True, design.filtered, design.prior) if design else Forecast(False)
 
-    def assumptions(self, conditions: Conditions) -> list[str]:
-        traffic, found = conditions.traffic, super().assumptions(conditions)
-        if traffic.link.chain.bursty:
-            found.append("the gains are designed for independent arrivals, but this link loses in bursts")
-        if traffic.habit.usual is None:
-            found.append(
-                "the gains are designed for a sensor that sends all it can, but the trigger holds back"
-            )
-        return found
-
-    def details(self, conditions: Conditions) -> Report:
-        design = _design(conditions.model, conditions.traffic, self.delay(conditions))
-        return {"gains": design.gains if design else None}
-
-
-def _design(model: Model, traffic: Traffic, max_delay: int) -> BufferDesign | None:
+def design_gains(model: Model, traffic: Traffic, max_delay: int) -> BufferDesign | None:
     """For independent loss, with the sensor's own window and cadence."""
     steady = replace(traffic, link=traffic.link.independent(), habit=Habit(traffic.cadence))
     if affordable(model, steady):

@@ -1,28 +1,22 @@
 """A time-invariant filter, with a substitute for each lost sample."""
 
-from dataclasses import replace
 from typing import NamedTuple, Unpack, get_args
 
 import numpy as np
 
 from estimator_node.estimators.settings import Conditions, EstimatorSettings, Options
 from runtime.arrays import Array, probability, solve, symmetric
-from runtime.core import Report
-from runtime.design.compensation import (
+from runtime.errors import InputError, suggest
+from runtime.estimation.estimator import Estimator
+from runtime.estimation.kernels.reference import saturate
+from runtime.model.model import Model
+from runtime.theory.compensation import (
     CompensatedFilter,
     Compensation,
     ErrorMaps,
     compensated_filter,
-    hold_spread,
-    reading_spread,
 )
-from runtime.design.delay_buffer import affordable
-from runtime.design.forecast import Forecast, survives_outages
-from runtime.design.structure import spectral_radius, undriven_modes
-from runtime.errors import InputError, suggest
-from runtime.estimation.estimator import Estimator
-from runtime.kernels.reference import saturate
-from runtime.model.model import Model
+from runtime.theory.structure import spectral_radius
 
 
 class _Stage(NamedTuple):
@@ -145,7 +139,7 @@ class StationarySettings(EstimatorSettings):
     compensation: Compensation = "optimal"
 
     def build(self, conditions: Conditions) -> Estimator:
-        arrival, options = _arrival(conditions), self.options_for(conditions)
+        arrival, options = sample_arrival(conditions), self.options_for(conditions)
         return StationaryEstimator(
             conditions.model, arrival, self.compensation, allow_unstable=True, **options
         )
@@ -153,42 +147,6 @@ class StationarySettings(EstimatorSettings):
     def check(self, model: Model, window: int) -> None:
         StationaryEstimator.check_model(model)
         _check(model, self.compensation)
-
-    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        model, traffic, n = conditions.model, conditions.traffic, len(conditions.model.states)
-        if undriven_modes(model).size or survives_outages(model, traffic, max_delay) is False:
-            return Forecast(False)
-        if not _predictable(conditions):
-            return Forecast(True if spectral_radius(model.A) < 1 else None)
-        errors = _steady_error(conditions, self.compensation, max_delay)
-        return Forecast(True, errors[1][:n, :n], errors[0]) if errors else Forecast(False)
-
-    def assumptions(self, conditions: Conditions) -> list[str]:
-        traffic, found = conditions.traffic, super().assumptions(conditions)
-        if traffic.link.within(0).bursty:
-            found.append("the gains are the best for independent loss, but this link loses in bursts")
-        if traffic.cadence.every > 1 or traffic.habit.usual is None:
-            found.append("the gains are the best for gaps that fall at random, but the trigger chooses them")
-        return found
-
-    def details(self, conditions: Conditions) -> Report:
-        model, n, p = conditions.model, len(conditions.model.states), _arrival(conditions)
-        report: Report = {}
-        if design := compensated_filter(model, self.compensation, p):
-            gains = design.gains * design.scale  # on y - C x, as the optimal filter is usually written
-            report["gains"] = {"K": gains[:n], "J1": gains[-n:]} | (
-                {"J2": gains[n:-n]} if model.targets else {}
-            )
-        if model.targets and (errors := _steady_error(conditions, self.compensation)):
-            report["predicted_target_mse"] = errors[1][n:, n:].trace()
-        if spectral_radius(model.A) < 1 and 0 < p < 1:
-            steady = {kind: _steady_error(conditions, kind) for kind in get_args(Compensation)}
-            report["error_by_compensation"] = {
-                kind: errors[1][:n, :n].trace() if errors else None for kind, errors in steady.items()
-            }
-            delta = np.linalg.eigvalsh(hold_spread(model, p) - reading_spread(model))
-            report["zero_or_hold"] = "zero" if delta[0] >= 0 else "hold" if delta[-1] <= 0 else "depends"
-        return report
 
 
 def _check(model: Model, compensation: str) -> None:
@@ -210,25 +168,6 @@ def _lossless(model: Model) -> CompensatedFilter:
     return design
 
 
-def _arrival(conditions: Conditions, max_delay: int = 0) -> float:
+def sample_arrival(conditions: Conditions, max_delay: int = 0) -> float:
     cadence = conditions.traffic.cadence
     return conditions.traffic.link.arrival(max_delay) * cadence.chance / cadence.every
-
-
-def _predictable(conditions: Conditions) -> bool:
-    traffic = replace(conditions.traffic, window=1)
-    return traffic.habit.usual is not None and affordable(conditions.model, traffic)
-
-
-def _steady_error(
-    conditions: Conditions, kind: Compensation, max_delay: int = 0
-) -> tuple[Array, Array] | None:
-    """Of the gains that would be used, on the link and with the trigger as they are."""
-    model, traffic = conditions.model, replace(conditions.traffic, window=1)
-    design = compensated_filter(model, kind, _arrival(conditions, max_delay)) or compensated_filter(
-        model, "optimal", 1
-    )
-    if design is None or not _predictable(conditions):
-        return None
-    fates = traffic.fates(max_delay)
-    return design.steady_error(fates, traffic.present_states() @ fates.backward)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from estimator_node.bank import Published
 from estimator_node.sinks.rows import Rows
-from runtime.line_file import LineFile
+from runtime.files.line_file import LineFile
 from runtime.model.model import Model
 
 

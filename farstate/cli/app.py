@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from farstate import __version__
-from farstate.cli import compare, nodes, offline, run, terminal
-from runtime import kernels
+from farstate.cli import compare, nodes, offline, run
 from runtime.errors import InputError, RunError
+from runtime.estimation.choice import kernels_wanted
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -26,7 +26,7 @@ app.command()(compare.compare)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"farstate {__version__}, with {kernels.IN_USE} kernels")
+        print(f"farstate {__version__}, with {kernels_wanted()} kernels")
         raise typer.Exit
 
 
@@ -44,6 +44,8 @@ def run_command() -> int:
     try:
         app(prog_name="farstate")
     except (InputError, RunError) as error:
+        from farstate.cli import terminal
+
         terminal.complain(str(error))
         return 2 if isinstance(error, InputError) else 1
     return 0

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from rich.console import Group, RenderableType
 from rich.live import Live
@@ -11,17 +12,18 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from channel_emulator.ip import IP_OUT
-from farstate.assembly import CHANNEL, ESTIMATOR
 from farstate.cli import terminal
-from farstate.cli.figures import figure, ratio, table
-from farstate.launch.watcher import Watcher
+from farstate.reports.wording import figure, ratio, table
 from runtime.core import DATA, kind_of
+
+if TYPE_CHECKING:
+    from farstate.launch.watcher import Watcher
 
 _REDRAW_PERIOD = 0.2  # seconds
 
 
 @contextlib.contextmanager
-def progress(watcher: Watcher) -> Iterator[Callable[[], None]]:
+def progress(watcher: "Watcher") -> Iterator[Callable[[], None]]:
     """Yields a function to call often; it redraws when it is time to."""
     if not terminal.log.is_terminal or (watcher.scenario.prints_estimates and terminal.results.is_terminal):
         yield lambda: None
@@ -45,34 +47,34 @@ def progress(watcher: Watcher) -> Iterator[Callable[[], None]]:
 
 
 @contextlib.contextmanager
-def bar(done: int, total: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with the number of runs done."""
-    parts = "runs", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+def bar(things: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number done."""
+    parts = things, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     shown = Progress(*parts, console=terminal.log, transient=True, disable=not terminal.log.is_terminal)
-    task = shown.add_task("", total=total, completed=done)
+    task = shown.add_task("", total=total)
     with shown if terminal.log.is_terminal else contextlib.nullcontext():
         yield lambda count: shown.update(task, completed=count)
 
 
-def _view(watcher: Watcher) -> RenderableType:
+def _view(watcher: "Watcher") -> RenderableType:
     done, total = watcher.board.steps, watcher.scenario.steps
     bar = Table.grid(padding=(0, 2))
     counter = f"step {done:,} of {total:,}" if total else f"step {done:,}; Ctrl-C ends the run"
     bar.add_row(ProgressBar(total, done, width=30), counter)
 
-    links = watcher.reports.get(CHANNEL, {}).get("links", {})
+    channel, estimator = watcher.reports.channel, watcher.reports.estimator
+    links = channel["links"] if channel else {}
     data = [counts for link, counts in links.items() if kind_of(link) in (DATA, IP_OUT)]
     traffic = ", ".join(
         f"{sum(link[key] for link in data):,} {key}" for key in ("sent", "dropped", "delivered")
     )
-    estimator = watcher.reports.get(ESTIMATOR, {})
     rows, scores = [], watcher.board.report(final=False)
-    for name, counts in estimator.get("estimators", {}).items():
+    for name, counts in estimator["estimators"].items() if estimator else ():
         score = scores[name]
         packets = (f"{counts['used']:,}", f"{sum(counts['rejected'].values()):,}")
         rows.append((name, score["status"], figure(score["rms"]), ratio(counts["nis"]), *packets))
     return Group(
         bar,
-        f"packets: {traffic}; late ticks: {estimator.get('timing', {}).get('late', 0):,}",
+        f"packets: {traffic}; late ticks: {estimator['timing']['late'] if estimator else 0:,}",
         table(("Estimator", "Status", "RMS error", "NIS", "Used", "Rejected"), rows, words=(0, 1)),
     )

@@ -3,21 +3,10 @@
 from pathlib import Path
 from typing import Annotated
 
-from rich.console import Group
 from typer import Argument, Option
 
 from farstate import examples
-from farstate.cli import options, terminal
-from farstate.cli.ending import check_standard_output, conclude
-from farstate.cli.figures import table
-from farstate.cli.progress import progress
-from farstate.cli.watching import watching
-from farstate.launch.supervisor import run_processes
-from farstate.launch.virtual import run_virtual
-from farstate.launch.watcher import Watcher, on_stop_signal
-from farstate.reports.history import History
-from farstate.scenario import load_scenario
-from runtime.devices.places import Stream
+from farstate.cli import options
 from runtime.errors import InputError
 
 _STEPS_TO_WATCH = 60_000
@@ -39,30 +28,30 @@ def run(
     as_json: options.Json = False,
 ) -> None:
     """Run all three nodes on this machine, and summarise."""
+    from farstate.cli import terminal
+    from farstate.cli.ending import check_standard_output, conclude
+    from farstate.cli.progress import progress
+    from farstate.cli.watching import watching
+    from farstate.launch.signals import on_stop_signal
+    from farstate.library.running import Running
+    from farstate.scenario.scenario import load_scenario
+
     loaded = load_scenario(
         scenario, speed=speed, steps=steps, seed=seed, transport=transport, ip=ip, record=record
     )
     check_standard_output(loaded, as_json)
     if virtual and (dashboard or dashboard_address or metrics):
         raise InputError("a virtual run is over too soon to watch; leave out --virtual, and see --speed")
-    watcher, history = Watcher(loaded, out, terminal.warn), History()
-    if out:
-        watcher.tracers.append(history.note)
-        watcher.board.followers.append(history.follow)
-    if loaded.settings.steps is None and not all(isinstance(s.source, Path | Stream) for s in loaded.sensors):
+    job = Running(loaded, virtual, out, terminal.warn)
+    if loaded.endless:
         terminal.say("No steps are set, so this runs until Ctrl-C.")
-    with on_stop_signal(watcher.interrupt):
+    with on_stop_signal(job.watcher.interrupt):
         with (
-            watching(watcher, dashboard, dashboard_address, metrics, controls=True),
-            progress(watcher) as update,
+            watching(job.watcher, dashboard, dashboard_address, metrics, controls=True),
+            progress(job.watcher) as update,
         ):
-            (run_virtual if virtual else run_processes)(watcher, update)
-        pace = "" if speed == 1 else f" at speed {speed:g}"
-        how = (
-            f"three processes over {loaded.settings.transport.kind.upper()}{pace}"
-            + ", at the IP level" * loaded.at_ip_level
-        )
-        conclude(watcher, "on the virtual clock" if virtual else how, as_json, history)
+            job.carry_out(update)
+        conclude(job.watcher, job.how, as_json, job.write_report)
 
 
 def demo(
@@ -81,6 +70,8 @@ def demo(
     as_json: options.Json = False,
 ) -> None:
     """Run a bundled example as three processes, and show the result."""
+    from farstate.cli import terminal
+
     if example in examples.experiments():
         raise InputError(
             f"{example} is an experiment; run: farstate init {example} && farstate compare {example}.toml"
@@ -103,6 +94,11 @@ def init(
     ] = None,
 ) -> None:
     """Write NAME.toml from a bundled example. It is a commented scenario or experiment."""
+    from rich.console import Group
+
+    from farstate.cli import terminal
+    from farstate.reports.wording import table
+
     if name is None and example is None:
         for heading, names in (
             ("Scenario, for run", examples.names()),

@@ -2,20 +2,17 @@
 
 import contextlib
 import json
+import logging
 import sys
+from collections.abc import Mapping
 
 from rich.console import Console, RenderableType
 from rich.text import Text
 
-from runtime.core import Report
+from farstate.reports.wording import printable
 
 results = Console(markup=False, highlight=False, emoji=False)
 log = Console(stderr=True, markup=False, highlight=False, emoji=False)
-
-
-def printable(text: str) -> str:
-    """With control characters spelled out, so that none can start a line or steer the terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def say(text: str, label: str = "", style: str = "") -> None:
@@ -38,5 +35,15 @@ def show(renderable: RenderableType, console: Console = results) -> None:
     console.print(renderable)
 
 
-def show_json(report: Report) -> None:
+def show_json(report: Mapping[str, object]) -> None:
     sys.stdout.write(json.dumps(report, indent=2, allow_nan=False) + "\n")
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
+def show_library_warnings() -> None:
+    logger = logging.getLogger("farstate")
+    logger.handlers, logger.propagate = [_Warnings(logging.WARNING)], False

@@ -14,14 +14,15 @@ from collections.abc import Callable, Iterator, Sequence
 
 from channel_emulator.change import Change
 from estimator_node.bank import Published
-from estimator_node.core import Heard
-from farstate.extras import missing
+from estimator_node.tracing import Heard
+from farstate.dashboard.frames import About, Frame, Heading, News
 from farstate.launch.watcher import Watcher
-from farstate.reports.history import fate_of
+from farstate.scoring.history import fate_of
 from runtime.arrays import Array
 from runtime.core import Event, Notice
 from runtime.errors import InputError, RunError
-from runtime.outbox import Outbox
+from runtime.extras import missing
+from runtime.files.outbox import Outbox
 from runtime.transports.address import LOOPBACK, Address
 from runtime.transports.udp import resolve
 
@@ -55,8 +56,8 @@ class Feed:
             return
         self._sent = time.monotonic()
         summary = self._watcher.summary()  # first, since it brings in the newest points
-        frame = {"summary": summary, "points": self._points, "fates": self._fates, "delays": self._delays}
-        self._send(json.dumps(frame | {"notices": self._notices}).encode() + b"\n")
+        news = News(points=self._points, fates=self._fates, delays=self._delays)
+        self._send(json.dumps(Frame(news=news, summary=summary, notices=self._notices)).encode() + b"\n")
         self._points, self._fates, self._delays = [], Counter(), []
 
     def _follow(self, block: Sequence[Published], truths: Array | None) -> None:
@@ -109,12 +110,15 @@ def serving(
     with contextlib.ExitStack() as stack:
         sockets = {name: stack.enter_context(_listen(address)) for name, address in wanted.items()}
         scenario = watcher.scenario
-        about = {
+        heading: Heading = {
             "title": scenario.path.name,
             "dt": scenario.model.dt,
             "speed": scenario.recipe.speed,
-            "states": scenario.model.states[:_MOST_STATES],
+            "states": list(scenario.model.states[:_MOST_STATES]),
             "estimators": list(scenario.estimators),
+        }
+        about: About = {
+            "heading": heading,
             "controls": controls,
             "sockets": {name: sock.fileno() for name, sock in sockets.items()},
             "hosts": [address.host for address in wanted.values()],

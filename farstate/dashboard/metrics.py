@@ -1,19 +1,21 @@
 """A summary as Prometheus metrics."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from runtime.core import Report
+from farstate.scoring.results import Summary, numbers_of
 
 _STATUSES = ("waiting", "ok", "stale", "diverged")
 _CHECKS = ("noise", "too_late", "link")
 Samples = list[tuple[list[str], float]]
+Entry = TypeVar("Entry")
 
 
 class Metrics(Collector):
-    def __init__(self, summary: Callable[[], Report | None]) -> None:
+    def __init__(self, summary: Callable[[], Summary | None]) -> None:
         self._summary = summary
 
     def collect(self) -> Iterator[Metric]:
@@ -26,38 +28,37 @@ class Metrics(Collector):
             yield family
 
 
-def _families(summary: Report) -> Iterator[tuple[str, str, str, Samples]]:
-    estimators, sensors, links = (summary[key].items() for key in ("estimators", "sensors", "links"))
+def _each(entries: Iterable[tuple[str, Entry]], pick: Callable[[Entry], float | None]) -> Samples:
+    return [([name], value) for name, entry in entries if (value := pick(entry)) is not None]
+
+
+def _families(summary: Summary) -> Iterator[tuple[str, str, str, Samples]]:
+    estimators, sensors = summary["estimators"].items(), summary["sensors"].items()
     dt, timing = summary["dt"], summary["timing"].items()
-    if any("/" in name for name, _ in links):  # leave out their totals, or a sum would count twice
-        links = [
-            (name, link)
-            for name, link in links
-            if not any(other.startswith(f"{name}/") for other, _ in links)
-        ]
-
-    def each(entries: Iterable[tuple[str, Report]], key: str, scale: float = 1) -> Samples:
-        return [([name], entry[key] * scale) for name, entry in entries if entry.get(key) is not None]
-
+    links = [  # without the totals over sensors, or a sum would count twice
+        (name, numbers_of(link))
+        for name, link in summary["links"].items()
+        if not any(other.startswith(f"{name}/") for other in summary["links"])
+    ]
     yield "steps_total", "Steps done.", "", [([], summary["steps"])]
     yield (
         "late_total",
         "Ticks, samples or releases over a quarter of a step late.",
         "node",
-        each(timing, "late"),
+        _each(timing, lambda entry: entry["late"]),
     )
-    yield "worst_lateness_seconds", "The latest of those.", "node", each(timing, "worst_lateness")
-    yield "link_bytes_total", "Payload sent.", "link", each(links, "bytes")
+    yield (
+        "worst_lateness_seconds",
+        "The latest of those.",
+        "node",
+        _each(timing, lambda entry: entry["worst_lateness"]),
+    )
+    yield "link_bytes_total", "Payload sent.", "link", _each(links, lambda entry: entry.get("bytes"))
     yield (
         "link_packets_total",
         "Packets, by what a link did with them.",
         "link event",
-        [
-            ([name, key], count)
-            for name, link in links
-            for key, count in link.items()
-            if key not in ("bytes", "rejected")
-        ],
+        [([name, key], count) for name, link in links for key, count in link.items() if key != "bytes"],
     )
     yield (
         "packets_total",
@@ -85,17 +86,32 @@ def _families(summary: Report) -> Iterator[tuple[str, str, str, Samples]]:
         "nis",
         "Recent normalised innovation squared. 1 is honest.",
         "estimator",
-        each(estimators, "recent_nis"),
+        _each(estimators, lambda entry: entry["recent_nis"]),
     )
-    yield "mse", "Mean squared error so far, where the truth is known.", "estimator", each(estimators, "mse")
-    yield "sensor_age_seconds", "Since the newest sample heard.", "sensor", each(sensors, "age", dt)
+    yield (
+        "mse",
+        "Mean squared error so far, where the truth is known.",
+        "estimator",
+        _each(estimators, lambda entry: entry["mse"]),
+    )
+    yield (
+        "sensor_age_seconds",
+        "Since the newest sample heard.",
+        "sensor",
+        _each(sensors, lambda entry: entry["age"] and entry["age"] * dt),
+    )
     clocks = [(name, sensor["clock"]) for name, sensor in sensors if sensor["clock"]]
-    yield "sensor_clock_drift_ppm", "Of a sensor on another host.", "sensor", each(clocks, "drift_ppm")
+    yield (
+        "sensor_clock_drift_ppm",
+        "Of a sensor on another host.",
+        "sensor",
+        _each(clocks, lambda entry: entry["drift_ppm"]),
+    )
     yield (
         "sensor_round_trip_seconds",
         "The least, to a sensor on another host.",
         "sensor",
-        each(clocks, "round_trip"),
+        _each(clocks, lambda entry: entry["round_trip"]),
     )
     yield (
         "source_readings_total",
@@ -104,7 +120,8 @@ def _families(summary: Report) -> Iterator[tuple[str, str, str, Samples]]:
         [
             ([name, kind], count)
             for name, s in sensors
-            if "readings" in (s["source"] or ())
+            if s["source"] and "readings" in s["source"]
             for kind, count in s["source"].items()
+            if isinstance(count, int)
         ],
     )

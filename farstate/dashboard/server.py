@@ -20,10 +20,12 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from channel_emulator.change import Change
+from farstate.dashboard.frames import About, Frame
 from farstate.dashboard.metrics import Metrics
-from runtime.core import DATA, Report
+from farstate.scoring.results import Summary
+from runtime.core import DATA
 from runtime.errors import InputError
-from runtime.scenario.settings import validate
+from runtime.settings.section import validate
 
 _FRAMES_KEPT = 600  # two minutes
 _PAGE = Path(__file__).parent / "page"
@@ -37,19 +39,19 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Server:
-    def __init__(self, about: Report) -> None:
-        self._names = {"localhost", *(host.lower() for host in about.pop("hosts"))}
-        self._about = about | {"run": secrets.token_hex(4)}
-        self._frames: deque[Report] = deque(maxlen=_FRAMES_KEPT)
+    def __init__(self, about: About) -> None:
+        self._names = {"localhost", *(host.lower() for host in about["hosts"])}
+        self._about, self._controls = {**about["heading"], "run": secrets.token_hex(4)}, about["controls"]
+        self._frames: deque[dict[str, object]] = deque(maxlen=_FRAMES_KEPT)
         self._count = 0
-        self._latest: Report = {"summary": None, "notices": []}
+        self._summary: Summary | None = None
+        self._notices: list[str] = []
         self._registry = CollectorRegistry()
-        self._registry.register(Metrics(lambda: self._latest["summary"]))
+        self._registry.register(Metrics(lambda: self._summary))
 
-    def take(self, frame: Report) -> None:
-        self._latest = {key: frame.pop(key) for key in self._latest}
-        data_link = self._latest["summary"]["links"].get(DATA, {})
-        self._frames.append(frame | {"dropped": data_link.get("dropped")})
+    def take(self, frame: Frame) -> None:
+        self._summary, self._notices = frame["summary"], frame["notices"]
+        self._frames.append({**frame["news"], "dropped": self._summary["links"].get(DATA, {}).get("dropped")})
         self._count += 1
 
     def application(self, with_page: bool) -> web.Application:
@@ -92,7 +94,8 @@ class Server:
         )
         frames = list(self._frames)[-new:] if new > 0 else []
         about = self._about | {"controls": self._may_control(request)}
-        return web.json_response({"about": about, "count": self._count, "frames": frames, **self._latest})
+        latest = {"summary": self._summary, "notices": self._notices}
+        return web.json_response({"about": about, "count": self._count, "frames": frames, **latest})
 
     async def _change(self, request: web.Request) -> web.Response:
         """Another origin cannot send JSON without asking first, and is never told yes."""
@@ -110,7 +113,7 @@ class Server:
 
     def _may_control(self, request: web.Request) -> bool:
         peer = _address(request.remote or "")
-        return bool(self._about["controls"] and peer and peer.is_loopback)
+        return bool(self._controls and peer and peer.is_loopback)
 
 
 def _address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
@@ -127,8 +130,8 @@ def _file(path: Path) -> Handler:
 
 
 async def _serve() -> None:
-    about = json.loads(sys.stdin.buffer.readline() or sys.exit())
-    sockets, server = about.pop("sockets"), Server(about)
+    about: About = json.loads(sys.stdin.buffer.readline() or sys.exit())
+    sockets, server = about["sockets"], Server(about)
     for name, descriptor in sockets.items():
         runner = web.AppRunner(server.application(with_page=name == "page"), access_log=None)
         await runner.setup()

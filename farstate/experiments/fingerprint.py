@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from farstate import __version__
-from farstate.scenario import Scenario
+from farstate.scenario.scenario import Scenario
+from farstate.scenario.transport import TransportSettings
 from runtime.devices.places import Function
 from runtime.errors import InputError
-from runtime.scenario.settings import Settings
-from runtime.scenario.transport import TransportSettings
+from runtime.settings.section import Settings
 
 
 def fingerprint(scenario: Scenario, warm_up: int, *, live: bool) -> str:

@@ -3,10 +3,11 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
-from runtime.core import Report
+from farstate.experiments.results import RunResult
 from runtime.errors import RunError
-from runtime.line_file import LineFile
+from runtime.files.line_file import LineFile
 
 JOURNAL_FILE = "runs.jsonl"
 
@@ -18,16 +19,16 @@ class Journal:
         self._path = folder / JOURNAL_FILE
         self._file = LineFile(self._path, b"", patient=True, append=True)
 
-    def earlier(self) -> Iterator[tuple[str, int, Report]]:
+    def earlier(self) -> Iterator[tuple[str, int, RunResult]]:
         with self._path.open("rb") as file:
             for line in file:
                 try:
                     entry = json.loads(line)
-                    yield str(entry["case"]), int(entry["run"]), dict(entry["result"])
+                    yield str(entry["case"]), int(entry["run"]), cast(RunResult, dict(entry["result"]))
                 except (ValueError, KeyError, TypeError):  # cut short by a kill, so it is run again
                     continue
 
-    def add(self, case: str, run: int, result: Report) -> None:
+    def add(self, case: str, run: int, result: RunResult) -> None:
         entry = {"case": case, "run": run, "result": result}
         self._file.put(json.dumps(entry, separators=(",", ":")).encode() + b"\n")
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from farstate.documents import Document
+from farstate.scenario.document import Document
 from runtime.errors import InputError
 
 _DEFAULT_KINDS = {"estimator": "buffered", "trigger": "periodic"}

@@ -1,7 +1,6 @@
 """An experiment file, and the cases that it spells out."""
 
 import itertools
-import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,14 +9,20 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from farstate.documents import Document, links_with_traces
 from farstate.experiments.merging import assign, flattened, merged
-from farstate.scenario import Recipe, Scenario
+from farstate.scenario.document import (
+    Document,
+    Source,
+    links_with_traces,
+    open_source,
+    read_document,
+    value_text,
+)
+from farstate.scenario.scenario import Recipe, Scenario
 from runtime import limits
 from runtime.errors import InputError, located
 from runtime.model.names import check_distinct, check_name
-from runtime.scenario.document import read_document
-from runtime.scenario.settings import Settings, one_or_many, validate
+from runtime.settings.section import Settings, one_or_many, validate
 
 Point = dict[str, Any]
 """A value for each key that is swept."""
@@ -50,6 +55,7 @@ class Case:
 
 @dataclass(frozen=True)
 class Experiment:
+    path: Path
     title: str
     runs: int
     warm_up: int
@@ -57,9 +63,9 @@ class Experiment:
     cases: list[Case]
 
 
-def load_experiment(path: Path, *, runs: int | None = None, overrides: Point | None = None) -> Experiment:
+def load_experiment(source: Source, *, runs: int | None = None, overrides: Point | None = None) -> Experiment:
     """`overrides` are the command line's changes to the scenario."""
-    document = read_document(path)
+    path, document = open_source(source, "experiment")
     with located(path):
         if "model" in document and "scenario" not in document:
             raise InputError(
@@ -85,11 +91,7 @@ def load_experiment(path: Path, *, runs: int | None = None, overrides: Point | N
             for point in _points(own)
         ]
     labels = {key: str(text) for key, text in flattened(settings.labels)}
-    return Experiment(settings.title or path.name, settings.runs, settings.warm_up, labels, cases)
-
-
-def value_text(value: object) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+    return Experiment(path, settings.title or path.name, settings.runs, settings.warm_up, labels, cases)
 
 
 def _label(variant: str, point: Point) -> str:

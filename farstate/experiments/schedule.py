@@ -8,27 +8,32 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from farstate.experiments.fingerprint import fingerprint
 from farstate.experiments.journal import Journal
 from farstate.experiments.plan import Experiment
+from farstate.experiments.results import Failure, Outcome
 from farstate.experiments.tally import Tally
 from farstate.experiments.trial import Batch
 from farstate.experiments.workers import Workers
-from runtime.core import Report
 from runtime.errors import InputError, RunError, located
 
 _STEPS_IN_A_BATCH = 3000
 
 
 class Schedule:
-    def __init__(self, experiment: Experiment, journal: Journal | None, *, live: bool) -> None:
+    def __init__(self, experiment: Experiment, *, live: bool) -> None:
         self.tallies = [Tally() for _ in experiment.cases]
         self.total = len(experiment.cases) * experiment.runs
-        self._experiment, self._journal, self._live = experiment, journal, live
+        self._experiment, self._live = experiment, live
+        self._journal: Journal | None = None
         self._names = [fingerprint(case.scenario, experiment.warm_up, live=live) for case in experiment.cases]
+
+    def resume(self, journal: Journal) -> None:
+        """Take up the runs that it holds, and add the others to it as they end."""
+        self._journal = journal
         places: dict[str, list[Tally]] = {}
         for name, tally in zip(self._names, self.tallies, strict=True):
             places.setdefault(name, []).append(tally)
-        for name, run, result in journal.earlier() if journal else ():
+        for name, run, result in journal.earlier():
             for tally in places.get(name, ()):
-                if 0 <= run < experiment.runs:
+                if 0 <= run < self._experiment.runs:
                     tally.add(run, result)
 
     @property
@@ -36,7 +41,7 @@ class Schedule:
         return sum(len(tally.runs) for tally in self.tallies)
 
     def carry_out(self, workers: Workers, show: Callable[[int], None], stopped: Callable[[], bool]) -> None:
-        batches, pending = self._batches(), dict[Future[list[Report]], Batch]()
+        batches, pending = self._batches(), dict[Future[list[Outcome]], Batch]()
         try:
             while not stopped():
                 show(self.done)
@@ -51,7 +56,7 @@ class Schedule:
             if not stopped():
                 raise RunError("a worker or its cluster died") from None
 
-    def _take(self, batch: Batch, future: Future[list[Report]]) -> None:
+    def _take(self, batch: Batch, future: Future[list[Outcome]]) -> None:
         with located(self._experiment.cases[batch.case].label):
             try:
                 results = future.result()
@@ -63,7 +68,7 @@ class Schedule:
                 raise
         for run, result in zip(batch.runs, results, strict=True):
             self.tallies[batch.case].add(run, result)
-            if self._journal and "failure" not in result:
+            if self._journal and not isinstance(result, Failure):
                 self._journal.add(batch.fingerprint, run, result)
 
     def _batches(self) -> Iterator[Batch]:

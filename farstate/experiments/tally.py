@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from farstate.experiments.results import Failure, Outcome
 from farstate.experiments.trial import error_at
 from runtime.arrays import Array
-from runtime.core import Report
 
 
 class Tally:
@@ -17,19 +17,19 @@ class Tally:
         self._figures: defaultdict[tuple[str | None, str], dict[int, float | None]] = defaultdict(dict)
         self._errors: defaultdict[str, Counter[int]] = defaultdict(Counter)
 
-    def add(self, run: int, result: Report) -> None:
+    def add(self, run: int, result: Outcome) -> None:
         if run in self.runs:
             return
         self.runs.add(run)
-        if "failure" in result:
-            self.failures[run] = result["failure"]
+        if isinstance(result, Failure):
+            self.failures[run] = result.cause
             return
-        for name, entry in [(None, result), *result["estimators"].items()]:
-            for key, value in entry.items():
-                if key == "errors":
-                    self._errors[str(name)].update(dict(value))
-                elif key != "estimators":
-                    self._figures[name, key][run] = value
+        for name, entry in result["estimators"].items():
+            self._errors[name].update(dict(entry["errors"]))
+        for whose, figures in [(None, result), *result["estimators"].items()]:
+            for key, value in figures.items():
+                if isinstance(value, int | float):
+                    self._figures[whose, key][run] = value
 
     def each(self, key: str, estimator: str | None = None) -> Array | None:
         """A figure of every run. None if any lacks it, since the rest would be the lucky ones."""

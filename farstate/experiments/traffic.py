@@ -4,15 +4,16 @@ from collections.abc import Mapping
 
 from channel_emulator.ip import IP_LINKS
 from channel_emulator.link import HEADER_BYTES
-from farstate.scenario import Scenario
-from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, Report
+from farstate.scenario.scenario import Scenario
+from farstate.scoring.results import LinkSummary
+from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
 
 _TCP_HEADERS = 52  # IPv4, and TCP with timestamps
 _MQTT_REPLY = 4
 _REPLIES = (0, 1, 3)  # MQTT packets that follow a message, at each QoS
 
 
-def on_the_wire(scenario: Scenario, links: Mapping[str, Report]) -> tuple[int, int]:
+def on_the_wire(scenario: Scenario, links: Mapping[str, LinkSummary]) -> tuple[int, int]:
     """Packets and bytes. They are counted at the IP level. Otherwise MQTT's are the least it can take."""
     names = IP_LINKS if scenario.at_ip_level else (DATA, DATA_ACK, CONTROL, CONTROL_ACK)
     transport, packets, size = scenario.settings.transport, 0, 0

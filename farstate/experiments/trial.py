@@ -11,16 +11,18 @@ import numpy as np
 
 from estimator_node.bank import Published
 from estimator_node.estimators.bounded import BoundedSettings
-from farstate.assembly import build_bank
+from farstate.assembly.estimator import build_bank
 from farstate.experiments.fingerprint import fingerprint
+from farstate.experiments.results import EstimatorResult, Failure, Outcome
 from farstate.experiments.traffic import on_the_wire
 from farstate.launch.virtual import run_virtual
 from farstate.launch.watcher import Watcher
-from farstate.scenario import Recipe, Scenario
+from farstate.scenario.scenario import Recipe, Scenario
+from farstate.scoring.results import ScoreReport
 from runtime.arrays import Array, covariance
-from runtime.core import CONTROL_ACK, Report
+from runtime.core import CONTROL_ACK
 from runtime.errors import InputError
-from runtime.scenario.settings import Own
+from runtime.settings.section import Own
 
 BINS_PER_E = 200  # the tail's histogram has bins half a percent wide
 
@@ -50,28 +52,31 @@ class Trial(Watcher):
     def predict(self) -> None:
         """That is done once for the whole case."""
 
-    def result(self) -> Report:
+    def result(self) -> Outcome:
         summary = self.finish()
-        if self.mistake:
-            raise InputError(self.mistake)
         if self.failures:
-            return {"failure": self.failures[0]}
-        steps, seconds = max(self._steps, 1), summary["steps"] * summary["dt"]
+            return Failure(self.failures[0])
+        seconds = summary["steps"] * summary["dt"]
         packets, size = on_the_wire(self.scenario, summary["links"])
         return {
             "packets_per_second": packets / seconds,
             "bytes_per_second": size / seconds,
             "late_ticks": summary["late_ticks"],
-            "estimators": {
-                name: {key: entry[key] for key in ("mse", "mean_trace", "nees")}
-                | {
-                    "age": self._ages[name] / steps * summary["dt"],
-                    "errors": sorted(self._errors[name].items()),
-                }
-                | ({"within_bound": self._within[name] / steps} if name in self._within else {})
-                for name, entry in summary["estimators"].items()
-            },
+            "estimators": {name: self._of(name, entry) for name, entry in summary["estimators"].items()},
         }
+
+    def _of(self, name: str, score: ScoreReport) -> EstimatorResult:
+        steps = max(self._steps, 1)
+        result: EstimatorResult = {
+            "mse": score["mse"],
+            "mean_trace": score["mean_trace"],
+            "nees": score["nees"],
+            "age": self._ages[name] / steps * self.scenario.model.dt,
+            "errors": sorted(self._errors[name].items()),
+        }
+        if name in self._within:
+            result["within_bound"] = self._within[name] / steps
+        return result
 
     def _follow(self, block: Sequence[Published], truths: Array | None) -> None:
         assert truths is not None
@@ -104,7 +109,7 @@ def error_at(bin: int) -> float:
     return math.exp(bin / BINS_PER_E)
 
 
-def run_batch(batch: Batch) -> list[Report]:
+def run_batch(batch: Batch) -> list[Outcome]:
     scenario, bank = _prepare(pickle.dumps(batch.recipe), batch.fingerprint, batch.warm_up)
     results = []
     for run in batch.runs:

@@ -1,23 +1,28 @@
 """Where batches of runs are carried out. Each kind of worker is an Executor and a function to give it."""
 
 import contextlib
+import functools
 import logging
 import multiprocessing
 import multiprocessing.connection
 import os
 import signal
+import sys
 import threading
 import time
+import types
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing.context import SpawnContext, SpawnProcess
 from typing import NamedTuple
 
+from farstate.experiments.results import Outcome
 from farstate.experiments.trial import Batch, Trial, run_batch
-from farstate.extras import require
 from farstate.launch.supervisor import run_processes
-from farstate.scenario import Scenario
-from runtime.core import Report
+from farstate.scenario.scenario import Scenario
+from farstate.startup import ONE_THREAD
 from runtime.errors import InputError, RunError
+from runtime.extras import require
 
 _CLUSTER_PATIENCE = 10  # seconds
 _BATCHES_ON_A_CLUSTER = 2000
@@ -25,7 +30,7 @@ _BATCHES_ON_A_CLUSTER = 2000
 
 class Workers(NamedTuple):
     executor: Executor
-    work: Callable[[Batch], list[Report]]
+    work: Callable[[Batch], list[Outcome]]
     appetite: int
     """Batches to keep in hand."""
     look: Callable[[], None] = lambda: None
@@ -36,11 +41,44 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Worker(SpawnProcess):
+    def start(self) -> None:
+        """Python would have it run the user's script again, which may be what called us."""
+        script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+        try:
+            with _environment(
+                ONE_THREAD | {"PYTHONSAFEPATH": "1"}
+            ):  # the user's files must not hide Python's
+                super().start()
+        finally:
+            sys.modules["__main__"] = script
+
+
+class _Fresh(SpawnContext):
+    Process = _Worker
+
+
+@contextlib.contextmanager
+def _environment(defaults: dict[str, str]) -> Iterator[None]:
+    added = {name: value for name, value in defaults.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
+
+
+@contextlib.contextmanager
+def this_process() -> Iterator[Workers]:
+    with ThreadPoolExecutor(1) as pool:
+        yield Workers(pool, run_batch, 1)
+
+
 @contextlib.contextmanager
 def processes(count: int) -> Iterator[Workers]:
-    os.environ["PYTHONSAFEPATH"] = "1"  # or a worker would import the user's own files in place of Python's
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker) as pool:
+    with ProcessPoolExecutor(count, _Fresh(), _start_worker) as pool:
         try:
             yield Workers(pool, run_batch, 3 * count)
         finally:
@@ -92,15 +130,15 @@ def live(count: int) -> Iterator[Workers]:
     """Each run is three processes, followed by a thread."""
     stopping = threading.Event()
 
-    def one(trial: Trial) -> None:
-        run_processes(trial, lambda: trial.interrupt(signal.SIGINT) if stopping.is_set() else None)
+    def heed(trial: Trial) -> None:
+        if stopping.is_set():
+            trial.interrupt(signal.SIGINT)
 
-    def work(batch: Batch) -> list[Report]:
+    def work(batch: Batch) -> list[Outcome]:
         trials = [Trial(Scenario(batch.recipe), run, batch.warm_up) for run in batch.runs]
         for trial in trials:
-            # A supervisor lowers its thread's priority for good, which the next run's nodes would inherit.
-            with ThreadPoolExecutor(1) as fresh:
-                fresh.submit(one, trial).result()
+            trial.pulses.append(functools.partial(heed, trial))
+            run_processes(trial)
         return [] if stopping.is_set() else [trial.result() for trial in trials]
 
     with ThreadPoolExecutor(count) as pool:

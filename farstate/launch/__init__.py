@@ -1,1 +1,1 @@
-"""Running nodes: together as processes, together on the virtual clock, or one at a time."""
+"""Running nodes: together as processes, on the virtual clock, one at a time, or over a log."""

@@ -10,16 +10,18 @@ from channel_emulator.core import ChannelCore
 from channel_emulator.link import Link
 from channel_emulator.settings import LinkSettings
 from estimator_node.bank import Published
-from farstate.assembly import BUILDERS, ESTIMATOR, SENSOR, Start
+from farstate.assembly.nodes import BUILDERS
+from farstate.assembly.start import Start
 from farstate.launch.connections import Connections, udp_ports
 from farstate.launch.outlets import Outlet
-from farstate.launch.watcher import Watcher, on_stop_signal
+from farstate.launch.signals import on_stop_signal
+from farstate.launch.watcher import Watcher
 from runtime.clocks.host import HostClock
 from runtime.clocks.steps import nanoseconds
-from runtime.core import DATA, DATA_ACK, Event, Notice, Report
+from runtime.core import DATA, DATA_ACK, ESTIMATOR, SENSOR, Event, NodeReport, Notice
 from runtime.drivers.live import LiveDriver, run_loop
+from runtime.drivers.systemd import keep_systemd_informed
 from runtime.errors import RunError
-from runtime.systemd import keep_systemd_informed
 from runtime.transports.address import Address
 
 _PROXY_STEP = 0.004  # with no model, a release counts as late after a quarter of this: 1 ms
@@ -117,7 +119,7 @@ def run_proxy(
     on_event: Callable[[Event], None],
     on_signal: Callable[[int], None],
     announce: Callable[[], None],
-) -> Report:
+) -> NodeReport:
     """The emulator without a scenario, until it is stopped."""
     core = ChannelCore({name: Link(name, links[name], seed, None) for name in (DATA, DATA_ACK)}, _PROXY_STEP)
     driver = LiveDriver(core, udp_ports(addresses), HostClock(), on_event)

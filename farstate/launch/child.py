@@ -15,17 +15,18 @@ from collections.abc import Callable, Iterator
 
 from channel_emulator.change import Change
 from channel_emulator.core import ChannelCore
-from farstate.assembly import BUILDERS, ESTIMATOR, Start
+from farstate.assembly.nodes import BUILDERS
+from farstate.assembly.start import Start
 from farstate.launch.connections import Connections
 from farstate.launch.outlets import Outlet
-from farstate.launch.protocol import Go, Job, Packed, Ready, Update, messages, pack
-from farstate.launch.watcher import on_stop_signal
-from farstate.scenario import Scenario
+from farstate.launch.protocol import Drain, Go, Job, Packed, Ready, Update, messages, pack
+from farstate.launch.signals import on_stop_signal
+from farstate.scenario.scenario import Scenario
 from runtime.clocks.host import HostClock
-from runtime.core import Event, Notice
+from runtime.core import ESTIMATOR, Event, Notice
 from runtime.drivers.live import LiveDriver, run_loop
 from runtime.errors import InputError, RunError
-from runtime.outbox import Outbox
+from runtime.files.outbox import Outbox
 
 _UPDATE_PERIOD = 0.1  # seconds
 _UPDATES_PER_REPORT = 2
@@ -117,6 +118,8 @@ class _Child:
                 for order in orders:
                     if isinstance(order, Change) and isinstance(self._core, ChannelCore):
                         loop.call_soon_threadsafe(driver.call, functools.partial(self._core.change, order))
+                    elif isinstance(order, Drain):
+                        asyncio.run_coroutine_threadsafe(self._drain(), loop)
                     else:
                         loop.call_soon_threadsafe(driver.halt)
                 loop.call_soon_threadsafe(driver.stop)
@@ -134,6 +137,11 @@ class _Child:
             updates.cancel()
             self._update(driver)
 
+    async def _drain(self) -> None:
+        for service in self._connections.services:
+            await service.flush()
+        self._send(Drain())
+
     async def _keep_updating(self, driver: LiveDriver) -> None:
         """Counts take longer to gather than events do to send, so they go less often."""
         for turn in itertools.count():
@@ -149,7 +157,7 @@ class _Child:
         self._send(Update(self._events, driver.report() if with_report else None, self._core.finished))
         self._events.clear()
 
-    def _send(self, message: Ready | Update) -> None:
+    def _send(self, message: Ready | Update | Drain) -> None:
         self._outbox.put(pickle.dumps(message))
 
 

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from channel_emulator.ip import IP_BACK, IP_OUT
-from farstate.assembly import ESTIMATOR, SENSOR
 from farstate.launch.namespaces import Host
 from farstate.launch.wiring import is_forward, links_sent_by, topics
-from farstate.scenario import Scenario
-from runtime.core import ACTUATION, COMMAND, POLL, READING, Datagram, lane, reverse
+from farstate.scenario.scenario import Scenario
+from runtime.core import ACTUATION, COMMAND, ESTIMATOR, POLL, READING, SENSOR, Datagram, lane, reverse
 from runtime.devices.function import FunctionPort
 from runtime.devices.places import Function, Place, Program, Serial, Stream, Topic, Udp
 from runtime.devices.program import ProgramPort

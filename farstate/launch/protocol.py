@@ -1,6 +1,7 @@
 """What the supervisor and its child processes say to each other, pickled over private pipes.
 
-    Job ->   <- Ready   Go ->   <- Update ...   [Change, Halt ->]   end of file ->   <- Update (the last)
+    Job ->   <- Ready   Go ->   <- Update ...   [Change, Halt ->]
+    Drain ->   <- Drain   end of file ->   <- Update (the last)
 
 A child takes the end of its input as the order to exit, so it cannot outlive a supervisor that is killed.
 """
@@ -14,11 +15,11 @@ from typing import IO, Any
 import numpy as np
 
 from estimator_node.bank import Published
-from estimator_node.core import Heard
+from estimator_node.tape import Call, Commanded
+from estimator_node.tracing import Heard
 from farstate.launch.connections import Together
-from farstate.recording.tape import Call, Commanded
-from farstate.scenario import Recipe
-from runtime.core import Event, Report
+from farstate.scenario.scenario import Recipe
+from runtime.core import Event, NodeReport
 from runtime.estimation.estimate import Estimate
 from runtime.transports.address import Address
 from sensor_node.core import Sent, Truth
@@ -96,9 +97,14 @@ class Halt:
 
 
 @dataclass(frozen=True)
+class Drain:
+    """Say this back once the broker has all that was sent, or has been lost."""
+
+
+@dataclass(frozen=True)
 class Update:
     events: list[Event | Packed] = field(default_factory=list)
-    report: Report | None = None
+    report: NodeReport | None = None
     finished: bool = False
     failure: str | None = None
     is_mistake: bool = False

@@ -2,82 +2,30 @@
 
 import contextlib
 import os
-import pickle
 import queue
 import secrets
 import signal
 import subprocess
-import sys
-import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 
-from farstate.assembly import BUILDERS, CHANNEL, ESTIMATOR, SENSOR, Start
+from farstate.assembly.nodes import check_nodes
 from farstate.launch.broker import local_broker, mosquitto
 from farstate.launch.connections import Together
 from farstate.launch.namespaces import two_hosts
-from farstate.launch.protocol import Go, Halt, Job, Ready, Update, messages, unpack
+from farstate.launch.node_process import NodeProcess
+from farstate.launch.protocol import Drain, Go, Halt, Job, Ready, Update, unpack
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import partner_of
 from runtime.clocks.steps import nanoseconds
-from runtime.core import Notice
+from runtime.core import CHANNEL, ESTIMATOR, ROLES, SENSOR, Notice
 from runtime.devices.places import Stream
-from runtime.transports.address import Address
 
-_CHILD = (
-    "from farstate.__main__ import prepare_process; prepare_process(); "
-    "from farstate.launch.child import main; main()"
-)
 _HEAD_START = 0.2  # seconds from the order to go until step 0
 _PATIENCE = 8.0  # seconds that a node gets to obey
-
-
-class _Node:
-    def __init__(
-        self,
-        role: str,
-        inbox: "queue.SimpleQueue[tuple[_Node, object]]",
-        streams: Sequence[int],
-        together: Together,
-    ) -> None:
-        self.role = role
-        self.addresses: dict[str, Address] | None = None
-        self.finished = False
-        self.explained = False
-        self.dismissed = False
-        self.gone = False
-        host = together.host_of(role)
-        network = host.namespaces if host else [each.device for each in together.hosts or ()]
-        # In a session of its own, Ctrl-C does not reach it: the supervisor decides the order of stopping.
-        self.process = subprocess.Popen(
-            [*(host.command() if host else ()), sys.executable, "-P", "-c", _CHILD, f"farstate-{role}"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-            pass_fds=[*streams, *network],
-        )
-        threading.Thread(target=self._listen, args=(inbox,), daemon=True).start()
-
-    def tell(self, order: object) -> None:
-        assert self.process.stdin is not None
-        with contextlib.suppress(OSError):  # it has died, which the end of its output will show
-            self.process.stdin.write(pickle.dumps(order))
-            self.process.stdin.flush()
-
-    def dismiss(self) -> None:
-        assert self.process.stdin is not None
-        self.dismissed = True
-        with contextlib.suppress(OSError):
-            self.process.stdin.close()
-
-    def _listen(self, inbox: "queue.SimpleQueue[tuple[_Node, object]]") -> None:
-        assert self.process.stdout is not None
-        with self.process.stdout as pipe:
-            for message in messages(pipe):
-                inbox.put((self, message))
-        self.process.wait()
-        inbox.put((self, None))
+_DRAINING = 60.0  # TCP that has lost one packet several times may wait many seconds before it tries again
 
 
 class _Supervisor:
@@ -88,34 +36,26 @@ class _Supervisor:
         self._together = together
         self._streams = streams
         self._on_progress = on_progress
-        self._inbox: queue.SimpleQueue[tuple[_Node, object]] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[tuple[NodeProcess, object]] = queue.SimpleQueue()
         self._said: Counter[tuple[str, str]] = Counter()
-        self._nodes: dict[str, _Node] = {}
+        self._nodes: dict[str, NodeProcess] = {}
         self._running = False
 
     def run(self) -> None:
         try:
-            for role in BUILDERS:
-                self._nodes[role] = _Node(
-                    role, self._inbox, [stream for stream in self._streams if stream >= 0], self._together
-                )
-            if started := self._start():
-                _stand_back()
-                ends = [self._nodes[SENSOR], self._nodes[ESTIMATOR]]
-                self._running = True
-                self._wait(lambda: self._troubled() or self._is_over())
-                self._running = False
-                for node in ends:
-                    node.tell(Halt())
-                self._wait(lambda: all(node.finished or node.gone for node in ends), _PATIENCE)
-            # The emulator goes first and hands over what is in flight, which the others then count.
-            if self._together.hosts and started:  # but it stays as the wire by which they say goodbye
-                channel = self._nodes[CHANNEL]
-                channel.tell(Halt())
-                self._wait(lambda: channel.finished or channel.gone, _PATIENCE)
-                self._dismiss(SENSOR, ESTIMATOR)
-            self._dismiss(CHANNEL)
-            self._dismiss(SENSOR, ESTIMATOR)
+            streams = [stream for stream in self._streams if stream >= 0]
+            for role in ROLES:
+                self._nodes[role] = NodeProcess(role, self._inbox, streams, self._together)
+            # It lowers its thread's priority for good, and the caller's must stay as it is.
+            with ThreadPoolExecutor(1) as thread:
+                supervising = thread.submit(self._supervise)
+                try:
+                    while not wait([supervising], 0.1).done:  # on Windows an endless wait is deaf to Ctrl-C
+                        pass
+                except BaseException:
+                    self._watcher.interrupt(signal.SIGINT)
+                    raise
+            supervising.result()
         finally:
             for node in self._nodes.values():
                 node.dismiss()
@@ -125,6 +65,27 @@ class _Supervisor:
                 except subprocess.TimeoutExpired:
                     node.process.kill()
                     node.process.wait()
+
+    def _supervise(self) -> None:
+        if self._start():
+            _stand_back()
+            ends, channel = [self._nodes[SENSOR], self._nodes[ESTIMATOR]], self._nodes[CHANNEL]
+            self._running = True
+            self._wait(lambda: self._troubled() or self._is_over())
+            self._running = False
+            self._halt(ends)
+            if self._together.hosts:  # the emulator stays, as a plain wire by which they say goodbye
+                self._halt([channel])
+            self._drain(ends)
+            if self._together.hosts:
+                self._dismiss(SENSOR, ESTIMATOR)
+        self._dismiss(CHANNEL)  # it hands over what is in flight, which the others then count
+        self._dismiss(SENSOR, ESTIMATOR)
+
+    def _halt(self, nodes: Sequence[NodeProcess]) -> None:
+        for node in nodes:
+            node.tell(Halt())
+        self._wait(lambda: all(node.finished or node.gone for node in nodes), _PATIENCE)
 
     def _start(self) -> bool:
         nodes = self._nodes.values()
@@ -156,6 +117,12 @@ class _Supervisor:
             node.tell(Go(epoch, {link: ports[partner] for link, partner in partners.items()}))
         return True
 
+    def _drain(self, nodes: Sequence[NodeProcess]) -> None:
+        """Let what they have sent reach the broker, before those who are to count it leave."""
+        for node in nodes:
+            node.tell(Drain())
+        self._wait(lambda: self._troubled() or all(node.drained or node.gone for node in nodes), _DRAINING)
+
     def _dismiss(self, *roles: str) -> None:
         nodes = [self._nodes[role] for role in roles]
         for node in nodes:
@@ -171,7 +138,8 @@ class _Supervisor:
     def _is_over(self) -> bool:
         """Either end may stop short: the sensor when its input ends, the estimator when its reader leaves."""
         ends = self._nodes[SENSOR], self._nodes[ESTIMATOR]
-        sampled, estimated = (self._watcher.reports.get(node.role, {}).get("steps", 0) for node in ends)
+        reports = self._watcher.reports
+        sampled, estimated = (end["steps"] if end else 0 for end in (reports.sensor, reports.estimator))
         return (ends[0].finished and estimated >= sampled) or (ends[1].finished and sampled >= estimated)
 
     def _troubled(self) -> bool:
@@ -193,15 +161,17 @@ class _Supervisor:
             while self._running and not self._watcher.changes.empty():
                 self._nodes[CHANNEL].tell(self._watcher.changes.get())
 
-    def _is_echo(self, node: _Node, notice: Notice) -> bool:
+    def _is_echo(self, node: NodeProcess, notice: Notice) -> bool:
         """Whether another node has said the same, as all do of a broker."""
         self._said[node.role, notice.text] += 1
         others = (self._said[role, notice.text] for role in self._nodes if role != node.role)
         return self._said[node.role, notice.text] <= max(others)
 
-    def _handle(self, node: _Node, message: object) -> None:
+    def _handle(self, node: NodeProcess, message: object) -> None:
         if isinstance(message, Ready):
             node.addresses = message.addresses
+        elif isinstance(message, Drain):
+            node.drained = True
         elif isinstance(message, Update):
             for event in map(unpack, message.events):
                 if not (isinstance(event, Notice) and self._is_echo(node, event)):
@@ -240,8 +210,8 @@ def _signal_name(number: int) -> str:
 
 def run_processes(watcher: Watcher, on_progress: Callable[[], None] = lambda: None) -> None:
     scenario, transport = watcher.scenario, watcher.scenario.settings.transport
-    for build in BUILDERS.values():  # so that a mistake is told once, before any process starts
-        build(scenario, Start())
+    scenario.check_portable()
+    check_nodes(scenario)
     watcher.predict()
     with contextlib.ExitStack() as stack:
         hosts, broker = stack.enter_context(two_hosts()) if scenario.at_ip_level else None, None

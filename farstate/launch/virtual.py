@@ -4,21 +4,15 @@ import itertools
 from collections.abc import Callable
 
 from estimator_node.bank import Bank
-from farstate.assembly import (
-    CHANNEL,
-    ESTIMATOR,
-    SENSOR,
-    Start,
-    build_channel,
-    build_estimator,
-    build_sensor,
-    lanes,
-)
+from farstate.assembly.channel import build_channel
+from farstate.assembly.estimator import build_estimator
+from farstate.assembly.sensor import build_sensor
+from farstate.assembly.start import Start
 from farstate.launch.outlets import Outlet
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import sender_of
-from farstate.scenario import Scenario
-from runtime.core import Core, Notice, reverse
+from farstate.scenario.scenario import Scenario
+from runtime.core import CHANNEL, ESTIMATOR, SENSOR, Core, NodeReport, Notice, reverse
 from runtime.devices.places import Topic, Udp
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.errors import InputError, RunError
@@ -34,17 +28,17 @@ def run_virtual(
     _check_that_nothing_is_real(scenario)
     sensor, channel = build_sensor(scenario, start), build_channel(scenario, start)
     estimator = build_estimator(scenario, start, bank)
-    cores: dict[str, Core] = {SENSOR: sensor, CHANNEL: channel, ESTIMATOR: estimator}
+    cores: dict[str, Core[NodeReport]] = {SENSOR: sensor, CHANNEL: channel, ESTIMATOR: estimator}
     watcher.predict()
     watcher.open_files(patient=True, live=False)
     outlet = Outlet(scenario, watcher.out, watcher.note, patient=True)
     if any(isinstance(output.to, Udp | Topic) for output in scenario.settings.output):
         watcher.note(Notice("outputs on the network are left out on the virtual clock"))
-    destinations = {link: cores[sender_of(reverse(link))] for link in lanes(scenario)}
+    destinations = {link: cores[sender_of(reverse(link))] for link in scenario.lanes}
     network = VirtualNetwork(channel, [sensor, estimator], destinations, outlet.note)
 
     def collect_reports() -> None:
-        watcher.reports = {role: core.report() for role, core in cores.items()}
+        watcher.reports |= {role: core.report() for role, core in cores.items()}
 
     try:
         for wakes in itertools.count(1):

@@ -1,7 +1,5 @@
 """Following a run, however it is driven."""
 
-import json
-import signal
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,16 +7,17 @@ from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
 from channel_emulator.change import Change
-from farstate.assembly import BUILDERS, ESTIMATOR, SENSOR
-from farstate.conditions import conditions_of
-from farstate.design import control_verdict, verdicts
-from farstate.scenario import Scenario
-from farstate.scoring import Scoreboard
-from farstate.summary import summarise
-from runtime.core import Event, Notice, Report
-from runtime.errors import InputError
-from runtime.line_file import LineFile
-from runtime.recording.layout import part_path, parts_of
+from farstate.assembly.conditions import conditions_of
+from farstate.prediction.results import Verdict
+from farstate.scenario.scenario import Scenario
+from farstate.scoring.results import Summary
+from farstate.scoring.scoreboard import Scoreboard
+from farstate.scoring.summary import Reports, summarise
+from runtime.core import ESTIMATOR, ROLES, SENSOR, Event, Notice
+from runtime.errors import InputError, RunError
+from runtime.files.folder import preparing, write_json
+from runtime.files.line_file import LineFile
+from runtime.files.mcap.layout import part_path, parts_of
 from runtime.tables.writer import csv_line
 from sensor_node.core import Truth
 
@@ -39,11 +38,11 @@ class Watcher:
         scenario: Scenario,
         out: Path | None,
         warn: Callable[[str], None],
-        roles: Collection[str] = tuple(BUILDERS),
+        roles: Collection[str] = ROLES,
     ) -> None:
         self.scenario = scenario
         self.out = out
-        self.reports: dict[str, Report] = {}
+        self.reports = Reports()
         self.failures: list[str] = []
         self.signal: int | None = None
         self.mistake: str | None = None
@@ -62,7 +61,7 @@ class Watcher:
         self.tracers: list[Callable[[Event], None]] = []
         """Each is given every event, those of single packets too. Add them before the run."""
         self._say = warn
-        self._verdicts: dict[str, Report] = {}
+        self._verdicts: dict[str, Verdict] = {}
         self._truth_file: LineFile | None = None
 
     @property
@@ -71,6 +70,8 @@ class Watcher:
 
     def predict(self) -> None:
         """Work out what theory expects of the run, and warn of anything unstable."""
+        from farstate.prediction.design import control_verdict, verdicts
+
         self._verdicts = verdicts(self.scenario)
         for name, verdict in self._verdicts.items():
             if verdict["stable"] is False:
@@ -81,6 +82,8 @@ class Watcher:
 
     def open_files(self, *, patient: bool, live: bool = True) -> None:
         """Call once the scenario is known to be sound, so that a mistake in it costs no earlier results."""
+        for doubt in self.scenario.doubts():
+            self._warn(doubt)
         for log in self.scenario.logs.values() if self._senses else ():
             for doubt in log.doubts():
                 self._warn(doubt)
@@ -103,13 +106,10 @@ class Watcher:
             self.pulses.append(self._recorder.pulse)
 
     def _open_folder(self, out: Path, patient: bool, with_recording: bool) -> None:
-        try:
-            out.mkdir(parents=True, exist_ok=True)
+        with preparing(out):
             (out / SUMMARY_FILE).unlink(missing_ok=True)
             for number in parts_of(out / RECORDING_FILE) if with_recording else ():
                 part_path(out / RECORDING_FILE, number).unlink()
-        except OSError as error:
-            raise InputError(f"--out: cannot use the folder {out}: {error.strerror}") from None
         if self._senses and self.scenario.simulated:
             model = self.scenario.model
             header = ["step", *model.states, *model.targets]
@@ -128,10 +128,10 @@ class Watcher:
         for pulse in self.pulses:
             pulse()
 
-    def summary(self, *, final: bool = False) -> Report:
+    def summary(self, *, final: bool = False) -> Summary:
         return summarise(self.scenario, self.reports, self.board, self._verdicts, final)
 
-    def finish(self) -> Report:
+    def finish(self) -> Summary:
         if self._recorder:
             self.failures += filter(None, [self._recorder.close()])
         if self._truth_file:
@@ -139,28 +139,21 @@ class Watcher:
             self.failures += filter(None, [self._truth_file.problem()])
         summary = self.summary(final=True)
         if self.out is not None:
-            try:
-                (self.out / SUMMARY_FILE).write_text(json.dumps(summary, indent=2) + "\n")
-            except OSError as error:
-                self.failures.append(f"{self.out / SUMMARY_FILE}: cannot write it: {error.strerror}")
+            with self.noting_failure():
+                write_json(self.out / SUMMARY_FILE, summary)
+        if self.mistake:
+            raise InputError(self.mistake)
         return summary
+
+    @contextmanager
+    def noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except RunError as error:
+            self.failures.append(str(error))
 
     def _warn(self, text: str) -> None:
         self.note(Notice(text))
 
     def interrupt(self, number: int) -> None:
         self.signal = number
-
-
-@contextmanager
-def on_stop_signal(handler: Callable[[int], None]) -> Iterator[None]:
-    """Turn Ctrl-C, SIGTERM and a closed terminal into a call, so that the run can end in good order."""
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:  # under nohup
-        numbers.remove(signal.SIGHUP)
-    previous = {number: signal.signal(number, lambda caught, _: handler(caught)) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, earlier in previous.items():
-            signal.signal(number, earlier)

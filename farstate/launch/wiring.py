@@ -1,8 +1,18 @@
 """Which links each node has, and where their ends are."""
 
-from farstate.assembly import CHANNEL, ESTIMATOR, SENSOR, lanes
-from farstate.scenario import Scenario
-from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, reverse, sensor_of
+from farstate.scenario.scenario import Scenario
+from runtime.core import (
+    CHANNEL,
+    CONTROL,
+    CONTROL_ACK,
+    DATA,
+    DATA_ACK,
+    ESTIMATOR,
+    SENSOR,
+    kind_of,
+    reverse,
+    sensor_of,
+)
 from runtime.errors import InputError, located
 from runtime.transports.address import Address
 
@@ -20,7 +30,7 @@ def is_forward(link: str) -> bool:
 
 def links_sent_by(role: str, scenario: Scenario) -> list[str]:
     """A node has a port for each link that it sends on, and receives the reverse link there."""
-    own = [link for link in lanes(scenario) if role in (CHANNEL, sender_of(link))]
+    own = [link for link in scenario.lanes if role in (CHANNEL, sender_of(link))]
     return [link for link in own if role != SENSOR or sensor_of(link) in scenario.running]
 
 

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from farstate.documents import Document, links_with_traces
-from farstate.scenario import Scenario
+from farstate.scenario.document import Document, links_with_traces
+from farstate.scenario.scenario import Scenario
 from runtime import limits
 from runtime.errors import InputError
-from runtime.scenario.settings import one_or_many
+from runtime.settings.section import one_or_many
 
 _OF_SOURCES = ("source", "format", "time", "time_unit", "date_order", "columns", "truth")
 

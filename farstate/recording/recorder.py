@@ -9,16 +9,16 @@ from pathlib import Path
 
 from channel_emulator.change import Changed
 from estimator_node.bank import Published
-from estimator_node.core import Heard
 from estimator_node.sinks.rows import Rows, columns
+from estimator_node.tape import Began, Call, Commanded, Facts
+from estimator_node.tracing import Heard
 from farstate import __version__
 from farstate.recording.portable import files_of
-from farstate.recording.tape import Began, Call, Commanded
-from farstate.scenario import Scenario
+from farstate.scenario.scenario import Scenario
 from runtime.clocks.steps import nanoseconds
-from runtime.core import Event, Report
-from runtime.recording import layout
-from runtime.recording.writer import RecordingWriter
+from runtime.core import Event
+from runtime.files.mcap import layout
+from runtime.files.mcap.writer import RecordingWriter
 from runtime.wire.codec import Codec
 from sensor_node.core import Truth
 
@@ -38,8 +38,9 @@ class Recorder:
         estimate |= {"estimator": "string", "step": "integer", "status": "string", "age": "integer"}
         topics = layout.FIELDS | {layout.ESTIMATES + name: estimate for name in scenario.estimators}
         topics[layout.TRUTH] = {"step": "integer"} | dict.fromkeys(self._truths, "number")
+        parts = scenario.settings.recording
         self._writer = RecordingWriter(
-            path, scenario.settings.recording, topics, files_of(scenario), patient=patient
+            path, topics, files_of(scenario), max_size=parts.max_size, keep=parts.keep, patient=patient
         )
         self._early: list[Event] | None = []  # from other nodes, before the estimator's first word
         self._clock = self._epoch = 0
@@ -88,7 +89,7 @@ class Recorder:
         self._writer.close()
         return self._writer.problem
 
-    def _begin(self, facts: Report) -> None:
+    def _begin(self, facts: Facts) -> None:
         scenario, early, self._early = self._scenario, self._early, None
         self._clock, self._epoch = facts["started"], time.time_ns() - facts["started"]
         about = {
@@ -99,7 +100,7 @@ class Recorder:
             "sensors": [sensor.name for sensor in scenario.sensors],
             "retries": [sensor.retries for sensor in scenario.sensors],
         }
-        self._writer.begin(about | facts)
+        self._writer.begin({**about, **facts})
         for event in early or ():
             self.note(event)
 

@@ -10,24 +10,28 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from estimator_node.bank import Bank, Published
 from estimator_node.sinks.rows import Rows
-from farstate.assembly import Start, build_bank, build_estimator
+from farstate.assembly.estimator import build_bank, build_estimator
+from farstate.assembly.start import Start
 from farstate.recording.portable import for_estimation, with_files_renamed
 from farstate.recording.recorder import as_recorded
-from farstate.scenario import Recipe, Scenario, ScenarioSettings
-from farstate.scoring import Scoreboard
+from farstate.scenario.document import read_document
+from farstate.scenario.scenario import Recipe, Scenario
+from farstate.scenario.sections import ScenarioSettings
+from farstate.scoring.results import ScoredCounts
+from farstate.scoring.scoreboard import Scoreboard
 from runtime.arrays import Array
-from runtime.core import CONTROL_ACK, Datagram, Event, Output, Report
+from runtime.core import CONTROL_ACK, Datagram, Event, Output
 from runtime.errors import InputError, located, suggest
 from runtime.estimation.estimator import Estimator
-from runtime.recording import layout
-from runtime.recording.reader import Recording
-from runtime.scenario.document import read_document
-from runtime.scenario.settings import one_or_many
+from runtime.files.mcap import layout
+from runtime.files.mcap.reader import Recording
+from runtime.settings.section import one_or_many
 from runtime.wire.codec import Codec
 from runtime.wire.station import Station
 from sensor_node.core import Truth
@@ -53,7 +57,7 @@ class _Call:
     """One call to the core, and what the live one made of it."""
 
     topic: str
-    fields: Report
+    fields: dict[str, Any]
     inputs: dict[int, list[float]] = field(default_factory=dict)
     estimates: list[bytes] = field(default_factory=list)
 
@@ -109,9 +113,9 @@ class Replay:
                     self.board.note(event)
                     yield event
 
-    def report(self) -> Report:
+    def report(self) -> dict[str, ScoredCounts]:
         scores = self.board.report()
-        return {name: scores[name] | entry for name, entry in self._core.report()["estimators"].items()}
+        return {name: {**scores[name], **entry} for name, entry in self._core.report()["estimators"].items()}
 
     def _make(self, call: _Call) -> Sequence[Output]:
         core, now = self._core, call.fields["clock"]

@@ -1,1 +1,1 @@
-"""Results as a self-contained HTML page, with tables and figures in files beside it."""
+"""Results for people: as text for the terminal, and as an HTML page with figures and tables."""

@@ -1,6 +1,5 @@
 """The figures of an experiment."""
 
-import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -9,18 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from farstate.experiments.plan import value_text
+from farstate.experiments.results import Comparison, Label, Row, figure_of
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
-from runtime.core import Report
-from runtime.scenario.units import TIME_UNITS, quantity
+from farstate.scenario.document import value_text
+from runtime.settings.units import TIME_UNITS, quantity
 
 _ERROR = "Mean squared error"
 _BARS = "Bars are 95% intervals."
 _MOST_SERIES, _MOST_GROUPS = 21, 12
-Series = dict[str, list[Report]]
+Series = dict[str, list[Row]]
 
 
-def compare_figures(result: Report, labels: Mapping[str, str]) -> Iterator[Drawing]:
+def compare_figures(result: Comparison, labels: Mapping[str, str]) -> Iterator[Drawing]:
     """The first key that all variants sweep is the axis. Each value of the others gets its own figures."""
     rows = [row for row in result["results"] if row["mse"] is not None]
     others = [key for key in rows[0]["sweep"] if all(key in row["sweep"] for row in rows)][1:] if rows else []
@@ -28,7 +27,7 @@ def compare_figures(result: Report, labels: Mapping[str, str]) -> Iterator[Drawi
     for row in rows:
         title = ", ".join(f"{labels.get(key, key)} = {value_text(row['sweep'][key])}" for key in others)
         groups.setdefault(title, []).append(
-            row | {"sweep": {k: v for k, v in row["sweep"].items() if k not in others}}
+            {**row, "sweep": {k: v for k, v in row["sweep"].items() if k not in others}}
         )
     gaps = " Points whose runs failed are left out." * (len(rows) < len(result["results"]))
     gaps += f" Only {_MOST_GROUPS} of {len(groups)} such figures are drawn." * (len(groups) > _MOST_GROUPS)
@@ -41,7 +40,7 @@ def compare_figures(result: Report, labels: Mapping[str, str]) -> Iterator[Drawi
             yield Drawing(drawing.name + f"-{number}" * bool(title), caption, drawing.figure)
 
 
-def _figures(rows: Sequence[Report], labels: Mapping[str, str]) -> Iterator[Drawing]:
+def _figures(rows: Sequence[Row], labels: Mapping[str, str]) -> Iterator[Drawing]:
     keys = list(dict.fromkeys(key for row in rows for key in row["sweep"]))
     shared = [key for key in keys if all(key in row["sweep"] for row in rows)]
     if shared:
@@ -58,7 +57,7 @@ def _figures(rows: Sequence[Report], labels: Mapping[str, str]) -> Iterator[Draw
         yield _differences(paired, rows)
 
 
-def _name(row: Report, rows: Sequence[Report]) -> str:
+def _name(row: Label, rows: Sequence[Row]) -> str:
     variants = {other["variant"] for other in rows}
     several = len({other["estimator"] for other in rows if other["variant"] == row["variant"]}) > 1
     if len(variants) == 1:
@@ -67,7 +66,7 @@ def _name(row: Report, rows: Sequence[Report]) -> str:
 
 
 def _series(
-    rows: Sequence[Report], along: Sequence[str], labels: Mapping[str, str], most: int | None = _MOST_SERIES
+    rows: Sequence[Row], along: Sequence[str], labels: Mapping[str, str], most: int | None = _MOST_SERIES
 ) -> Series:
     """Rows that differ only in the key that they run along: the first of `along` that they have."""
     series: Series = {}
@@ -83,7 +82,7 @@ def _series(
 
 
 def _measured(
-    axes: Axes, x: Sequence[float], rows: Sequence[Report], key: str, look: tuple[str, str], joined: bool
+    axes: Axes, x: Sequence[float], rows: Sequence[Row], key: str, look: tuple[str, str], joined: bool
 ) -> Any:
     y, low, high = (_column(rows, key + end) for end in ("", "_low", "_high"))
     bars = np.nan_to_num([y - low, high - y])
@@ -93,8 +92,8 @@ def _measured(
     )
 
 
-def _column(rows: Sequence[Report], key: str) -> Any:
-    return np.array([math.nan if row.get(key) is None else row[key] for row in rows])
+def _column(rows: Sequence[Row], key: str) -> Any:
+    return np.array([figure_of(row, key) for row in rows], dtype=float)
 
 
 def _places(axes: Axes, series: Series, key: str, label: str) -> dict[str, float]:
@@ -116,7 +115,7 @@ def _places(axes: Axes, series: Series, key: str, label: str) -> dict[str, float
     return values
 
 
-def _along(rows: Sequence[Report], key: str, places: Mapping[str, float]) -> tuple[list[float], list[Report]]:
+def _along(rows: Sequence[Row], key: str, places: Mapping[str, float]) -> tuple[list[float], list[Row]]:
     pairs = sorted(((places[value_text(row["sweep"][key])], row) for row in rows), key=lambda pair: pair[0])
     return [place for place, _ in pairs], [row for _, row in pairs]
 
@@ -148,7 +147,9 @@ def _sweep(series: Series, key: str, label: str) -> Drawing:
     meanings = {"-": "theory", "--": "upper bound"}
     entries += [(axes.plot([], [], line, color="grey")[0], meanings[line]) for line in sorted(lines)]
     fit_scale(
-        axes, "y", [row[key] for rows in series.values() for row in rows for key in ("mse", "predicted_mse")]
+        axes,
+        "y",
+        [figure_of(row, key) for rows in series.values() for row in rows for key in ("mse", "predicted_mse")],
     )
     axes.set_ylabel(_ERROR)
     legend(figure, entries)
@@ -191,7 +192,7 @@ def _bandwidth(series: Series) -> Drawing:
         axes.set_xlabel(f"{label} a second, both ways")
         axes.margins(0.15, 0.08)
         axes.xaxis.set_major_locator(MaxNLocator(5))
-        fit_scale(axes, "x", [row[key] for rows in series.values() for row in rows])
+        fit_scale(axes, "x", [figure_of(row, key) for rows in series.values() for row in rows])
     fit_scale(both[0], "y", [row["mse"] for rows in series.values() for row in rows])
     both[0].set_ylabel(_ERROR)
     for rows in series.values() if len(series) <= 4 else ():
@@ -199,7 +200,7 @@ def _bandwidth(series: Series) -> Drawing:
             row = rows[0]
             text, place = (
                 ", ".join(map(value_text, row["sweep"].values())),
-                (row["bytes_per_second"], row["mse"]),
+                (row["bytes_per_second"] or 0.0, row["mse"] or 0.0),
             )
             both[0].annotate(
                 text[:20],
@@ -217,14 +218,14 @@ def _bandwidth(series: Series) -> Drawing:
     )
 
 
-def _differences(paired: Sequence[Report], rows: Sequence[Report]) -> Drawing:
+def _differences(paired: Sequence[Row], rows: Sequence[Row]) -> Drawing:
     figure, (axes,) = panels(1, 1, 0.9 + 0.3 * len(paired))
     x, low, high = (_column(paired, f"difference{end}") for end in ("", "_low", "_high"))
     axes.axvline(0, color="black", linewidth=0.8)
     axes.errorbar(x, range(len(paired)), xerr=[x - low, high - x], fmt="o", color=COLOURS[0], capsize=2)
     axes.set_yticks(range(len(paired)), [textwrap.fill(_name(row, rows), 32) for row in paired])
     axes.set_ylim(len(paired) - 0.5, -0.5)
-    baselines = {_name(row["baseline"], rows) for row in paired}
+    baselines = {_name(row["baseline"], rows) for row in paired if row["baseline"]}
     baseline = baselines.pop() if len(baselines) == 1 else "the first variant"
     axes.set_xlabel(textwrap.fill(f"{_ERROR}, minus that of {baseline}", 60))
     return Drawing(

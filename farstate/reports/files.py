@@ -1,17 +1,18 @@
 """What each command writes under --out. Figure modules are loaded only when they are needed."""
 
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 from rich.console import Group
 
-from farstate.experiments.plan import value_text
-from farstate.reports.history import FATES, History
-from farstate.reports.page import write_report, writing
-from farstate.scenario import Scenario
-from runtime.core import Report
+from farstate.experiments.results import Comparison
+from farstate.prediction.results import Axis, Design, curve
+from farstate.reports.page import write_report
+from farstate.scenario.document import value_text
+from farstate.scenario.scenario import Scenario
+from farstate.scoring.history import FATES, History
+from runtime.files.folder import write_json, writing
 from runtime.tables.writer import as_text, csv_line
 
 if TYPE_CHECKING:
@@ -32,22 +33,21 @@ def write_run(folder: Path, view: Group, scenario: Scenario, history: History) -
     return write_report(folder, view, draw)
 
 
-def write_design(folder: Path, view: Group, report: Report) -> str:
+def write_design(folder: Path, view: Group, report: Design) -> str:
     def draw() -> Iterable["Drawing"]:
         from farstate.reports.design_figures import design_figures
 
         return design_figures(report)
 
-    _write_json(folder / "design.json", report)
-    for curve in ("error_by_max_delay", "error_by_window"):
+    write_json(folder / "design.json", report)
+    for along in get_args(Axis):
         entries = report["estimators"].items()
-        _write_table(
-            folder / f"{curve}.csv", [{"estimator": n} | p for n, e in entries for p in e.get(curve, ())]
-        )
+        rows = [{"estimator": name, **point} for name, entry in entries for point in curve(entry, along)]
+        _write_table(folder / f"error_by_{along}.csv", rows)
     return write_report(folder, view, draw)
 
 
-def write_comparison(folder: Path, view: Group, result: Report, labels: Mapping[str, str]) -> str:
+def write_comparison(folder: Path, view: Group, result: Comparison, labels: Mapping[str, str]) -> str:
     def draw() -> Iterable["Drawing"]:
         from farstate.reports.compare_figures import compare_figures
 
@@ -66,17 +66,12 @@ def write_comparison(folder: Path, view: Group, result: Report, labels: Mapping[
         }
         for row in rows
     ]
-    _write_json(folder / "results.json", result)
+    write_json(folder / "results.json", result)
     _write_table(folder / "results.csv", flat)
     return write_report(folder, view, draw)
 
 
-def _write_json(path: Path, report: Report) -> None:
-    with writing(path):
-        path.write_text(json.dumps(report, indent=2) + "\n")
-
-
-def _write_table(path: Path, rows: Sequence[Report]) -> None:
+def _write_table(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     header = list(dict.fromkeys(key for row in rows for key in row))
     with writing(path):
         if rows:

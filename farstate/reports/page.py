@@ -1,9 +1,8 @@
 """A report: the view that the terminal shows, as HTML, and then its figures."""
 
 import base64
-import contextlib
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,8 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 from farstate import __version__
-from farstate.extras import missing
-from runtime.errors import InputError, RunError
+from runtime.extras import missing
+from runtime.files.folder import writing
 
 if TYPE_CHECKING:
     from farstate.reports.drawing import Drawing
@@ -39,21 +38,6 @@ th, td { padding: .2rem .6rem }
 figure { margin: 2.5rem 0 } img { width: 100%; max-width: 52rem }
 figcaption, footer { color: #57606a; font-size: .9rem }
 """
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"--out: cannot use the folder {folder}: {error.strerror}") from None
-
-
-@contextlib.contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RunError(f"{error.filename or folder}: cannot write it: {error.strerror}") from None
 
 
 def write_report(folder: Path, view: Group, draw: Callable[[], Iterable["Drawing"]]) -> str:

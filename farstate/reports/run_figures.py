@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
-from farstate.reports.history import FATES, History
-from farstate.scenario import Scenario
+from farstate.scenario.scenario import Scenario
+from farstate.scoring.history import FATES, History
 from runtime.arrays import Array
 
 _MOST_STATES = 6

@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
+from runtime.core import Timing
+
 SECOND = 1_000_000_000
 
 
@@ -48,7 +50,7 @@ class Punctuality:
         shift = (lateness >> 6).bit_length()
         self._counts[lateness >> shift << shift] += 1
 
-    def report(self) -> dict[str, float]:
+    def report(self) -> Timing:
         half, median = sum(self._counts.values()) / 2, 0
         for median in sorted(self._counts):
             if (half := half - self._counts[median]) <= 0:

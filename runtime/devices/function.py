@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.devices.loading import load_function
 from runtime.devices.places import Function
 from runtime.transports.port import Deliver, Notify
@@ -56,7 +56,7 @@ class FunctionPort:
         if skipped:
             self._count("calls_skipped", "is slower than a step, so some calls are skipped")
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         return {self.sends: dict(self._counts)}
 
     def close(self) -> None:

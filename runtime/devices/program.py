@@ -1,6 +1,6 @@
 """Readings that the program around the node hands in."""
 
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.transports.port import Deliver
 
 
@@ -21,7 +21,7 @@ class ProgramPort:
 
     def send(self, datagram: Datagram) -> None: ...
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         return {}
 
     def close(self) -> None:

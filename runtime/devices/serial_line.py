@@ -7,7 +7,7 @@ from collections import Counter
 
 import serial_asyncio_fast
 
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.devices.intake import PARTIAL
 from runtime.devices.lines import LineSplitter
 from runtime.devices.places import Serial
@@ -119,7 +119,7 @@ class SerialPort:
     def send(self, datagram: Datagram) -> None:
         self._counts["send_failed"] += not self._line.write(datagram.payload)
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         return {self.sends: dict(self._counts)}
 
     def close(self) -> None:

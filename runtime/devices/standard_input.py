@@ -5,7 +5,7 @@ import contextlib
 import os
 import threading
 
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.devices.intake import ENDED, PARTIAL
 from runtime.devices.lines import LineSplitter
 from runtime.transports.port import Deliver
@@ -28,7 +28,7 @@ class StandardInput:
     def send(self, datagram: Datagram) -> None:
         """Nothing can be asked of it."""
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         return {}
 
     def close(self) -> None:

@@ -1,36 +1,41 @@
 """Runs one core in real time, over real transports."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, TypeVar
 
 from runtime.clocks.alarm import Alarm, best_alarm
 from runtime.clocks.host import HostClock
-from runtime.core import Core, Datagram, Event, Output, Report
+from runtime.core import Core, Counts, Datagram, Event, NodeReport, Output
 from runtime.transports.port import Port, Service
 
 Result = TypeVar("Result")
 
 _CLOSING_BATCHES = 64  # enough to empty a full receive buffer, and an end to it under a flood
+_FLUSH_PATIENCE = 2.0  # seconds; a node that is told to stop must not hang on a slow link
 _LEAD_STEP, _LONGEST_LEAD = 1000, 150_000  # nanoseconds. The lead settles at the median time to wake
 
 
-def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
-    """Run a coroutine on uvloop where that is installed, and on asyncio's own loop elsewhere."""
-    factory: Callable[[], asyncio.AbstractEventLoop]
+def loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:
+    """uvloop where that is installed, and asyncio's own loop elsewhere."""
     try:
-        from uvloop import new_event_loop as factory
+        from uvloop import new_event_loop
     except ImportError:
-        factory = asyncio.SelectorEventLoop
-    with asyncio.Runner(loop_factory=factory) as runner:
+        return asyncio.SelectorEventLoop
+    return new_event_loop
+
+
+def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
+    with asyncio.Runner(loop_factory=loop_factory()) as runner:
         return runner.run(main)
 
 
 class LiveDriver:
     def __init__(
         self,
-        core: Core,
+        core: Core[NodeReport],
         ports: Sequence[Port],
         clock: HostClock,
         on_event: Callable[[Event], None],
@@ -69,7 +74,9 @@ class LiveDriver:
                     if not port.poll():
                         break
             for service in [*self._services] * 2:  # the second time for the answers to what the first brought
-                await service.flush()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_FLUSH_PATIENCE):
+                        await service.flush()
         finally:
             self._alarm = None
             alarm.close()
@@ -95,13 +102,15 @@ class LiveDriver:
     def stop(self) -> None:
         self._stopping.set()
 
-    def report(self) -> Report:
+    def report(self) -> NodeReport:
         """The core's report, and under "sockets" what the transports lost."""
-        losses: dict[str, Report] = {}
+        losses: dict[str, Counts] = {}
         for port in self._ports.values():
             for link, counts in port.report().items():
                 losses.setdefault(link, {}).update(counts)
-        return self.core.report() | {"sockets": losses}
+        report = self.core.report()
+        report["sockets"] = losses
+        return report
 
     def _arrive(self, datagram: Datagram) -> None:
         self._handle(self.core.receive, datagram, self._clock.now())

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-from runtime.core import Core, Datagram, Event, Output
+from runtime.core import Core, Datagram, Event, NodeReport, Output
 
 
 class VirtualNetwork:
@@ -11,9 +11,9 @@ class VirtualNetwork:
 
     def __init__(
         self,
-        channel: Core,
-        nodes: Sequence[Core],
-        destinations: Mapping[str, Core],
+        channel: Core[NodeReport],
+        nodes: Sequence[Core[NodeReport]],
+        destinations: Mapping[str, Core[NodeReport]],
         on_event: Callable[[Event], None],
     ) -> None:
         self.now = 0

@@ -1,1 +1,1 @@
-"""What all estimators share: the delay buffer, the calling convention and the result."""
+"""What all estimators share: the delay buffer, its kernels, the calling convention and the result."""

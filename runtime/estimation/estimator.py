@@ -5,12 +5,13 @@ from collections import Counter
 import numpy as np
 from numpy.typing import ArrayLike
 
-from runtime import kernels, limits
+from runtime import limits
 from runtime.arrays import Array, finite, floats, probability, symmetric, vector, whole
 from runtime.errors import InputError
+from runtime.estimation import kernels
 from runtime.estimation.estimate import Estimate
-from runtime.kernels.delay_buffer import USED as USED
-from runtime.kernels.reference import saturate
+from runtime.estimation.kernels.delay_buffer import USED as USED
+from runtime.estimation.kernels.reference import saturate
 from runtime.model.discretise import repeat
 from runtime.model.model import Model
 from runtime.wire.messages import Data, Sample, Samples
@@ -32,7 +33,9 @@ class Estimator:
     """For fixed gains: the packets a step that they expect within each delay."""
     handles_correlated_noise = False
     handles_angles = False
-    _takes_plain_samples = True  # whether a lone sample may go to the buffer without passing `_take`
+    _takes_plain_samples = (
+        True  # whether a lone sample may go to the buffer without passing `_take` or `_store`
+    )
 
     def __init__(
         self,
@@ -176,13 +179,15 @@ class Estimator:
         """A packet is used if any of its samples is; otherwise it shares the fate of its newest."""
         if not isinstance(message, Samples):
             return "wrong_kind"
-        samples, buffer = message.samples, self._buffer
-        if len(samples) == 1 and buffer.offer(*samples[0]):
-            return USED
-        if message.step < buffer.open - self.max_delay:
+        if message.step < self._buffer.open - self.max_delay:
             return "too_late"
-        fates = [buffer.store(*sample) for sample in samples]
+        if len(message.samples) == 1:
+            return self._store(message.samples[0])
+        fates = [self._store(sample) for sample in message.samples]
         return USED if USED in fates else fates[-1]
+
+    def _store(self, sample: Sample) -> str:
+        return USED if self._buffer.offer(*sample) else self._buffer.store(*sample)
 
     def _target(self, step: int, x: Array, P: Array) -> tuple[Array, Array]:
         """z = Cz x + Dz n. This step's reading shows the part of Dz n that goes with its own noise."""

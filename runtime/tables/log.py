@@ -4,18 +4,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 
 from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND, StepGrid
-from runtime.core import Report
 from runtime.errors import InputError
 from runtime.tables.dates import LOOKS_LIKE, DateOrder
 from runtime.tables.reader import read_table
 from runtime.tables.table import Table
 from runtime.tables.timestamps import TimeUnit, timestamps
+
+
+class LogReport(TypedDict):
+    rows: int
+    empty_steps: int
+    rows_sharing_a_step: int
+    rows_out_of_order: int
+    max_rounding: float
 
 
 @dataclass(frozen=True)
@@ -84,10 +92,10 @@ class Log:
         rows = np.flatnonzero(behind[:-2] & behind[1:-1] & behind[2:])
         return int(rows[0]) if rows.size else None
 
-    def report(self) -> Report:
+    def report(self) -> LogReport:
         """What placing the rows involved, so that the user can judge the choice of dt."""
         distinct = len(set(self.steps))
-        report: Report = {
+        report: LogReport = {
             "rows": len(self.steps),
             "empty_steps": self.length - distinct,
             "rows_sharing_a_step": len(self.steps) - distinct,

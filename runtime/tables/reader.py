@@ -8,8 +8,8 @@ from pathlib import Path
 
 from runtime import limits
 from runtime.errors import InputError
+from runtime.files.text import read_text
 from runtime.tables.table import BLANKS, NUMBER, Table
-from runtime.text_files import read_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # of two that both fit, the earlier is the likelier
 _SPREADSHEET_ERROR = re.compile(r"#(?i:n/a)|#[A-Z/0]+[!?]|(#NV|#{3,})[,;\t]")  # a cell, and no comment

@@ -16,7 +16,7 @@ import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from runtime import limits
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.errors import RunError
 from runtime.transports.broker import Broker
 from runtime.transports.port import Deliver, Notify
@@ -24,7 +24,6 @@ from runtime.transports.port import Deliver, Notify
 _FIRST_WAIT, _LONGEST_WAIT = 0.05, 2.0  # seconds between attempts to connect
 _STEADY = 1.0  # seconds that a connection must last before the waits start again from the first
 _IN_FLIGHT = 16  # messages awaiting the broker's acknowledgement
-_FLUSH_PATIENCE = 2.0
 _BAD_LOGIN = (134, 135)  # paho gives MQTT 5's codes for a bad password and for "not authorized"
 _SOCKET_OPTIONS = (
     (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),  # or small packets go in clumps, 40 ms apart
@@ -114,14 +113,14 @@ class MqttConnection:
 
     async def flush(self) -> None:
         """Send what is queued, and then wait for a message of our own: it comes behind all the others."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_FLUSH_PATIENCE):
-                while self._client and (self._queue or self._in_flight):
-                    await asyncio.sleep(0.005)
-                if self._client:
-                    self._echoed.clear()
-                    self.publish(f"{self._status}/echo", b"")
-                    await self._echoed.wait()
+        client = self._client
+        while client and client is self._client and (self._queue or self._in_flight):
+            await asyncio.sleep(0.005)
+        self._echoed.clear()
+        if client and client is self._client:
+            self.publish(f"{self._status}/echo", b"")
+        while client and client is self._client and not self._echoed.is_set():
+            await asyncio.sleep(0.005)
 
     def unsent(self, topic: str) -> int:
         return sum(waiting == topic for waiting, _ in self._queue)
@@ -253,7 +252,7 @@ class MqttPort:
     def send(self, datagram: Datagram) -> None:
         self._connection.publish(self._outgoing, datagram.payload)
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         counts, unsent = self._connection.counts, self._connection.unsent(self._outgoing)
         refused = {self.receives: dict(counts[self._incoming])} if self._incoming else {}
         return refused | {self.sends: dict(counts[self._outgoing] + Counter(unsent=unsent))}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 
 Deliver = Callable[[Datagram], None]
 Notify = Callable[[str], None]
@@ -23,7 +23,7 @@ class Port(Protocol):
 
     def send(self, datagram: Datagram) -> None: ...
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         """Counts of what the transport itself lost, by link."""
 
     def close(self) -> None: ...
@@ -39,4 +39,4 @@ class Service(Protocol):
         """Wait for the first attempt, and raise RunError if a run cannot start without it."""
 
     async def flush(self) -> None:
-        """Give what is under way a moment to arrive."""
+        """Wait until what is under way has arrived, or cannot. The caller limits the wait."""

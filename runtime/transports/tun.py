@@ -3,7 +3,7 @@
 import asyncio
 import os
 
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.transports.port import Deliver
 
 _BATCH = 256
@@ -37,7 +37,7 @@ class TunPort:
         except OSError:  # corrupted into something that is not IP
             self._refused += 1
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         return {self.sends: {"send_failed": self._refused}}
 
     def close(self) -> None:

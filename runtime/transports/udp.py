@@ -9,7 +9,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from runtime import limits
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.errors import RunError
 from runtime.transports.address import Address
 from runtime.transports.port import Deliver
@@ -40,7 +40,7 @@ class _UdpPort:
             more |= self._read(peer)
         return more
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         dropped = self._dropped_by_closed_sockets + sum(map(_kernel_drops, self._sockets.values()))
         return {self.receives: {"kernel_dropped": dropped}, self.sends: {"send_failed": self._send_failures}}
 
@@ -161,7 +161,7 @@ class Sender(_UdpPort):
     def start(self, deliver: Deliver) -> None:
         """Whatever comes back is left unread."""
 
-    def report(self) -> dict[str, Report]:
+    def report(self) -> dict[str, Counts]:
         return {self.sends: {"send_failed": self._send_failures}}
 
     def send(self, datagram: Datagram) -> None:

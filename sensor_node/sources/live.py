@@ -4,7 +4,7 @@ import numpy as np
 
 from runtime import limits
 from runtime.arrays import Array
-from runtime.core import Datagram, Report
+from runtime.core import Counts, Datagram
 from runtime.devices.intake import ENDED, Intake
 from runtime.model.model import Model
 from sensor_node.settings import SensorSettings
@@ -60,5 +60,5 @@ class LiveSource:
     def drive(self, u: Array) -> None:
         """The actuator's device does that."""
 
-    def report(self) -> Report:
+    def report(self) -> Counts:
         return {"readings": 0} | dict(+self.intake.counts)

@@ -6,7 +6,6 @@ import numpy as np
 
 from runtime import limits
 from runtime.arrays import Array, square_root
-from runtime.core import Report
 from runtime.errors import RunError
 from runtime.model.model import Model
 from runtime.randomness import stream
@@ -80,8 +79,8 @@ class SimulatedSource:
     def drive(self, u: Array) -> None:
         self._plant.drive(u)
 
-    def report(self) -> Report:
-        return {}
+    def report(self) -> None:
+        return None
 
 
 def _largest_state(model: Model) -> float:

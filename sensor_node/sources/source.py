@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from runtime.arrays import Array
-from runtime.core import Report
+from runtime.core import Counts
+from runtime.tables.log import LogReport
+
+SourceReport = LogReport | Counts | None
+"""Of a log; of a live source; or of a simulation, which has nothing to tell."""
 
 
 @dataclass(slots=True)
@@ -25,4 +29,4 @@ class Source(Protocol):
     def drive(self, u: Array) -> None:
         """The input that acted since the step last observed."""
 
-    def report(self) -> Report: ...
+    def report(self) -> SourceReport: ...

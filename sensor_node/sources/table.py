@@ -5,10 +5,9 @@ import numpy as np
 from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
-from runtime.core import Report
 from runtime.errors import InputError
 from runtime.model.model import Model, state_turns
-from runtime.tables.log import Log
+from runtime.tables.log import Log, LogReport
 from sensor_node.settings import SensorSettings
 from sensor_node.sources.source import Observation
 
@@ -33,7 +32,7 @@ class TableSource:
     def drive(self, u: Array) -> None:
         """A log has already happened."""
 
-    def report(self) -> Report:
+    def report(self) -> LogReport:
         return self._report
 
 

@@ -13,7 +13,7 @@ from channel_emulator.settings import LinkSettings
 from channel_emulator.trace import Trace
 from runtime.core import Datagram
 from runtime.errors import InputError
-from runtime.scenario.settings import validate
+from runtime.settings.section import validate
 
 
 def emulate(table, count, seed=1):

@@ -11,7 +11,7 @@ from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from runtime.core import DATA, Datagram
 from runtime.errors import InputError
-from runtime.scenario.settings import validate
+from runtime.settings.section import validate
 from tests.rigs.plants import assert_mean
 
 TIMING = LinkTiming(dt=0.01, slack=0.005)

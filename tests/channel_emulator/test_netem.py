@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from channel_emulator.settings import LinkSettings
 from runtime.errors import InputError
-from runtime.scenario.settings import validate
+from runtime.settings.section import validate
 
 
 def netem(text):

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import BoundedEstimator, BufferedEstimator, InputError, Model
-from runtime.design.guarantee import bound_for, greatest_loss, guarantee, least_recover
-from runtime.design.link import LinkProfile, LossChain
-from runtime.design.riccati import coast, ideal_prior
-from runtime.design.traffic import Traffic
+from farstate.prediction.guarantee import bound_for, greatest_loss, guarantee, least_recover
+from runtime.theory.link import LinkProfile, LossChain
+from runtime.theory.riccati import coast, ideal_prior
+from runtime.theory.traffic import Traffic
 from tests.rigs.conditioning import condition
 from tests.rigs.plants import assert_mean, nees, preset, random_model, simulate
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from estimator_node.bank import Published
-from farstate.assembly import Start, build_estimator
+from farstate.assembly.estimator import build_estimator
+from farstate.assembly.start import Start
 from runtime.core import DATA, Datagram, Notice
 from runtime.wire.codec import Codec
 from runtime.wire.messages import ControlAck, Packet, Sample, Samples

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from farstate.assembly import Start, build_estimator, build_sensor
+from farstate.assembly.estimator import build_estimator
+from farstate.assembly.sensor import build_sensor
+from farstate.assembly.start import Start
 from runtime.core import CONTROL, DATA, DATA_ACK, Datagram, Notice
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Control, Packet

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from farstate.assembly import build_bank
+from farstate.assembly.estimator import build_bank
 from farstate.launch.virtual import run_virtual
 from farstate.launch.watcher import Watcher
 from tests.rigs.virtual import Run, scenario

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import InputError, KalmanEstimator, Model, StationaryEstimator
-from runtime.design.compensation import compensated_filter, hold_spread, reading_spread
-from runtime.design.link import LossChain
+from runtime.theory.compensation import compensated_filter, hold_spread, reading_spread
+from runtime.theory.link import LossChain
 from tests.rigs.plants import (
     assert_mean,
     draw_delays,

@@ -5,7 +5,10 @@ import pytest
 
 from estimator_node.bank import Published
 from estimator_node.timeline import Timeline
-from farstate.assembly import Start, build_channel, build_estimator, build_sensor
+from farstate.assembly.channel import build_channel
+from farstate.assembly.estimator import build_estimator
+from farstate.assembly.sensor import build_sensor
+from farstate.assembly.start import Start
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.wire.codec import BadPacket

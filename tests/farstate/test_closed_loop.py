@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import examples
-from runtime.design.lqr import lqr
 from runtime.errors import InputError
+from runtime.theory.lqr import lqr
 from tests.rigs.plants import assert_mean, nees, preset
 from tests.rigs.virtual import Run
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import farstate as package
-from farstate.design import design
+from farstate.prediction.design import design
 from tests.rigs.processes import farstate, free_addresses, started, summary_of
 from tests.rigs.virtual import Run, scenario
 

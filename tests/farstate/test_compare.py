@@ -151,7 +151,8 @@ def test_runs_are_not_taken_up_once_a_file_that_they_used_has_changed(write, tmp
     path = write("e.toml", EXPERIMENT + 'channel.data.trace = "trace.csv"')
     for done in (0, 24, 12):
         with contextlib.closing(Journal(tmp_path)) as journal:
-            schedule = Schedule(load_experiment(path), journal, live=False)
+            schedule = Schedule(load_experiment(path), live=False)
+            schedule.resume(journal)
             assert schedule.done == done
             carry_out(schedule)
         write("trace.csv", f"delay_ms\n{1 + done}\n")

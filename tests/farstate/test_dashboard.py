@@ -8,7 +8,7 @@ import socket
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from runtime.recording.reader import Recording
+from runtime.files.mcap.reader import Recording
 from tests.rigs.processes import PATIENCE, free_addresses, started, wait_until
 
 NAME = "<img src=x onerror=alert(1)>"

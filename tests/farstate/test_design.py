@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import Model, NackEstimator, examples
-from farstate.design import design, verdicts
+from farstate.prediction.design import design, verdicts
 from tests.rigs.plants import RAMP, assert_mean, nees, squared_errors
 from tests.rigs.processes import farstate, summary_of
 from tests.rigs.virtual import Run, scenario

@@ -32,11 +32,11 @@ def rig(**more):
     return {"model": model, "transport": {"estimator": free_addresses(1)[0]}, **more}
 
 
-def run(coroutine):
-    return asyncio.run(asyncio.wait_for(coroutine, PATIENCE))
+def patiently(coroutine):
+    return asyncio.wait_for(coroutine, PATIENCE)
 
 
-def test_a_program_feeds_a_sensor_and_reads_an_estimate_of_every_step():
+async def test_a_program_feeds_a_sensor_and_reads_an_estimate_of_every_step():
     async def main(scenario):
         steps = []
         async with farstate.EstimatorNode(scenario) as node, farstate.SensorNode(scenario) as sensor:
@@ -54,12 +54,12 @@ def test_a_program_feeds_a_sensor_and_reads_an_estimate_of_every_step():
             feeding.cancel()
         return steps, estimate, node.summary()
 
-    steps, estimate, summary = run(main(rig()))
+    steps, estimate, summary = await patiently(main(rig()))
     assert steps == list(range(steps[0], steps[-1] + 1))
     assert estimate.x == pytest.approx([4.5], abs=0.01) and summary["estimators"]["buffered"]["used"] > 0
 
 
-def test_a_slow_reader_gets_the_newest_estimates_and_the_loop_ends_with_the_steps():
+async def test_a_slow_reader_gets_the_newest_estimates_and_the_loop_ends_with_the_steps():
     async def main(scenario):
         async with (
             farstate.EstimatorNode(scenario, backlog=5) as node,
@@ -70,7 +70,7 @@ def test_a_slow_reader_gets_the_newest_estimates_and_the_loop_ends_with_the_step
             await node.wait()
             return [estimate.step async for estimate in node], node.dropped
 
-    assert run(main(rig(steps=20, sensor={"source": "simulate"}))) == ([15, 16, 17, 18, 19], 15)
+    assert await patiently(main(rig(steps=20, sensor={"source": "simulate"}))) == ([15, 16, 17, 18, 19], 15)
 
 
 def test_a_registered_estimator_that_wraps_ours_gives_our_results():
@@ -115,7 +115,9 @@ def test_a_users_estimator_that_returns_nonsense_is_named():
         farstate.register_estimator("buffered", Broken)
 
 
-def test_a_node_that_is_cancelled_as_it_starts_frees_its_port_and_one_given_arrays_can_be_replayed(tmp_path):
+async def test_a_node_that_is_cancelled_as_it_starts_frees_its_port_and_one_given_arrays_can_be_replayed(
+    tmp_path,
+):
     async def main(scenario):
         task = asyncio.create_task(farstate.EstimatorNode(scenario).__aenter__())
         await asyncio.sleep(0)
@@ -126,5 +128,5 @@ def test_a_node_that_is_cancelled_as_it_starts_frees_its_port_and_one_given_arra
 
     scenario = rig()
     scenario["model"]["A"] = np.array([[0.5]])
-    run(main(scenario))
+    await patiently(main(scenario))
     assert Replay(tmp_path / "r.mcap").scenario.model.A.tolist() == [[0.5]]

@@ -5,7 +5,7 @@ import pytest
 
 from estimator_node.bank import Published
 from farstate import BufferedEstimator, InputError
-from farstate.filtering import LogFilter
+from farstate.launch.filtering import LogFilter
 from tests.rigs.plants import feed, preset
 from tests.rigs.processes import COMMAND, farstate, rows_of
 from tests.rigs.virtual import Run, scenario

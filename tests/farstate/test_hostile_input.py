@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator_node.bank import Published
-from farstate.assembly import BUILDERS, Start
+from farstate.assembly.nodes import BUILDERS
+from farstate.assembly.start import Start
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, Datagram
 from runtime.drivers.virtual import VirtualNetwork
 from tests.rigs.virtual import scenario

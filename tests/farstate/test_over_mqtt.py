@@ -40,7 +40,7 @@ def test_all_four_links_run_over_mqtt_with_a_key_and_every_message_accounted_for
 
 
 @needs_mosquitto
-def test_nodes_started_before_the_broker_outlive_its_restart_and_publish_estimates_on_a_topic(
+async def test_nodes_started_before_the_broker_outlive_its_restart_and_publish_estimates_on_a_topic(
     write, tmp_path
 ):
     async def next_estimate():
@@ -55,7 +55,7 @@ def test_nodes_started_before_the_broker_outlive_its_restart_and_publish_estimat
         for _ in range(2):
             with broker:
                 wait_for_status(tmp_path, "ok")
-                heard = asyncio.run(next_estimate())
+                heard = await next_estimate()
             wait_for_status(tmp_path, "stale")
     rows = {int(row["step"]): row for row in rows_in(tmp_path / "estimates.csv")}
     assert list(rows) == list(range(min(rows), max(rows) + 1))

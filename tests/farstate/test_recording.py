@@ -10,7 +10,7 @@ from channel_emulator.fitting.files import read_measured
 from estimator_node.bank import Published
 from farstate.recording.replay import Replay
 from runtime.errors import InputError
-from runtime.recording.reader import Recording
+from runtime.files.mcap.reader import Recording
 from tests.rigs.processes import PATIENCE, farstate, free_addresses, rows_in, rows_of, started, wait_until
 from tests.rigs.virtual import Run
 
@@ -144,7 +144,7 @@ def test_a_recorded_link_is_the_one_that_was_emulated(write, tmp_path):
 def test_what_is_no_recording_is_refused(write, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="found another kind of file"):
         Recording(write("a.mcap", "step,x\n"))
-    monkeypatch.setattr("runtime.recording.writer.VERSION", 2)
+    monkeypatch.setattr("runtime.files.mcap.writer.VERSION", 2)
     Run(OPEN, tmp_path)
     with pytest.raises(InputError, match="format 2 needs a newer release"):
         Recording(tmp_path / "r.mcap")

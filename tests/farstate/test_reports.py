@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from rich.console import Group
 
-from farstate.cli.compare_view import compare_view
 from farstate.reports.compare_figures import compare_figures
+from farstate.reports.compare_view import compare_view
 from farstate.reports.files import write_comparison
-from farstate.reports.history import FATES, History
 from farstate.reports.page import write_report
 from farstate.reports.run_figures import run_figures
+from farstate.scoring.history import FATES, History
 from tests.rigs.experiments import EXPERIMENT, compare
 from tests.rigs.processes import farstate, rows_in, summary_of
 from tests.rigs.virtual import Run

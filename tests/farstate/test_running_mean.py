@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from farstate.running_mean import Mean
+from farstate.scoring.running_mean import Mean
 
 
 def test_the_standard_error_allows_for_correlation_between_steps():

@@ -1,8 +1,9 @@
 import pytest
 
-from farstate.assembly import BUILDERS, Start
-from farstate.conditions import conditions_of
-from farstate.scenario import load_scenario
+from farstate.assembly.conditions import conditions_of
+from farstate.assembly.nodes import BUILDERS
+from farstate.assembly.start import Start
+from farstate.scenario.scenario import load_scenario
 from runtime.errors import InputError
 from tests.rigs.virtual import scenario
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import InputError
-from farstate.design import design
+from farstate.prediction.design import design
 from tests.rigs.conditioning import condition
 from tests.rigs.plants import assert_mean, nees
 from tests.rigs.processes import summary_of

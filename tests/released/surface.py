@@ -24,9 +24,9 @@ from estimator_node.estimators import ESTIMATORS
 from farstate import examples
 from farstate.cli.app import app
 from farstate.experiments.plan import ExperimentSettings
-from farstate.scenario import ScenarioSettings
+from farstate.scenario.sections import ScenarioSettings
 from runtime.model.presets import PRESETS
-from runtime.scenario.settings import Settings
+from runtime.settings.section import Settings
 from sensor_node.triggers import TRIGGERS
 from tests.rigs.processes import farstate as command
 from tests.rigs.processes import summary_of

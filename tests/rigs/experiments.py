@@ -1,12 +1,9 @@
 """Experiments in the test's own process."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 from farstate.experiments.plan import load_experiment
-from farstate.experiments.results import results, theory_of
+from farstate.experiments.rows import results, theory_of
 from farstate.experiments.schedule import Schedule
-from farstate.experiments.trial import run_batch
-from farstate.experiments.workers import Workers
+from farstate.experiments.workers import this_process
 
 SCENARIO = """
 steps = 60
@@ -25,11 +22,11 @@ EXPERIMENT = f"runs = 12\n[scenario]\nseed = 5{SCENARIO}{VARIANTS}"
 
 def compare(path, **options):
     plan = load_experiment(path, **options)
-    theories, schedule = [theory_of(case) for case in plan.cases], Schedule(plan, None, live=False)
+    theories, schedule = [theory_of(case) for case in plan.cases], Schedule(plan, live=False)
     carry_out(schedule)
     return results(plan, schedule.tallies, theories, live=False)["results"]
 
 
 def carry_out(schedule):
-    with ThreadPoolExecutor(1) as pool:
-        schedule.carry_out(Workers(pool, run_batch, 1), lambda _: None, lambda: False)
+    with this_process() as workers:
+        schedule.carry_out(workers, lambda _: None, lambda: False)

@@ -7,7 +7,7 @@ from pathlib import Path
 from estimator_node.bank import Published
 from farstate.launch.virtual import run_virtual
 from farstate.launch.watcher import Watcher
-from farstate.scenario import Recipe, Scenario
+from farstate.scenario.scenario import Recipe, Scenario
 from sensor_node.core import Truth
 
 

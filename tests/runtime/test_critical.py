@@ -3,9 +3,10 @@ import pytest
 from scipy.linalg import block_diag
 
 from farstate import Model
-from runtime.design import critical, structure
-from runtime.design.link import LossChain
-from runtime.design.riccati import steady_prior
+from farstate.prediction import critical
+from runtime.theory import structure
+from runtime.theory.link import LossChain
+from runtime.theory.riccati import steady_prior
 from tests.rigs.plants import preset
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import farstate
-from runtime import kernels
-from runtime.kernels.delay_buffer import DelayBuffer
+from runtime.estimation import kernels
+from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from tests.rigs.plants import preset
 from tests.rigs.processes import farstate as command
 

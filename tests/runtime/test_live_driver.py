@@ -118,7 +118,7 @@ def test_addresses_default_to_loopback():
         Address.parse("127.0.0.1:70000")
 
 
-def test_replies_are_read_at_once_after_a_send_has_met_a_closed_port():
+async def test_replies_are_read_at_once_after_a_send_has_met_a_closed_port():
     async def exchange(address):
         replies = asyncio.Queue()
         caller = Caller(address, sends=DATA, receives=DATA_ACK)
@@ -130,8 +130,8 @@ def test_replies_are_read_at_once_after_a_send_has_met_a_closed_port():
             late.settimeout(PATIENCE)
             caller.send(Datagram(DATA, b"again"))
             late.sendto(b"reply", late.recvfrom(99)[1])
-            reply = await asyncio.wait_for(replies.get(), 20)
+            reply = await asyncio.wait_for(replies.get(), PATIENCE)
         caller.close()
         return reply.payload
 
-    assert live.run_loop(exchange(Address.parse(free_addresses(1)[0]))) == b"reply"
+    assert await exchange(Address.parse(free_addresses(1)[0])) == b"reply"

@@ -12,10 +12,9 @@ import aiomqtt
 import pytest
 
 from farstate.launch.broker import local_broker, mosquitto, mosquitto_settings
-from runtime.drivers.live import run_loop
+from farstate.scenario.transport import TransportSettings
 from runtime.errors import RunError
-from runtime.scenario.settings import validate
-from runtime.scenario.transport import TransportSettings
+from runtime.settings.section import validate
 from runtime.transports.address import Address
 from runtime.transports.broker import Broker
 from runtime.transports.mqtt import MqttConnection
@@ -48,17 +47,14 @@ async def until(condition):
             await asyncio.sleep(0.02)
 
 
-def first_attempt(broker):
-    async def attempt():
-        async with Client(broker) as client:
-            await client.connection.ready()
-            await client.hears_itself(b"in")
-
-    run_loop(attempt())
+async def first_attempt(broker):
+    async with Client(broker) as client:
+        await client.connection.ready()
+        await client.hears_itself(b"in")
 
 
 @pytest.mark.parametrize("program", [pytest.param(mosquitto(), marks=needs_mosquitto, id="mosquitto"), None])
-def test_messages_arrive_in_order_at_every_qos_on_either_local_broker(program):
+async def test_messages_arrive_in_order_at_every_qos_on_either_local_broker(program):
     async def exchange(broker):
         async with Client(broker) as client:
             await client.connection.ready()
@@ -72,14 +68,14 @@ def test_messages_arrive_in_order_at_every_qos_on_either_local_broker(program):
 
     with local_broker(program) as address:
         for qos in (0, 1, 2):
-            run_loop(exchange(Broker(address, qos, keepalive=60)))
+            await exchange(Broker(address, qos, keepalive=60))
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection(address)
 
 
 @needs_mosquitto
-def test_after_a_restart_it_resubscribes_and_sends_the_newest_of_its_backlog(tmp_path):
-    async def outage(broker):
+async def test_after_a_restart_it_resubscribes_and_sends_the_newest_of_its_backlog(tmp_path):
+    with Mosquitto(tmp_path) as broker:
         async with Client(Broker(broker.address, qos=1, queue=5)) as client:
             await client.hears_itself(b"before")
             broker.kill()
@@ -94,13 +90,10 @@ def test_after_a_restart_it_resubscribes_and_sends_the_newest_of_its_backlog(tmp
             assert client.notices[0].startswith("lost the broker")
             assert client.notices[-1].startswith("connected to the broker")
 
-    with Mosquitto(tmp_path) as broker:
-        run_loop(outage(broker))
-
 
 @needs_mosquitto
-def test_a_frozen_broker_is_noticed_and_used_again_when_it_thaws(tmp_path):
-    async def freeze(broker):
+async def test_a_frozen_broker_is_noticed_and_used_again_when_it_thaws(tmp_path):
+    with Mosquitto(tmp_path) as broker:
         async with Client(Broker(broker.address, keepalive=1)) as client:
             await client.hears_itself(b"before")
             broker.process.send_signal(signal.SIGSTOP)
@@ -108,12 +101,9 @@ def test_a_frozen_broker_is_noticed_and_used_again_when_it_thaws(tmp_path):
             broker.process.send_signal(signal.SIGCONT)
             await client.hears_itself(b"after")
 
-    with Mosquitto(tmp_path) as broker:
-        run_loop(freeze(broker))
-
 
 @needs_mosquitto
-def test_a_retained_message_is_not_taken_for_a_fresh_one(tmp_path):
+async def test_a_retained_message_is_not_taken_for_a_fresh_one(tmp_path):
     async def subscribe_later(address):
         async with aiomqtt.Client(*address) as other:
             await other.publish("t", b"yesterday", qos=1, retain=True)
@@ -123,11 +113,11 @@ def test_a_retained_message_is_not_taken_for_a_fresh_one(tmp_path):
             assert client.connection.counts["t"]["retained"] == 1
 
     with Mosquitto(tmp_path) as broker:
-        run_loop(subscribe_later(broker.address))
+        await subscribe_later(broker.address)
 
 
 @needs_mosquitto
-def test_the_status_topic_tells_of_a_broken_connection_and_of_a_clean_exit(tmp_path):
+async def test_the_status_topic_tells_of_a_broken_connection_and_of_a_clean_exit(tmp_path):
     async def watch(broker):
         async with Client(broker, "watcher", "status/node") as watcher:
             await watcher.connection.ready()
@@ -140,11 +130,11 @@ def test_the_status_topic_tells_of_a_broken_connection_and_of_a_clean_exit(tmp_p
             assert watcher.received == [b"online", b"offline", b"online", b"offline"]
 
     with Mosquitto(tmp_path) as broker:
-        run_loop(watch(Broker(broker.address, keepalive=60)))
+        await watch(Broker(broker.address, keepalive=60))
 
 
 @needs_mosquitto
-def test_the_shipped_configuration_takes_the_right_password_and_a_refusal_is_named(
+async def test_the_shipped_configuration_takes_the_right_password_and_a_refusal_is_named(
     tmp_path, write, monkeypatch
 ):
     subprocess.run(
@@ -156,14 +146,14 @@ def test_the_shipped_configuration_takes_the_right_password_and_a_refusal_is_nam
     with Mosquitto(tmp_path, shipped.replace("/etc/mosquitto", str(tmp_path))) as broker:
         table = {"broker": f"mqtt://{broker.address}", "username_env": "WHO", "password_file": "password"}
         login = validate(TransportSettings, table, tmp_path).login()
-        first_attempt(login)
+        await first_attempt(login)
         with pytest.raises(RunError, match="refuses the login: Not authorized") as caught:
-            first_attempt(replace(login, password="shibboleth"))
+            await first_attempt(replace(login, password="shibboleth"))
     assert "shibboleth" not in str(caught.value) and "open-sesame" not in repr(login)
 
 
 @needs_mosquitto
-def test_tls_checks_the_brokers_certificate_and_shows_the_clients(tmp_path):
+async def test_tls_checks_the_brokers_certificate_and_shows_the_clients(tmp_path):
     make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -days 1"
     subprocess.run(
         [*make.split(), "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", "key", "-out", "cert"],
@@ -176,9 +166,9 @@ def test_tls_checks_the_brokers_certificate_and_shows_the_clients(tmp_path):
     )
     with Mosquitto(tmp_path, f"listener 1883 127.0.0.1\nallow_anonymous true\n{files}") as broker:
         table = {"broker": f"mqtts://{broker.address}", "client_cert_file": "cert", "client_key_file": "key"}
-        first_attempt(validate(TransportSettings, table | {"ca_file": "cert"}, tmp_path).login())
+        await first_attempt(validate(TransportSettings, table | {"ca_file": "cert"}, tmp_path).login())
         with pytest.raises(RunError, match="certificate verify failed"):
-            first_attempt(validate(TransportSettings, table, tmp_path).login())
+            await first_attempt(validate(TransportSettings, table, tmp_path).login())
 
 
 async def trouble_with(serve):
@@ -193,17 +183,17 @@ async def trouble_with(serve):
 @pytest.mark.parametrize(
     ("answer", "said"), [(b"", "closed the connection"), (b"\x20\x02\0\x03", "unavailable")]
 )
-def test_a_broker_that_hangs_up_or_is_unavailable_is_not_blamed_on_the_login(answer, said):
+async def test_a_broker_that_hangs_up_or_is_unavailable_is_not_blamed_on_the_login(answer, said):
     async def serve(reader, writer):
         await reader.read(999)
         writer.write(answer)
         writer.close()
 
-    trouble = run_loop(trouble_with(serve))
+    trouble = await trouble_with(serve)
     assert said in trouble and "password" not in trouble
 
 
-def test_a_reset_behind_unread_messages_is_noticed():
+async def test_a_reset_behind_unread_messages_is_noticed():
     async def serve(reader, writer):
         await reader.read(999)
         writer.write(b"\x20\x02\0\0")
@@ -215,11 +205,11 @@ def test_a_reset_behind_unread_messages_is_noticed():
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         writer.transport.abort()
 
-    assert "lost the broker" in run_loop(trouble_with(serve))
+    assert "lost the broker" in (await trouble_with(serve))
 
 
 @needs_mosquitto
-def test_the_local_broker_and_the_client_both_send_small_messages_at_once():
+async def test_the_local_broker_and_the_client_both_send_small_messages_at_once():
     """Either end's Nagle algorithm would gather a 50 Hz stream into clumps 40 ms apart."""
 
     async def nodelay(broker):
@@ -230,7 +220,7 @@ def test_the_local_broker_and_the_client_both_send_small_messages_at_once():
             )
 
     with local_broker(mosquitto()) as address:
-        assert run_loop(nodelay(Broker(address)))
+        assert await nodelay(Broker(address))
     for settings in (
         mosquitto_settings(address),
         (Path(__file__).parents[2] / "deploy/mosquitto.conf").read_text(),

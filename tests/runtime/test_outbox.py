@@ -1,7 +1,7 @@
 import errno
 import os
 
-from runtime.outbox import Outbox
+from runtime.files.outbox import Outbox
 
 
 def test_a_reader_that_takes_nothing_costs_counted_records_and_no_waiting():
@@ -31,7 +31,7 @@ def test_a_full_disk_leaves_only_whole_records(tmp_path, monkeypatch):
         return written
 
     with (tmp_path / "out").open("wb") as file:
-        monkeypatch.setattr("runtime.outbox.os.write", write_until_full)
+        monkeypatch.setattr("runtime.files.outbox.os.write", write_until_full)
         outbox = Outbox(file.fileno())
         for _ in range(5):
             outbox.put(b"123456789\n")

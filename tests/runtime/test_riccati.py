@@ -4,10 +4,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 from farstate import Model
-from runtime.design.delay_buffer import design_buffer
-from runtime.design.link import LinkProfile, LossChain
-from runtime.design.riccati import ideal_prior, lyapunov, steady_prior
-from runtime.design.traffic import Traffic
+from runtime.theory.delay_buffer import design_buffer
+from runtime.theory.link import LinkProfile, LossChain
+from runtime.theory.riccati import ideal_prior, lyapunov, steady_prior
+from runtime.theory.traffic import Traffic
 from tests.rigs.plants import RAMP, preset, random_model
 
 LINK = Traffic(LinkProfile.from_arrival(RAMP))

@@ -3,8 +3,8 @@ import threading
 
 import pytest
 
+from farstate.scenario.process import ProcessSettings
 from runtime.clocks.steps import Punctuality
-from runtime.scheduling import ProcessSettings
 
 on_linux = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 

@@ -2,7 +2,9 @@
 
 import pytest
 
-from farstate.assembly import Start, build_estimator, build_sensor
+from farstate.assembly.estimator import build_estimator
+from farstate.assembly.sensor import build_sensor
+from farstate.assembly.start import Start
 from runtime.core import ACTUATION, COMMAND, CONTROL, DATA, READING, Datagram, Notice
 from runtime.devices.intake import ENDED
 from runtime.wire.codec import Codec
@@ -61,7 +63,7 @@ def test_garbage_and_floods_are_counted_and_warned_of_once():
     bench = Bench(build_sensor)
     for payload in [b"oops"] * 3 + [b"1"] * 150:
         bench.give(1, READING, payload)
-    assert bench.core.report()["sensors"]["sensor"]["source"] == {
+    assert bench.core.report()["sources"]["sensor"] == {
         "readings": 150,
         "unreadable": 3,
         "too_many": 50,

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import KalmanEstimator, SmartEstimator
-from farstate.assembly import Start, build_sender, build_sensor
+from farstate.assembly.sensor import build_sender, build_sensor
+from farstate.assembly.start import Start
 from runtime.core import DATA, DATA_ACK, Datagram
 from runtime.wire.codec import Codec
 from runtime.wire.messages import DataAck, Packet

@@ -1,0 +1,161 @@
+"""One plant's packets in, and one estimate out for each of its steps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from estimator_node.bank import Bank
+from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
+from estimator_node.report import EstimatorCounts, HealthReport, Hearing
+from estimator_node.timeline import Timeline
+from runtime.clocks.steps import Punctuality, nanoseconds
+from runtime.core import Output
+from runtime.estimation.estimate import Estimate
+from runtime.wire.messages import Data, LocalEstimate, Packet, Samples
+
+_LONGEST_CATCH_UP = 1000  # steps published in arrears when the first packet reveals the timeline
+
+Act = Callable[[Estimate, int, bool], list[Output]]
+"""Is given the first estimator's estimate, the time, and whether its step is long past."""
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """What the estimator node knows of a sensor."""
+
+    name: str
+    wants_acks: bool
+    every: int
+    """Steps between its packets, where that is fixed; otherwise 1."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    dt: float
+    deadline: float
+    """Seconds from a step's sampling to its estimate."""
+    on_arrival: bool = False
+    """Publish sooner, as soon as the step's samples are in."""
+    steps: int | None = None
+    started: int = 0
+
+
+class Stream:
+    """Places packets on the timeline, delivers them to the estimators, and publishes when a step is due.
+
+    It knows nothing of the wire. Without `health` and `act` it does only that.
+    """
+
+    def __init__(
+        self,
+        bank: Bank,
+        timeline: Timeline,
+        schedule: Schedule,
+        sensors: Sequence[Sensor],
+        health: Health | None = None,
+        act: Act | None = None,
+    ) -> None:
+        self.bank, self.timeline = bank, timeline
+        self.step = 0
+        """The next to be published."""
+        self.due: int | None = None
+        """When that will be. None until a packet has shown the timeline, and after the end."""
+        self.finished = False
+        self.punctuality = Punctuality(schedule.dt)
+        self._schedule, self._deadline = schedule, nanoseconds(schedule.deadline)
+        self._sensors, self._health, self._act = sensors, health, act
+        self._first = 0
+        self._heard = [0] * len(sensors)
+        self._plan()
+
+    @property
+    def published(self) -> int:
+        return self.step - self._first
+
+    def place(self, packet: Packet, arrived: int, now: int, outputs: list[Output]) -> int:
+        """Our number for the packet's step. If it moves the timeline, steps may fall due and be published."""
+        grid = self.timeline.grid
+        shift = self.timeline.place(packet, arrived)
+        if grid is not self.timeline.grid:
+            outputs += self._follow_grid(packet.message.step, now, joining=grid is None)
+        return packet.message.step + shift
+
+    def deliver(self, packet: Packet, message: Data, step: int) -> str:
+        """Give the estimators a packet that has been placed at `step`. Returns its fate at the first."""
+        self._heard[packet.sensor] += 1
+        fate = self.bank.deliver(message if step == message.step else _shifted(message, step - message.step))
+        if self._health and fate != "duplicate":
+            late = self.step - step
+            self._health.note(packet, late if late > 0 else 0, self._sensors[packet.sensor].wants_acks)
+        return fate
+
+    def is_ready_early(self, step: int) -> bool:
+        """Whether a packet of `step` was the last that the next estimate had to wait for."""
+        if not self._schedule.on_arrival or step != self.step:
+            return False
+        for index, sensor in enumerate(self._sensors if len(self._sensors) > 1 else ()):
+            newest = self.timeline.newest(index)
+            if newest is None or self.step - newest >= sensor.every:
+                return False
+        return not self.finished
+
+    def tick(self, now: int, in_arrears: bool = False) -> list[Output]:
+        published = self.bank.publish(self.step)
+        self.step += 1
+        self._plan()
+        outputs: list[Output] = [published]
+        if self._act:
+            outputs[:0] = self._act(next(iter(published.estimates.values())), now, in_arrears)
+        if self._health and not self.step % STEPS_BETWEEN_CHECKS:
+            outputs += self._health.check()
+        return outputs
+
+    def close(self) -> None:
+        self.finished, self.due = True, None
+
+    def estimators(self) -> dict[str, EstimatorCounts]:
+        unchecked = HealthReport(recent_nis=None, faults={})
+        return {
+            name: {**counts, **(self._health.report(name) if self._health else unchecked)}
+            for name, counts in self.bank.report().items()
+        }
+
+    def sensors(self) -> dict[str, Hearing]:
+        clocks = self.timeline.report()
+        return {
+            sensor.name: {"heard": self._heard[index], "age": self._age_of(index), "clock": clocks.get(index)}
+            for index, sensor in enumerate(self._sensors)
+        }
+
+    def _age_of(self, sensor: int) -> int | None:
+        newest = self.timeline.newest(sensor)
+        return None if newest is None else max(self.step - 1 - newest, 0)
+
+    def _plan(self) -> None:
+        """Call when the step or the grid has changed."""
+        grid, steps = self.timeline.grid, self._schedule.steps
+        self.finished = steps is not None and self.step >= steps
+        self.due = None if self.finished or grid is None else grid.time_of(self.step) + self._deadline
+
+    def _follow_grid(self, step: int, now: int, joining: bool) -> list[Output]:
+        """Steps that the move makes overdue are not counted as late: the clock was wrong, not we slow."""
+        behind, outputs = self.due is not None and self.due < now, []
+        if joining:
+            self._join(step, now)
+        self._plan()
+        while not behind and self.due is not None and self.due < now:
+            outputs += self.tick(now, in_arrears=True)
+        return outputs
+
+    def _join(self, step: int, now: int) -> None:
+        """Begin at the first step sampled since this node started."""
+        grid = self.timeline.grid
+        assert grid is not None
+        first_heard = min(step, grid.step_at(self._schedule.started) + 1)
+        self._first = self.step = max(0, first_heard, grid.step_at(now) - _LONGEST_CATCH_UP)
+        self.bank.start_at(self._first)
+
+
+def _shifted(message: Data, shift: int) -> Data:
+    if isinstance(message, LocalEstimate):
+        return replace(message, step=message.step + shift)
+    return Samples(tuple(sample._replace(step=sample.step + shift) for sample in message.samples))

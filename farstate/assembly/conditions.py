@@ -1,0 +1,84 @@
+"""From a scenario's links, trigger and controller to the statistics that estimators are designed for."""
+
+from dataclasses import replace
+
+from channel_emulator.profile import Crowding, crowding, profile, usual_delay
+from estimator_node.estimators.settings import Conditions
+from farstate.scenario.scenario import Scenario
+from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse
+from runtime.devices.places import Udp
+from runtime.errors import located
+from runtime.model.model import seen_through
+from runtime.theory.link import LinkProfile, LossChain
+from runtime.theory.traffic import Traffic, all_at_once
+from sensor_node.sender import packet_bytes
+
+
+def conditions_of(scenario: Scenario) -> Conditions:
+    control, model = scenario.control, scenario.measured_model
+    each = [_traffic(scenario, index) for index in range(len(scenario.sensors))]
+    alone = [seen_through(model, sensor.outputs or model.outputs) for sensor in scenario.sensors]
+
+    lost_inputs = _profile(scenario, CONTROL).within(0) if model.inputs else LossChain.independent(0.0)
+    longest, reported = max(traffic.link.delay_quantile(0.999) for traffic in each), False
+    if CONTROL_ACK in scenario.links:
+        reports = _profile(scenario, CONTROL_ACK)
+        longest = max(longest, reports.delay_quantile(0.999) + _usual_burst(reports.chain))
+        reported = reports.arrival(0) == 1
+    settled = control and control.has_law and not control.has_feedback and not isinstance(control.source, Udp)
+    return Conditions(
+        model,
+        each[0] if len(each) == 1 else all_at_once(each),
+        # 99.9% of what arrives, with two steps to spare. At least 10, for links that nobody described.
+        covering_delay=min(max(longest + 2, 10), 1000),
+        control=lost_inputs,
+        inputs_known=control is None or reported or lost_inputs.mean_loss in (0, 1),
+        inputs=control.schedule(model) if control and settled else None,
+        overload=_crowding(scenario, 0).overload if len(each) == 1 else None,
+        alone=tuple(zip(alone, each, strict=True)) if len(each) > 1 else (),
+    )
+
+
+def retry_wait(scenario: Scenario, index: int) -> float:
+    """Seconds. By default a quarter more than a slow round trip, and at least a step."""
+    links = [lane(kind, index) for kind in (DATA, DATA_ACK)]
+    return scenario.sensors[index].retry_after or max(
+        1.25 * sum(usual_delay(scenario.link_settings(link), scenario.timing(link)) for link in links),
+        scenario.model.dt,
+    )
+
+
+def _profile(scenario: Scenario, link: str, sent_late: float = 0.0) -> LinkProfile:
+    with located(f"channel.{kind_of(link)}"):
+        return profile(scenario.link_settings(link), scenario.timing(link), sent_late)
+
+
+def _crowding(scenario: Scenario, index: int) -> Crowding:
+    sensor, data, dt = scenario.sensors[index], lane(DATA, index), scenario.model.dt
+    usual = sensor.trigger.habit(dt, informed=True).usual
+    per_second = (
+        usual.chance / usual.every / dt * (1 - _profile(scenario, data).chain.mean_loss) if usual else 0.0
+    )
+    size = packet_bytes(scenario.model, sensor, keyed=scenario.settings.transport.keyed)
+    return crowding(scenario.link_settings(data), scenario.timing(data), size, per_second)
+
+
+def _traffic(scenario: Scenario, index: int) -> Traffic:
+    sensor, data = scenario.sensors[index], lane(DATA, index)
+    crowded = _crowding(scenario, index)
+    link = _profile(scenario, data, crowded.wait)
+    link = replace(link, chain=link.chain.thinned(crowded.kept), caveats=link.caveats + crowded.caveats)
+    if sensor.retries and sensor.send == "measurement":  # an estimate is resent only until the next is ready
+        wait = retry_wait(scenario, index)
+        link = link.or_else(
+            [_profile(scenario, data, crowded.wait + wait * (retry + 1)) for retry in range(sensor.retries)]
+        )
+    hears_back = sensor.ack and _profile(scenario, reverse(data)).chain.mean_loss < 1
+    habit = sensor.trigger.habit(scenario.model.dt, informed=hears_back or not link.chain.mean_loss)
+    return Traffic(link, habit, sensor.window)
+
+
+def _usual_burst(chain: LossChain) -> int:
+    """The steps for which losses may hold back news that every later packet repeats."""
+    traffic = Traffic(LinkProfile(chain))
+    return next((steps for steps in range(32) if traffic.outage_chance(steps + 1, 0) < 0.001), 32)

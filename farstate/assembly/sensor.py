@@ -1,0 +1,114 @@
+"""Building the sensor node."""
+
+import functools
+from pathlib import Path
+
+from estimator_node.estimators.buffered import BufferedEstimator
+from estimator_node.estimators.smart import SmartEstimator
+from farstate.assembly.conditions import retry_wait
+from farstate.assembly.start import Start, station_for
+from farstate.scenario.scenario import Scenario
+from runtime.arrays import Array
+from runtime.clocks.steps import StepGrid, nanoseconds
+from runtime.devices.formats import write_vector
+from runtime.devices.places import Function
+from runtime.errors import InputError, located
+from runtime.estimation.estimator import Estimator
+from runtime.model.model import seen_through
+from runtime.tables.log import Log
+from sensor_node.actuator import Actuator
+from sensor_node.core import SensorCore
+from sensor_node.group import SensorGroup
+from sensor_node.sender import Sender
+from sensor_node.sources.live import LiveSource
+from sensor_node.sources.simulated import SimulatedPlant, SimulatedSource
+from sensor_node.sources.source import Source
+from sensor_node.sources.table import TableSource
+from sensor_node.unacknowledged import Unacknowledged
+
+_MIRROR_DELAY = 1000  # steps for which an acknowledgement may be under way
+
+
+def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
+    with located(scenario.path):
+        plant = SimulatedPlant(scenario.model, scenario.settings.seed) if scenario.simulated else None
+        parts = {
+            index: (
+                _source(scenario, index, plant),
+                build_sender(scenario, index),
+                _unacknowledged(scenario, index),
+            )
+            for index in scenario.running
+        }
+        steps, grid = scenario.steps, StepGrid(scenario.model.dt, start.time())
+        return SensorGroup(
+            {
+                index: SensorCore(
+                    source,
+                    sender,
+                    station_for(scenario, start, index),
+                    grid,
+                    steps,
+                    unacknowledged,
+                    None if index else _actuator(scenario),
+                    tracing=start.tracing,
+                )
+                for index, (source, sender, unacknowledged) in parts.items()
+            }
+        )
+
+
+def build_sender(scenario: Scenario, index: int = 0) -> Sender:
+    """The sensor's filters are the estimator node's, which is why they are handed in from here."""
+    sensor = scenario.sensors[index]
+    model = seen_through(scenario.model, sensor.outputs or scenario.model.outputs)
+    smart, watches = sensor.send == "estimate", sensor.trigger.watches_error
+    local = (
+        BufferedEstimator(model, max_delay=1) if smart or watches else None
+    )  # a live reading may trail its step
+    mirror: Estimator | None = None
+    if watches:
+        mirror = (
+            SmartEstimator(model) if smart else BufferedEstimator(model, _MIRROR_DELAY, window=sensor.window)
+        )
+    return Sender(model, sensor, scenario.settings.seed, local, mirror)
+
+
+def logged_inputs(scenario: Scenario, log: Log) -> Array | None:
+    """The inputs that the first sensor's log records. A preset's B may go unused; the user's own may not."""
+    names = [scenario.sensors[0].column(name) for name in scenario.model.inputs]
+    if not names or (
+        scenario.settings.model.preset
+        and scenario.settings.model.B is None
+        and not any(map(log.table.has, names))
+    ):
+        return None
+    with located("the model has inputs (B), so the log needs a column for each"):
+        return log.held(names)
+
+
+def _source(scenario: Scenario, index: int, plant: SimulatedPlant | None) -> Source:
+    model, sensor, control = scenario.model, scenario.sensors[index], scenario.control
+    if plant:
+        return SimulatedSource(plant, model, sensor, tells_truth=index == scenario.running[0])
+    if not isinstance(sensor.source, Path):
+        return LiveSource(model, sensor, polled=isinstance(sensor.source, Function))
+    if control and control.has_feedback:
+        raise InputError("control: feedback cannot act on a log; remove it, or simulate the plant")
+    log = scenario.logs[index]
+    return TableSource(model, sensor, log, None if control or index else logged_inputs(scenario, log))
+
+
+def _unacknowledged(scenario: Scenario, index: int) -> Unacknowledged | None:
+    sensor = scenario.sensors[index]
+    wait = nanoseconds(retry_wait(scenario, index)) if sensor.retries else 0
+    return Unacknowledged(sensor.retries, wait) if sensor.ack else None
+
+
+def _actuator(scenario: Scenario) -> Actuator | None:
+    control, inputs = scenario.control, scenario.model.inputs
+    if control is None:
+        return None
+    format = "doubles" if isinstance(control.actuator, Function) else control.actuator_format
+    encode = None if control.actuator is None else functools.partial(write_vector, format, inputs)
+    return Actuator(len(inputs), control.ack, encode)

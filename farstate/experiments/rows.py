@@ -1,0 +1,122 @@
+"""The rows of an experiment's result: measurement beside theory."""
+
+import platform
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from farstate import __version__
+from farstate.assembly.conditions import conditions_of
+from farstate.assembly.nodes import check_nodes
+from farstate.experiments.plan import Case, Experiment
+from farstate.experiments.results import Comparison, Row
+from farstate.experiments.tally import Tally, interval
+from farstate.experiments.trial import bounds_of
+from farstate.prediction.design import verdicts
+from farstate.prediction.results import Verdict
+from farstate.prediction.theories import theory_for
+from runtime.errors import InputError
+
+
+class Theory(NamedTuple):
+    """Of one case, by estimator."""
+
+    verdicts: dict[str, Verdict]
+    within_bound: dict[str, tuple[float, float]]
+
+
+_DOMINANT = 0.2  # of all the error, from one run among many
+_MANY_RUNS = 30
+_CONGESTION_CONTROL = Path("/proc/sys/net/ipv4/tcp_congestion_control")
+
+
+def theory_of(case: Case) -> Theory:
+    """It also builds the nodes, so that a mistake in any case is told before the first run."""
+    scenario = case.scenario
+    try:
+        check_nodes(scenario)
+        theory = Theory(verdicts(scenario), {})
+    except InputError as error:
+        raise InputError(f"{case.label}: {str(error).removeprefix(f'{scenario.path}: ')}") from None
+    for name in bounds_of(scenario):
+        details = theory_for(scenario.estimators[name]).details(conditions_of(scenario))
+        if found := details.get("probability_for_bound"):
+            theory.within_bound[name] = float(found["low"]), float(found["high"])
+    return theory
+
+
+def results(
+    experiment: Experiment, tallies: Sequence[Tally], theories: Sequence[Theory], live: bool
+) -> Comparison:
+    cases, rows = experiment.cases, []
+    for case, tally, theory in zip(cases, tallies, theories, strict=True):
+        first = next(index for index, other in enumerate(cases) if other.shared is case.shared)
+        rows += [_row(case, name, tally, theory, cases[first], tallies[first]) for name in theory.verdicts]
+    return {
+        "title": experiment.title,
+        "version": __version__,
+        "runs": experiment.runs,
+        "warm_up": experiment.warm_up,
+        "seed": cases[0].scenario.settings.seed,
+        "live": live,
+        "notes": list(_notes(cases)),
+        "results": rows,
+    }
+
+
+def _row(case: Case, name: str, tally: Tally, theory: Theory, first: Case, baseline: Tally) -> Row:
+    own, verdict = tally.each("mse", name), theory.verdicts[name]
+    mse, low, high = interval(own)
+    names = list(first.scenario.estimators)
+    rival = name if name in names and case is not first else names[0]
+    is_baseline, other = case is first and name == rival, baseline.each("mse", rival)
+    difference = interval(None if is_baseline or own is None or other is None else own - other)
+    late = tally.each("late_ticks")
+
+    notes = [verdict["advice"]] * (verdict["stable"] is False)
+    if own is not None and len(own) >= _MANY_RUNS and own.max() > _DOMINANT * own.sum():
+        notes.append("one run gave over a fifth of all the error, so the interval is not to be trusted")
+    row: Row = {
+        "variant": case.variant,
+        "estimator": name,
+        "sweep": case.sweep,
+        "mse": mse,
+        "mse_low": low and max(low, 0.0),
+        "mse_high": high,
+        "baseline": None if is_baseline else {"variant": first.variant, "estimator": rival},
+        "difference": difference[0],
+        "difference_low": difference[1],
+        "difference_high": difference[2],
+        "error_p99": tally.error_quantile(name, 0.99),
+        "predicted_mse": verdict["predicted_mse"] if case.scenario.simulated else None,
+        "predicted_is_bound": verdict["predicted_is_bound"] and case.scenario.simulated,
+        "stable": verdict["stable"],
+        "assumes": verdict["assumes"],
+        "mean_trace": tally.mean("mean_trace", name),
+        "nees": tally.mean("nees", name),
+        "age": tally.mean("age", name),
+        "packets_per_second": tally.mean("packets_per_second"),
+        "bytes_per_second": tally.mean("bytes_per_second"),
+        "late_ticks": None if late is None else int(late.sum()),
+        "failed_runs": len(tally.failures),
+        "failure": tally.failures[min(tally.failures)] if tally.failures else None,
+        "notes": notes,
+    }
+    if name in theory.within_bound:
+        within = interval(tally.each("within_bound", name))
+        row["within_bound"], row["within_bound_low"], row["within_bound_high"] = within
+        row["predicted_within_low"], row["predicted_within_high"] = theory.within_bound[name]
+    return row
+
+
+def _notes(cases: Sequence[Case]) -> Iterator[str]:
+    mqtt = [case.scenario for case in cases if case.scenario.settings.transport.kind == "mqtt"]
+    if not all(scenario.at_ip_level for scenario in mqtt):
+        yield (
+            "MQTT messages are dropped whole here, and their bytes are the least that they could be; "
+            'channel.level = "ip" shows what TCP really does'
+        )
+    if any(scenario.at_ip_level for scenario in mqtt) and _CONGESTION_CONTROL.exists():
+        kernel = ".".join(platform.release().split(".")[:2])
+        control = _CONGESTION_CONTROL.read_text().strip()
+        yield f"TCP is that of Linux {kernel}, with {control} congestion control"

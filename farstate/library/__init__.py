@@ -1,0 +1,1 @@
+"""What `import farstate` offers. The commands make the same calls."""

@@ -1,0 +1,121 @@
+"""`farstate.run`, and the part of it that the command shares."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from farstate.launch.virtual import run_virtual
+from farstate.launch.watcher import Watcher
+from farstate.scenario.document import Source
+from farstate.scenario.scenario import Scenario, load_scenario
+from farstate.scoring.history import History
+from farstate.scoring.results import Summary
+from farstate.scoring.track import Track, Tracks
+from runtime import limits
+from runtime.arrays import Array
+from runtime.errors import InputError, RunError
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What came of a run."""
+
+    summary: Summary
+    """As `--json` gives it."""
+    estimates: dict[str, Track]
+    """By the estimator's name."""
+    truth: Array | None
+    """The true states, shape (T, n), with NaN where they are not known. None if they never are."""
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.summary['steps']:,} steps, estimators={tuple(self.estimates)}>"
+
+
+class Running:
+    """All three nodes on this machine. Add to `watcher` whatever is to follow the run, before `carry_out`."""
+
+    def __init__(
+        self, scenario: Scenario, virtual: bool, out: Path | None, warn: Callable[[str], None]
+    ) -> None:
+        self.watcher = Watcher(scenario, out, warn)
+        self._virtual, self._history = virtual, History()
+        if out:
+            self.watcher.tracers.append(self._history.note)
+            self.watcher.board.followers.append(self._history.follow)
+
+    @property
+    def how(self) -> str:
+        scenario, speed = self.watcher.scenario, self.watcher.scenario.recipe.speed
+        if self._virtual:
+            return "on the virtual clock"
+        manner = f" at speed {speed:g}" * (speed != 1) + ", at the IP level" * scenario.at_ip_level
+        return f"three processes over {scenario.settings.transport.kind.upper()}{manner}"
+
+    def carry_out(self, on_progress: Callable[[], None] = lambda: None) -> None:
+        if self._virtual:
+            return run_virtual(self.watcher, on_progress)
+        from farstate.launch.supervisor import run_processes
+
+        return run_processes(self.watcher, on_progress)
+
+    def write_report(self, summary: Summary) -> str | None:
+        """Under `out`, if there is one. Returns a line for the user."""
+        watcher = self.watcher
+        if watcher.out is None:
+            return None
+        from farstate.reports.files import write_run
+        from farstate.reports.run_view import summary_view
+
+        view = summary_view(watcher.scenario.path.name, self.how, summary)
+        with watcher.noting_failure():
+            return write_run(watcher.out, view, watcher.scenario, self._history)
+        return None
+
+
+def run(
+    scenario: Source,
+    virtual: bool = False,
+    *,
+    steps: int | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    speed: float = 1.0,
+    transport: str | None = None,
+) -> Run:
+    """Run a scenario as three processes in real time, or with `virtual` in this one and without waiting.
+
+    The keywords are the options of `farstate run`. Warnings go to the logger "farstate". If the run fails,
+    the RunError has what came of it so far in `.result`.
+    """
+    loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport)
+    tracks = Tracks(loaded.model, loaded.estimators, _length(loaded))
+    job = Running(loaded, virtual, None if out is None else Path(out), logging.getLogger("farstate").warning)
+    job.watcher.board.followers.append(tracks.follow)
+    try:
+        job.carry_out()
+    except KeyboardInterrupt:
+        with contextlib.suppress(InputError):
+            job.watcher.finish()  # so that the files are complete
+        raise
+    summary = job.watcher.finish()
+    job.write_report(summary)
+    result = Run(summary, tracks.estimates, tracks.truth)
+    if job.watcher.failures:
+        raise RunError("; ".join(job.watcher.failures), result)
+    return result
+
+
+def _length(scenario: Scenario) -> int:
+    if scenario.steps is None:
+        raise InputError(f"{scenario.path}: steps: missing; a run that is kept in memory needs an end")
+    n = len(scenario.model.states)
+    size = scenario.steps * len(scenario.estimators) * (8 * n * (n + 1) + 40)
+    if size > limits.TRACK_BYTES:
+        raise InputError(
+            f"{scenario.path}: {scenario.steps:,} steps of estimates would take {size / 2**30:.3g} GiB, "
+            f"and the limit is {limits.TRACK_BYTES // 2**30}; the command writes them to a file instead"
+        )
+    return scenario.steps

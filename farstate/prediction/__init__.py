@@ -1,0 +1,1 @@
+"""`farstate design`: stability and error, worked out before a run."""

@@ -1,0 +1,28 @@
+"""The exact filters: `buffered`, `kalman`, and the one in a smart sensor."""
+
+from dataclasses import replace
+
+from estimator_node.estimators.buffered import BufferedSettings, KalmanSettings
+from estimator_node.estimators.settings import Conditions
+from estimator_node.estimators.smart import SmartSettings
+from farstate.prediction.forecast import Forecast, kalman_forecast, smart_forecast
+from farstate.prediction.theories.theory import Theory
+
+
+class BufferedTheory(Theory[BufferedSettings]):
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        return kalman_forecast(conditions.model, conditions.traffic, max_delay)
+
+
+class KalmanTheory(Theory[KalmanSettings]):
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        return kalman_forecast(conditions.model, replace(conditions.traffic, window=1), max_delay)
+
+
+class SmartTheory(Theory[SmartSettings]):
+    def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
+        return smart_forecast(conditions.model, conditions.traffic, max_delay)
+
+    def assumptions(self, conditions: Conditions) -> list[str]:
+        pessimistic = "the covariance ignores what the trigger's silence implies, so it is pessimistic"
+        return super().assumptions(conditions) + [pessimistic] * (conditions.traffic.habit.usual is None)

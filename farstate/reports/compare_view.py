@@ -1,0 +1,96 @@
+"""The result of `farstate compare`, for people."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+
+from rich.console import Group
+from rich.text import Text
+
+from farstate.experiments.results import Comparison, Row, figure_of
+from farstate.reports.wording import counted, duration, figure, table
+from farstate.scenario.document import value_text
+
+Column = tuple[str, Callable[[Row], str]]
+
+
+def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
+    rows = result["results"]
+    words: list[Column] = [
+        (key.title(), operator.itemgetter(key))
+        for key in ("variant", "estimator")
+        if len({row.get(key) for row in rows}) > 1
+    ]
+    swept = dict.fromkeys(key for row in rows for key in row["sweep"])
+    columns: list[Column] = [
+        *words,
+        *((labels.get(key, key), functools.partial(_swept, key)) for key in swept),
+        ("MSE", lambda row: "failed" if row["failed_runs"] else _spread(row, "mse")),
+        ("Difference", lambda row: _spread(row, "difference", "+")),
+        ("Predicted", _predicted),
+        ("Error\np99", lambda row: figure(row["error_p99"])),
+        ("Age", lambda row: "-" if row["age"] is None else duration(row["age"])),
+        ("Packets\na second", lambda row: figure(row["packets_per_second"])),
+        ("Bytes\na second", lambda row: figure(row["bytes_per_second"])),
+    ]
+    if any("within_bound" in row for row in rows):
+        columns[-7:-2] = [
+            columns[-7],
+            ("Within\nbound", lambda row: figure(row.get("within_bound"))),
+            ("Predicted", _range),
+        ]
+    cells = [[cell(row) for _, cell in columns] for row in rows]
+    how = "over real sockets" if result["live"] else "on the virtual clock"
+    skipped = f", from step {result['warm_up']}" * bool(result["warm_up"])
+    legend = f"± is a 95% interval{skipped}. Differences are from the first variant, paired run by run."
+    if any(row["assumes"] and row["predicted_mse"] for row in rows):
+        legend += " A prediction in brackets assumes what is not so."
+    return Group(
+        Text(f"{result['title']}: {counted(result['runs'], 'run')} of each, {how}", style="bold"),
+        "",
+        table([heading for heading, _ in columns], cells, words=range(len(words))),
+        Text(legend, style="dim"),
+        *_notes(result),
+    )
+
+
+def _swept(key: str, row: Row) -> str:
+    return value_text(row["sweep"].get(key, ""))
+
+
+def _spread(row: Row, key: str, sign: str = "") -> str:
+    """To the second digit of its uncertainty."""
+    value, high = figure_of(row, key), figure_of(row, f"{key}_high")
+    if value is None or high is None:
+        return figure(value)
+    if not 1e-6 < (half := high - value) < 1e6:
+        return figure(value) + f" ± {half:.2g}" * (half > 0)
+    places = max(1 - math.floor(math.log10(half)), 0)
+    return f"{value:{sign},.{places}f} ± {half:,.{places}f}"
+
+
+def _predicted(row: Row) -> str:
+    if row["predicted_mse"] is None:
+        return "unstable" if row["stable"] is False else "-"
+    text = "<" * bool(row["predicted_is_bound"]) + figure(row["predicted_mse"])
+    return f"({text})" if row["assumes"] else text
+
+
+def _range(row: Row) -> str:
+    if "within_bound" not in row:
+        return "-"
+    return f"{figure(row['predicted_within_low'])} to {figure(row['predicted_within_high'])}"
+
+
+def _notes(result: Comparison) -> Sequence[str]:
+    rows, about = result["results"], dict[str, dict[str, None]]()
+    several = len({row["variant"] for row in rows}) > 1
+    for row in rows:
+        for note in filter(None, [*row["assumes"], *row["notes"], row["failure"]]):
+            about.setdefault(note, {})[row["variant"] if several else row["estimator"]] = None
+    notes = [f"Note on {', '.join(names)}: {note}." for note, names in about.items()]
+    notes += [f"Note: {note}." for note in result["notes"]]
+    if late := sum({(row["variant"], str(row["sweep"])): row["late_ticks"] or 0 for row in rows}.values()):
+        notes.append(f"Late on this machine, and caught up: {counted(late, 'tick')}.")
+    return ["", *notes] if notes else []

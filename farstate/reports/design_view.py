@@ -1,0 +1,158 @@
+"""The result of `farstate design`, for people."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from rich.console import Group, RenderableType
+from rich.padding import Padding
+from rich.text import Text
+
+from farstate.prediction.results import Axis, ControlVerdict, Design, EstimatorDesign, Matrix, Point, curve
+from farstate.reports.wording import counted, figure, table
+
+_STYLES = {True: "green", False: "bold red", None: "yellow"}
+_AXES: dict[Axis, str] = {"max_delay": "buffer length", "window": "window"}
+_GAINS_SHOWN = 4
+_WIDEST_MATRIX = 16  # entries; a larger one is left to --json
+
+
+def design_view(title: str, report: Design) -> Group:
+    parts: list[RenderableType] = [Text(title, style="bold"), "", *_setting(report)]
+    if control := report["control"]:
+        parts += ["", _headline("control", control), _indented([f"gain = {_matrix(control['gain'])}"])]
+    for name, entry in report["estimators"].items():
+        label = name if name == entry["kind"] else f"{name} ({entry['kind']})"
+        parts += ["", _headline(label, entry), _indented(list(_estimator(entry)))]
+    if comparisons := [line for entry in report["estimators"].values() for line in _comparisons(entry)]:
+        parts += ["", *dict.fromkeys(comparisons)]
+    for key, heading in _AXES.items():
+        if curves := _curves(report["estimators"], key):
+            parts += ["", Text(f"Mean squared error against {heading}", style="bold"), curves]
+    return Group(*parts)
+
+
+def _setting(report: Design) -> Iterator[RenderableType]:
+    model, link, critical = report["model"], report["link"], report["critical"]
+    radius = model["spectral_radius"]
+    growth = "unstable" if radius > 1 else "marginally stable" if radius == 1 else "stable"
+    if model["min_window"] is not None:
+        sight = f"observable from {counted(model['min_window'], 'sample')}"
+    else:
+        sight = (
+            f"{'unobservable, but detectable' if model['detectable'] else 'undetectable'}: {model['hidden']}"
+        )
+    yield f"The plant is {growth} (spectral radius {radius:.4g}), and {sight}."
+
+    bursts = f" in bursts (fail {link['fail']:.3g}, recover {link['recover']:.3g})" if link["bursty"] else ""
+    delays = link["delay_steps"]
+    late = f"; its delay is {counted(delays['p50'], 'step')} at the median and {delays['p99']} at p99"
+    yield f"The link loses {link['loss']:.1%}{bursts}{late if delays['p99'] else ''}."
+    if report["ideal_mse"] is not None:
+        least = report["least_mse"]
+        floor = f"; on this one nothing can beat {figure(least)}" if least is not None else ""
+        yield f"On a perfect link the mean squared error is {figure(report['ideal_mse'])}{floor}."
+    if radius > 1 and critical["static_gain"] is not None:
+        yield f"Fixed gains need more than {critical['static_gain']:.2%} of the samples."
+        yield "For a moment of the error to be bounded, even a smart sensor needs more than:"
+        rows = [
+            (str(moment["order"]), f"{moment['arrival']:.4f}", figure(moment["poisson_rate"]))
+            for moment in critical["moments"]
+        ]
+        yield _indented([table(("Moment", "Arrival, or recover", "Poisson rate received, per second"), rows)])
+        if not model["non_degenerate"]:
+            yield "Some modes of equal magnitude are not seen in one step, so a Kalman filter may need more."
+
+
+def _headline(label: str, entry: EstimatorDesign | ControlVerdict) -> Text:
+    return Text.assemble((f"{label}: ", "bold"), (entry["advice"], _STYLES[entry["stable"]]))
+
+
+def _estimator(entry: EstimatorDesign) -> Iterator[RenderableType]:
+    if entry["predicted_mse"] is not None:
+        yield (
+            f"Mean squared error {'at most ' * entry['predicted_is_bound']}{figure(entry['predicted_mse'])}, "
+            f"and {figure(entry['predicted_prior_trace'])} one step ahead."
+        )
+    if entry["stable"] and entry.get("min_max_delay"):
+        yield f"It is stable with max_delay = {entry['min_max_delay']} or more."
+    yield from _gains(entry.get("gains"))
+    if "bound_trace" in entry:
+        yield from _guarantees(entry)
+    if "predicted_target_mse" in entry:
+        yield f"The target's mean squared error is {figure(entry['predicted_target_mse'])}."
+    for assumption in entry["assumes"]:
+        yield Text(f"Note: {assumption}.", style="yellow")
+
+
+def _comparisons(entry: EstimatorDesign) -> Iterator[str]:
+    """What is the same for all estimators of a kind."""
+    if errors := entry.get("error_by_compensation"):
+        yield "By compensation: " + ", ".join(f"{kind} {figure(mse)}" for kind, mse in errors.items()) + "."
+        verdicts = {"zero": "Zero beats hold", "hold": "Hold beats zero"}
+        yield verdicts.get(entry["zero_or_hold"], "Neither zero nor hold is better") + " for every target."
+    if (bounds := entry.get("nack_bounds")) and bounds["with_ack"] is not None:
+        span = f"{figure(bounds['lower'])} to {figure(bounds['with_ack'])}"
+        yield f"With acknowledgements the error would be from {span}."
+        if bounds["upper"] is not None:
+            holds = (
+                "an upper bound" if bounds["upper_holds"] else "no bound here, as inputs are lost in bursts"
+            )
+            yield f"A Kalman filter with Q + U/4 gives {figure(bounds['upper'])}, which is {holds}."
+
+
+def _gains(gains: list[Matrix] | dict[str, Matrix] | None) -> Iterator[str]:
+    if isinstance(gains, dict):
+        yield from (f"{name} = {_matrix(gain)}" for name, gain in gains.items())
+    elif gains:
+        for age in [*range(min(len(gains) - 1, _GAINS_SHOWN - 1)), len(gains) - 1]:
+            yield f"K_{age} = {_matrix(gains[age])}"
+        if len(gains) > _GAINS_SHOWN:
+            yield f"--json gives all {len(gains)} gains."
+
+
+def _guarantees(entry: EstimatorDesign) -> Iterator[str]:
+    yield f"After any packet the prior covariance is below M_bar, of trace {figure(entry['bound_trace'])}."
+    if found := entry.get("bound_for_probability"):
+        size = "no finite M" if found["bound"] is None else f"an M of trace {figure(found['bound_trace'])}"
+        yield f"With probability {found['probability']:g} it is below {size}."
+    if chance := entry.get("probability_for_bound"):
+        yield f"It is below your bound with a probability from {chance['low']:.6g} to {chance['high']:.6g}."
+    if link := entry.get("link_for_both"):
+        if link["max_loss"] is None:
+            yield "No link assures your bound, which is not above M_bar; widen the window or raise the bound."
+        else:
+            recover = link["min_recover"]
+            bursts = f", or with this link's fail a recover of at least {recover:.4g}" if recover else ""
+            yield f"Both together need independent loss of at most {link['max_loss']:.2%}{bursts}."
+
+
+def _curves(estimators: Mapping[str, EstimatorDesign], key: Axis) -> RenderableType | None:
+    curves = {
+        name: {point[key]: point for point in points}
+        for name, entry in estimators.items()
+        if len(points := curve(entry, key)) > 1
+        and any(point["predicted_mse"] is not None for point in points)
+    }
+    places = sorted({place for each in curves.values() for place in each})
+    rows = [(str(place), *(_cell(each.get(place)) for each in curves.values())) for place in places]
+    headings = [name + ", at most" * _is_bound(each) for name, each in curves.items()]
+    return _indented([table((key, *headings), rows)]) if curves else None
+
+
+def _is_bound(points: Mapping[int, Point]) -> bool:
+    return any(point["predicted_is_bound"] for point in points.values())
+
+
+def _cell(point: Point | None) -> str:
+    if point is None:
+        return ""
+    return "unstable" if point["stable"] is False else figure(point["predicted_mse"])
+
+
+def _matrix(rows: Sequence[Sequence[float]]) -> str:
+    if len(rows) * len(rows[0]) > _WIDEST_MATRIX:
+        return f"a {len(rows)} by {len(rows[0])} matrix; see --json"
+    return "[" + ", ".join("[" + ", ".join(f"{value:.6g}" for value in row) + "]" for row in rows) + "]"
+
+
+def _indented(parts: Sequence[RenderableType]) -> RenderableType:
+    return Padding(Group(*parts), (0, 0, 0, 2), expand=False)

@@ -1,0 +1,150 @@
+"""The summary of a run, for people."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from farstate.reports.wording import counted, duration, figure, ratio, reasons, table
+from farstate.scoring.results import EstimatorSummary, LinkSummary, Summary, numbers_of
+from runtime.core import Counts
+from runtime.tables.log import LogReport
+
+_ENOUGH_STEPS = 100
+_MARGIN = 0.15
+
+
+def summary_view(name: str, how: str, summary: Summary) -> Group:
+    length = f"{counted(summary['steps'], 'step')} of {duration(summary['dt'])}, " if summary["steps"] else ""
+    parts: list[RenderableType] = [Text(f"{name}: {length}{how}", style="bold")]
+    estimators = summary["estimators"]
+    if estimators:
+        parts += ["", _errors(summary), Text(_legend(summary), style="dim")]
+    if summary["links"]:
+        parts += ["", links_view(summary["links"])]
+    receivers: dict[str, EstimatorSummary | LinkSummary] = {**estimators} | {
+        f"{name} link": counts for name, counts in summary["links"].items() if "rejected" in counts
+    }
+    if receivers:
+        rows = [
+            (name, f"{entry['used']:,}", reasons(entry["rejected"]) or "none")
+            for name, entry in receivers.items()
+        ]
+        parts += ["", table(("Packets of", "Used", "Rejected"), rows, words=(0, 2))]
+    if remarks := list(_remarks(summary)):
+        parts += ["", *remarks]
+    return Group(*parts)
+
+
+def links_view(links: Mapping[str, LinkSummary]) -> RenderableType:
+    main = ("sent", "dropped", "delivered", "bytes")
+    rows = [
+        (
+            name,
+            *(f"{counts[key]:,}" if key in counts else "-" for key in main),
+            reasons({key: count for key, count in counts.items() if key not in (*main, "used")}),
+        )
+        for name, counts in zip(links, map(numbers_of, links.values()), strict=True)
+    ]
+    if not any(row[-1] for row in rows):
+        return table(("Link", *map(str.title, main)), [row[:-1] for row in rows])
+    return table(("Link", *map(str.title, main), "Also"), rows, words=(0, 5))
+
+
+def source_remark(label: str, source: LogReport | Counts) -> str:
+    if "rows" not in source:
+        return f"{label}: {reasons(source) or 'no readings'}."
+    facts = (
+        (source["rows"], counted(source["rows"], "row")),
+        (source["empty_steps"], counted(source["empty_steps"], "step") + " without one"),
+        (source["rows_sharing_a_step"], f"{source['rows_sharing_a_step']:,} sharing a step"),
+        (source["rows_out_of_order"], f"{source['rows_out_of_order']:,} out of order"),
+        (source["max_rounding"], f"times rounded by up to {duration(source['max_rounding'])}"),
+    )
+    return f"{label}: {'; '.join(text for amount, text in facts if amount)}."
+
+
+def _errors(summary: Summary) -> RenderableType:
+    rows = [
+        (
+            name,
+            _measured(entry),
+            _predicted(entry, summary),
+            _root(entry["mean_trace"] if entry["mse"] is None else entry["claimed_mse"]),
+            ratio(entry["nees"]),
+            ratio(entry["nis"]),
+            _verdict(entry, summary["steps"]),
+        )
+        for name, entry in summary["estimators"].items()
+    ]
+    headings = ("Estimator", "RMS error", "Predicted", "Claimed", "NEES", "NIS", "Covariance")
+    return table(headings, rows, words=(0, 6))
+
+
+def _root(square: float | None) -> str:
+    return figure(None if square is None else math.sqrt(max(square, 0)))
+
+
+def _measured(entry: EstimatorSummary) -> str:
+    if entry["mse_error"] is None or not entry["mse"]:
+        return figure(entry["rms"])
+    return f"{figure(entry['rms'])} ±{entry['mse_error'] / entry['mse'] / 2:3.0%}"
+
+
+def _predicted(entry: EstimatorSummary, summary: Summary) -> str:
+    if entry["stable"] is False:
+        return "unstable"
+    if entry["mse"] is not None and summary["scored_states"] != summary["states"]:
+        return "-"  # it is for all states, and would not compare
+    return ("<" if entry["predicted_is_bound"] else "") + _root(entry["predicted_mse"])
+
+
+def _verdict(entry: EstimatorSummary, steps: int) -> str:
+    """A covariance is honest unless it is off by a good margin, and by more than chance explains."""
+    honesty = entry["nis"] if entry["nees"] is None else entry["nees"]
+    if entry["status"] == "diverged":
+        return "diverged"
+    if honesty is None or steps < _ENOUGH_STEPS:
+        return "too little data"
+    chance = entry["nees_error"] or math.sqrt(2 / max(entry["used"], 1))
+    if abs(honesty - 1) <= min(max(_MARGIN, 3 * chance), 1):
+        return "honest"
+    return "cautious" if honesty < 1 else "overconfident"
+
+
+def _legend(summary: Summary) -> str:
+    states = summary["scored_states"]
+    error = f"Error is over {', '.join(states)}." if states else "With no truth, the error is unknown."
+    return f"{error} NEES and NIS are 1 when the covariance is honest."
+
+
+def _remarks(summary: Summary) -> Iterator[str]:
+    for name, sensor in summary["sensors"].items():
+        if sensor["source"]:
+            yield source_remark(f"Source of {name}", sensor["source"])
+        if sensor["heard"] == 0:
+            yield f"Nothing was heard from {name}."
+        if clock := sensor["clock"]:
+            trip = (
+                f"round trip {duration(clock['round_trip'])}" if clock["round_trip"] else "seen one way only"
+            )
+            drift = f"drift {clock['drift_ppm']:+.0f} ppm"
+            yield f"Clock of {name}: offset {clock['offset']:+,.4f} s, {drift}, {trip}."
+    if summary["controller"] is not None:
+        yield source_remark("Outside controller", summary["controller"])
+    if summary["changes"]:
+        yield "The link was changed during the run, so the predictions do not hold."
+    notes: dict[str, list[str]] = {}
+    for name, entry in summary["estimators"].items():
+        for assumption in entry["assumes"]:
+            notes.setdefault(assumption, []).append(name)
+    yield from (f"Note on {', '.join(names)}: {note}." for note, names in notes.items())
+    things = {"sensor": "sample", "channel": "packet", "estimator": "tick"}
+    late = [
+        f"{counted(timing['late'], thing)} (by up to {duration(timing['worst_lateness'])})"
+        for node, thing in things.items()
+        if (timing := summary["timing"].get(node)) and timing["late"]
+    ]
+    if late:
+        yield f"Late on this machine, and caught up: {', '.join(late)}."

@@ -1,0 +1,142 @@
+"""Sections of a scenario that are each sound, and make no sense together."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+
+from estimator_node.controller import ControlSettings
+from estimator_node.estimators import ESTIMATORS
+from estimator_node.estimators.settings import EstimatorSettings
+from farstate.scenario.output import OutputSettings
+from farstate.scenario.sections import ScenarioSettings
+from farstate.scenario.transport import TransportSettings
+from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
+from runtime.devices.places import Serial, Stream, Topic, Udp
+from runtime.errors import InputError, located, suggest
+from runtime.model.model import Model
+from sensor_node.sender import packet_bytes
+from sensor_node.settings import SensorSettings
+
+
+def check_sensors(model: Model, sensors: Sequence[SensorSettings]) -> None:
+    for index, sensor in enumerate(sensors):
+        sensor.check_against(model)
+        for other in sensors[:index]:
+            pair = f"the sensors {other.name!r} and {sensor.name!r}"
+            for output in model.outputs:
+                if sensor.measures(output) and other.measures(output):
+                    raise InputError(
+                        f"{pair} both measure {output!r}; list each one's outputs, with a row of C for each"
+                    )
+            if sensor.simulated != other.simulated:
+                raise InputError(
+                    f"of {pair}, one is simulated and one is real; they must watch the same plant"
+                )
+            if sensor.source == other.source and isinstance(sensor.source, Stream | Serial | Udp):
+                raise InputError(f"{pair} read the same source; make them one sensor, or give each its own")
+            if sensor.truth and other.truth:
+                raise InputError(f"{pair} both have a truth; keep one")
+
+
+def check_control(
+    model: Model, control: ControlSettings | None, deadline: float, sensors: Sequence[SensorSettings]
+) -> None:
+    if control is None:
+        return
+    if not model.inputs:
+        raise InputError("control: the model has no inputs; give it B, or remove [control]")
+    if deadline >= model.dt:
+        raise InputError(
+            f"deadline: expected less than dt = {model.dt:g} s, so that an input can arrive "
+            f"before the next step; found {deadline:g} s"
+        )
+    actuator = control.actuator
+    for source in (sensor.source for sensor in sensors):
+        if isinstance(source, Udp) and source in (actuator, control.source):
+            raise InputError(
+                f"control: {source.address} is where the sensor listens for readings; use another port"
+            )
+        same_device = (
+            isinstance(source, Serial) and isinstance(actuator, Serial) and source.device == actuator.device
+        )
+        if same_device and source != actuator:
+            raise InputError(
+                "control.actuator: the sensor opens this device at another baud; make them equal"
+            )
+
+
+def check_estimators(
+    model: Model, estimators: Mapping[str, EstimatorSettings], sensors: Sequence[SensorSettings]
+) -> None:
+    for name, settings in estimators.items():
+        kind = ESTIMATORS.kind_of(settings)
+        with located(f"estimator {name!r}"):
+            if len(sensors) > 1 and not settings.fuses:
+                *most, last = (kind for kind, entry in ESTIMATORS.kinds.items() if entry.fuses)
+                raise InputError(f"{kind} takes one sensor; with several, use {', '.join(most)} or {last}")
+            for send in {sensor.send for sensor in sensors} - {settings.takes}:
+                fitting = next(kind for kind, entry in ESTIMATORS.kinds.items() if entry.takes == send)
+                raise InputError(
+                    f"{kind} cannot use the {send}s that the sensor sends; "
+                    f'set [sensor] send = "{settings.takes}"'
+                    + f', or use kind = "{fitting}"'
+                    * (len(sensors) == 1)
+                )
+            settings.check(model, sensors[0].window)
+
+
+def check_outputs(
+    outputs: Sequence[OutputSettings], estimators: Collection[str], transport: TransportSettings
+) -> None:
+    for index, output in enumerate(outputs):
+        if output.estimator is not None and output.estimator not in estimators:
+            raise InputError(
+                f"output: no estimator {output.estimator!r}; {suggest(output.estimator, estimators)}"
+            )
+        if isinstance(output.to, Topic) and transport.kind != "mqtt" and transport.broker is None:
+            raise InputError("output: a topic needs a broker; set transport.broker")
+        if isinstance(output.to, Path | Stream) and any(output.to == other.to for other in outputs[:index]):
+            raise InputError("output: two write to the same place; keep one")
+
+
+def check_packets(model: Model, sensors: Sequence[SensorSettings], transport: TransportSettings) -> None:
+    for sensor in sensors:
+        size, most = packet_bytes(model, sensor, keyed=transport.keyed, largest=True), transport.max_datagram
+        if size > most:
+            raise InputError(
+                f"a packet may take {size:,} bytes, and transport.max_datagram is {most:,}; "
+                "send less, or raise that and accept that IP will split packets"
+            )
+
+
+def check_ip_level(settings: ScenarioSettings, links: Collection[str], speed: float) -> None:
+    control, channel = settings.control, settings.channel
+    places: list[object] = [*(s.source for s in settings.sensor), *(output.to for output in settings.output)]
+    places += [control.source, control.actuator] if control else []
+    if settings.transport.broker or any(isinstance(place, Udp | Topic) for place in places):
+        raise InputError("the nodes are on a network of their own, and can reach no broker or udp:// address")
+    if speed != 1:
+        raise InputError("the kernel's timers do not follow --speed; leave that out")
+    if any(sensor.channel.model_fields_set for sensor in settings.sensor):
+        raise InputError("all sensors share one link; remove their own")
+    for link, carrier in ((CONTROL, DATA_ACK), (CONTROL_ACK, DATA)):
+        if link in links and getattr(channel, link) != getattr(channel, carrier):
+            raise InputError(f"{link} travels with {carrier}; give channel.{link} the same settings")
+
+
+def idle_links(model: Model, settings: ScenarioSettings) -> Iterator[str]:
+    """A warning for each link that is impaired, but carries nothing. One file may serve several set-ups."""
+    control, channel, reasons = settings.control, settings.channel, {}
+    if control is None:
+        lack = "there is no [control]" if model.inputs else "the model has no inputs (B)"
+        reasons = dict.fromkeys((CONTROL, CONTROL_ACK), lack)
+        if (
+            model.inputs and not settings.sensor[0].simulated
+        ):  # it gives the chance that a logged input was lost
+            del reasons[CONTROL]
+    elif not control.ack:
+        reasons[CONTROL_ACK] = "control.ack is false"
+    if channel.level != "ip" and not settings.transport.channel and not any(s.ack for s in settings.sensor):
+        reasons[DATA_ACK] = "no sensor has ack = true"
+    for link, reason in reasons.items():
+        if getattr(channel, link).model_fields_set:
+            yield f"channel.{link} carries nothing, since {reason}"

@@ -1,0 +1,218 @@
+"""A whole scenario: every node's section, checked against the others."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from channel_emulator.settings import LinkSettings
+from channel_emulator.timing import LinkTiming
+from estimator_node.estimators import ESTIMATORS
+from estimator_node.estimators.smart import SmartSettings
+from estimator_node.sinks.rows import columns
+from farstate.scenario import consistency
+from farstate.scenario.document import Source, open_source
+from farstate.scenario.sections import ScenarioSettings, SensorTable
+from runtime import limits
+from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse, sensor_of
+from runtime.devices.places import Function, Stream, Udp
+from runtime.errors import InputError, located, suggest
+from runtime.model.model import Model, seen_through
+from runtime.model.names import check_distinct
+from runtime.settings.section import Own, validate
+from runtime.tables.log import Log, on_one_timeline
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a scenario is made from, as plain data that can go to another process."""
+
+    path: Path
+    document: Mapping[str, Any]
+    speed: float = 1.0
+    only_sensor: str | None = None
+
+
+class Scenario:
+    """Files that the scenario names are read when first needed, so a host needs only those its node uses."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        if not limits.SLOWEST_SPEED <= recipe.speed <= limits.FASTEST_SPEED:
+            span = f"{limits.SLOWEST_SPEED:g} to {limits.FASTEST_SPEED:g}"
+            raise InputError(f"--speed: expected {span}, found {recipe.speed:g}")
+        self.recipe = recipe
+        self.path = recipe.path
+        with located(self.path):
+            self.settings = settings = validate(ScenarioSettings, recipe.document, recipe.path.parent)
+            self.model: Model = settings.model.built
+            self.control = settings.control
+            self.deadline = settings.deadline or self.model.dt / 2
+            self.sensors = _named(settings.sensor)
+            self.running = self._choose(recipe.only_sensor)
+            """The places of the sensors that a sensor node is to run."""
+            entries = settings.estimator
+            if "estimator" not in settings.model_fields_set and self.sensors[0].send == "estimate":
+                entries = [SmartSettings()]
+            names = [entry.name or ESTIMATORS.kind_of(entry) for entry in entries]
+            self.estimators = dict(zip(names, entries, strict=True))
+            check_distinct(names, "estimators")
+            check_distinct(columns(self.model), "columns of the estimates")
+
+            consistency.check_sensors(self.model, self.sensors)
+            measured = [name for sensor in self.sensors for name in sensor.outputs or self.model.outputs]
+            self.measured_model = seen_through(self.model, measured)
+            consistency.check_control(self.model, self.control, self.deadline, self.sensors)
+            consistency.check_estimators(self.measured_model, self.estimators, self.sensors)
+            consistency.check_outputs(settings.output, names, settings.transport)
+            consistency.check_packets(self.model, self.sensors, settings.transport)
+            if self.at_ip_level:
+                with located('channel.level = "ip"'):
+                    consistency.check_ip_level(settings, self.links, recipe.speed)
+
+    @property
+    def links(self) -> list[str]:
+        """The links that always carry something."""
+        names = [
+            lane(kind, index)
+            for index, sensor in enumerate(self.sensors)
+            for kind in ([DATA, DATA_ACK] if sensor.ack else [DATA])
+        ]
+        if self.control:
+            names += [CONTROL, CONTROL_ACK] if self.control.ack else [CONTROL]
+        return names
+
+    @property
+    def lanes(self) -> list[str]:
+        """The links that get ports. They come in pairs, one each way."""
+        return [
+            link for name in self.links if kind_of(name) in (DATA, CONTROL) for link in (name, reverse(name))
+        ]
+
+    def link_settings(self, link: str) -> LinkSettings:
+        own = getattr(self.sensors[sensor_of(link)].channel, kind_of(link), None)
+        settings: LinkSettings = own or getattr(self.settings.channel, kind_of(link))
+        return settings
+
+    def timing(self, link: str) -> LinkTiming:
+        dt, external = self.model.dt, self.control and isinstance(self.control.source, Udp)
+        to_act = (dt - self.deadline) / (2 if external else 1)  # an outside controller may use the first half
+        slack = {DATA: self.deadline, DATA_ACK: dt, CONTROL: to_act, CONTROL_ACK: self.deadline}
+        return LinkTiming(dt, slack[kind_of(link)])
+
+    @property
+    def simulated(self) -> bool:
+        return self.sensors[0].simulated
+
+    @property
+    def has_devices(self) -> bool:
+        """Whether a real device or an outside program takes part."""
+        control = self.control
+        return any(sensor.live for sensor in self.sensors) or bool(
+            control and (control.actuator or isinstance(control.source, Udp))
+        )
+
+    @property
+    def has_truth(self) -> bool:
+        return self.simulated or any(sensor.truth for sensor in self.sensors)
+
+    @property
+    def at_ip_level(self) -> bool:
+        return self.settings.channel.level == "ip"
+
+    @property
+    def prints_estimates(self) -> bool:
+        return any(isinstance(output.to, Stream) for output in self.settings.output)
+
+    @cached_property
+    def logs(self) -> dict[int, Log]:
+        """The logs that running sensors have as their sources, by the sensor's place."""
+        with located("sensor.source"):
+            logs = {
+                index: self.sensors[index].read_log(source, self.model)
+                for index in self.running
+                if isinstance(source := self.sensors[index].source, Path)
+            }
+            return dict(zip(logs, on_one_timeline(list(logs.values())), strict=True))
+
+    @property
+    def steps(self) -> int | None:
+        """The length of the run: as asked, but no longer than the logs if there is nothing else."""
+        ends = [self.settings.steps]
+        if all(isinstance(self.sensors[index].source, Path) for index in self.running):
+            ends.append(max(log.length for log in self.logs.values()))
+        return min((end for end in ends if end is not None), default=None)
+
+    @property
+    def endless(self) -> bool:
+        ending = all(isinstance(sensor.source, Path | Stream) for sensor in self.sensors)
+        return self.settings.steps is None and not ending
+
+    @property
+    def registered_kinds(self) -> list[str]:
+        """Those that this program has registered, and no other process knows."""
+        sections = [*self.estimators.values(), *(sensor.trigger for sensor in self.sensors)]
+        return [s.kind for s in sections if isinstance(s, Own) and not isinstance(s.factory, Function)]
+
+    def check_portable(self) -> None:
+        for kind in self.registered_kinds:
+            raise InputError(
+                f"the kind {kind!r} is registered in this process, and the run is in others; "
+                'run on the virtual clock, or write it as "python:module:name"'
+            )
+
+    def doubts(self) -> list[str]:
+        """Warnings of settings that have no effect."""
+        return list(consistency.idle_links(self.model, self.settings))
+
+    def with_seed(self, seed: int) -> "Scenario":
+        """It shares the files that have been read."""
+        other = copy.copy(self)
+        other.settings = self.settings.model_copy(update={"seed": seed})
+        other.recipe = replace(self.recipe, document={**self.recipe.document, "seed": seed})
+        return other
+
+    def _choose(self, name: str | None) -> list[int]:
+        names = [sensor.name for sensor in self.sensors]
+        if name is not None and name not in names:
+            raise InputError(f"no sensor {name!r}; {suggest(name, names)}")
+        return [index for index in range(len(names)) if name in (None, names[index])]
+
+
+def load_scenario(
+    source: Source,
+    *,
+    speed: float = 1.0,
+    steps: int | None = None,
+    seed: int | None = None,
+    transport: str | None = None,
+    ip: bool = False,
+    record: Path | None = None,
+    only_sensor: str | None = None,
+    default_output: Mapping[str, Any] | None = None,
+) -> Scenario:
+    """Read a scenario, with the command line's settings in place of its own."""
+    path, document = open_source(source)
+    document |= {key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None}
+    if transport is not None and isinstance(document.setdefault("transport", {}), dict):
+        document["transport"]["kind"] = transport
+    if ip and isinstance(document.setdefault("channel", {}), dict):
+        document["channel"]["level"] = "ip"
+    if record and isinstance(document.setdefault("recording", {}), dict):
+        document["recording"]["to"] = str(record.absolute())
+    if default_output is not None:
+        document.setdefault("output", dict(default_output))
+    return Scenario(Recipe(path, document, speed, only_sensor))
+
+
+def _named(sensors: list[SensorTable]) -> list[SensorTable]:
+    if len(sensors) > 1:
+        sensors = [
+            sensor
+            if "name" in sensor.model_fields_set
+            else sensor.model_copy(update={"name": f"sensor{number}"})
+            for number, sensor in enumerate(sensors, start=1)
+        ]
+    check_distinct([sensor.name for sensor in sensors], "sensors")
+    return sensors

@@ -1,0 +1,1 @@
+"""What came of a run: its errors, its course and its summary."""

@@ -1,0 +1,70 @@
+"""The summary of a run, as `--json` gives it. docs/commands.md has the meaning of each key."""
+
+from typing import NotRequired, TypedDict
+
+from channel_emulator.core import ChangeReport
+from estimator_node.report import EstimatorCounts, Hearing
+from runtime.core import Counts, Timing
+from sensor_node.sources.source import SourceReport
+
+
+class ScoreReport(TypedDict):
+    mse: float | None
+    mse_error: float | None
+    rms: float | None
+    claimed_mse: float | None
+    mean_trace: float | None
+    nees: float | None
+    nees_error: float | None
+    scored_steps: int
+    status: str
+    target_mse: NotRequired[float | None]
+
+
+class Expected(TypedDict):
+    stable: bool | None
+    predicted_mse: float | None
+    predicted_is_bound: bool
+    assumes: list[str]
+
+
+class ScoredCounts(ScoreReport, EstimatorCounts): ...
+
+
+class EstimatorSummary(ScoredCounts, Expected): ...
+
+
+class SensorSummary(Hearing):
+    source: SourceReport
+
+
+class LinkSummary(TypedDict, total=False):
+    """A link has the counts of the nodes that took part, and its transport may add others."""
+
+    sent: int
+    dropped: int
+    delivered: int
+    bytes: int
+    used: int
+    rejected: Counts
+
+
+class Summary(TypedDict):
+    steps: int
+    late_ticks: int
+    dt: float
+    seed: int
+    timing: dict[str, Timing]
+    sensors: dict[str, SensorSummary]
+    controller: Counts | None
+    links: dict[str, LinkSummary]
+    probe_replies: int
+    changes: list[ChangeReport]
+    states: list[str]
+    scored_states: list[str]
+    estimators: dict[str, EstimatorSummary]
+
+
+def numbers_of(link: LinkSummary) -> Counts:
+    """All but `rejected`."""
+    return {key: count for key, count in link.items() if isinstance(count, int)}

@@ -1,0 +1,141 @@
+"""Scoring estimates against the truth, many steps at a time, since most of the cost is per call."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimator_node.bank import Published
+from farstate.scoring.results import ScoreReport
+from farstate.scoring.running_mean import Mean
+from runtime.arrays import Array, nearest_turn
+from runtime.core import Event
+from runtime.estimation.estimate import Estimate
+from runtime.model.model import Model, state_turns
+from sensor_node.core import Truth
+
+_UNMATCHED = 100_000  # steps kept while one of the two streams waits for the other
+_BLOCK = 256
+_BLOCK_WITHOUT_TRUTH = 16  # then it is in the estimator's own process, where a long pause makes a tick late
+
+
+@dataclass
+class Score:
+    trace: Mean = field(default_factory=Mean)
+    squared_error: Mean = field(default_factory=Mean)
+    claimed: Mean = field(default_factory=Mean)
+    nees: Mean = field(default_factory=Mean)
+    target_error: Mean = field(default_factory=Mean)
+    status: str = "waiting"
+
+    def note(self, estimates: Sequence[Estimate], truths: Array | None) -> None:
+        """The error is over whichever states the truth has at each step."""
+        P = np.array([estimate.P for estimate in estimates])
+        variances, n = P.diagonal(0, 1, 2), P.shape[1]
+        self.trace.extend(variances.sum(axis=1))
+        self.status = estimates[-1].status
+        if truths is None:
+            return
+        known = ~np.isnan(truths[:, :n])
+        errors, scored = np.where(known, [e.x for e in estimates] - truths[:, :n], 0), known.any(axis=1)
+        self.squared_error.extend((errors**2).sum(axis=1)[scored])
+        self.claimed.extend((variances * known).sum(axis=1)[scored])
+        self.nees.extend(*_normalised(errors[scored], (P * known[:, None] * known[:, :, None])[scored]))
+        if truths.shape[1] > n:
+            misses = np.array([estimate.z for estimate in estimates]) - truths[:, n:]
+            self.target_error.extend(np.nansum(misses**2, axis=1)[~np.isnan(misses).all(axis=1)])
+
+    def report(self) -> ScoreReport:
+        mse = self.squared_error.value
+        report: ScoreReport = {
+            "mse": mse,
+            "mse_error": self.squared_error.error,
+            "rms": None if mse is None else math.sqrt(mse),
+            "claimed_mse": self.claimed.value,
+            "mean_trace": self.trace.value,
+            "nees": self.nees.value,
+            "nees_error": self.nees.error,
+            "scored_steps": self.squared_error.weight,
+            "status": self.status,
+        }
+        if self.target_error.weight:
+            report["target_mse"] = self.target_error.value
+        return report
+
+
+class Scoreboard:
+    """Pairs estimates with the truth. Each comes in order of step, and either may lead."""
+
+    def __init__(self, model: Model, names: Iterable[str], expects_truth: bool) -> None:
+        self.steps = 0
+        self.warm_up = 0
+        """Steps before this one are not scored."""
+        self.followers: list[Callable[[Sequence[Published], Array | None], None]] = []
+        """Each is given every block of estimates that is scored, with the truth `facing` the first's."""
+        self._scores = {name: Score() for name in names}
+        self._states, self._turns = model.states, state_turns(model)
+        self._unknown = np.full(len(model.states) + len(model.targets), np.nan)
+        self._scored = np.zeros(len(model.states), dtype=bool)
+        self._truths: dict[int, Array] = {}
+        self._newest_truth = -1
+        self._waiting: list[Published] = []
+        self._expects_truth = expects_truth
+        self._block = _BLOCK if expects_truth else _BLOCK_WITHOUT_TRUTH
+
+    @property
+    def scored_states(self) -> list[str]:
+        return [name for name, scored in zip(self._states, self._scored, strict=True) if scored]
+
+    def note(self, event: Event) -> None:
+        if isinstance(event, Published):
+            self.steps += 1
+            self._waiting.append(event)
+            if not self.steps % self._block:
+                self._score(everything=len(self._waiting) > _UNMATCHED)
+        elif isinstance(event, Truth) and self._expects_truth:
+            self._truths[event.step], self._newest_truth = event.values, event.step
+            self._truths.pop(event.step - _UNMATCHED, None)
+
+    def report(self, *, final: bool = True) -> dict[str, ScoreReport]:
+        """Until it is `final`, estimates go on waiting for their truth."""
+        self._score(everything=final)
+        return {name: score.report() for name, score in self._scores.items()}
+
+    def _score(self, *, everything: bool) -> None:
+        count = len(self._waiting)
+        if count and self._expects_truth and not everything:
+            count = max(self._newest_truth - self._waiting[0].step + 1, 0)
+        ready, self._waiting = self._waiting[:count], self._waiting[count:]
+        if ready and ready[0].step < self.warm_up:
+            ready = [published for published in ready if published.step >= self.warm_up]
+        if not ready:
+            return
+        truths = None
+        if self._expects_truth:
+            truths = np.array([self._truths.pop(published.step, self._unknown) for published in ready])
+            self._scored |= ~np.isnan(truths[:, : len(self._states)]).all(axis=0)
+        for name, score in self._scores.items():
+            estimates = [published.estimates[name] for published in ready]
+            score.note(estimates, None if truths is None else self.facing(estimates, truths))
+        if self.followers and truths is not None:
+            truths = self.facing([next(iter(published.estimates.values())) for published in ready], truths)
+        for follow in self.followers:
+            follow(ready, truths)
+
+    def facing(self, estimates: Sequence[Estimate], truths: Array) -> Array:
+        """The truth, with each angle in the same turn as its estimate."""
+        if not self._turns.any():
+            return truths
+        states, targets = np.split(truths, [len(self._turns)], axis=1)
+        return np.hstack([nearest_turn(states, np.array([e.x for e in estimates]), self._turns), targets])
+
+
+def _normalised(errors: Array, P: Array) -> tuple[Array, Array]:
+    """Each step's e' P^-1 e and its degrees of freedom, over the directions in which P is not zero."""
+    scale = np.sqrt(np.maximum(P.diagonal(0, 1, 2), 0))
+    scale[scale <= 1e-12 * scale.max(axis=1, keepdims=True)] = np.inf
+    variances, axes = np.linalg.eigh(P / scale[:, None] / scale[:, :, None])
+    kept, along = variances > 1e-10, np.einsum("si,sij->sj", errors / scale, axes)
+    with np.errstate(over="ignore"):
+        return (along**2 / np.where(kept, variances, np.inf)).sum(axis=1), kept.sum(axis=1)

@@ -1,1 +1,0 @@
-"""Off-line mathematics: gains, stability and predicted error."""

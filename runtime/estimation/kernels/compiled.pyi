@@ -1,0 +1,3 @@
+from runtime.estimation.kernels.delay_buffer import DelayBuffer
+
+class CompiledBuffer(DelayBuffer): ...

@@ -1,0 +1,241 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
+"""The common path of `DelayBuffer`, compiled. Whatever is unusual goes back to the methods in numpy."""
+
+cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.long cimport PyLong_AsLongLongAndOverflow
+from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from cpython.type cimport PyType_GenericAlloc
+from libc.math cimport INFINITY, NAN, exp, fabs, log, rint
+from libc.string cimport memcpy, memset
+
+import numpy as np
+
+from runtime import limits
+from runtime.estimation.estimate import Estimate
+from runtime.estimation.kernels import mixture, reference
+from runtime.estimation.kernels.delay_buffer import DelayBuffer
+from runtime.estimation.kernels.mixture import Mixture
+
+cnp.import_array()
+
+cdef long long STEP_GAP = limits.STEP_GAP
+cdef type ESTIMATE = Estimate
+
+
+cdef void* data(object array) except NULL:
+    if not cnp.PyArray_CheckExact(array) or not cnp.PyArray_IS_C_CONTIGUOUS(<cnp.ndarray>array):
+        raise TypeError("the kernels need contiguous arrays")
+    return cnp.PyArray_DATA(<cnp.ndarray>array)
+
+
+include "matrices.pxi"
+include "steps.pxi"
+include "mixtures.pxi"
+
+
+cdef inline long long whole(object value) noexcept:
+    """The value of a Python or numpy integer; negative for anything else."""
+    cdef int overflow = 0
+    if type(value) is int or type(value) is INT64:
+        return PyLong_AsLongLongAndOverflow(value, &overflow)
+    return -1
+
+
+cdef object INT64 = np.int64
+
+
+cdef bint unpack(object y, int m, double* values) noexcept:
+    """True if `y` is plainly m floats."""
+    cdef int i
+    cdef cnp.ndarray array
+    if cnp.PyArray_CheckExact(y):
+        array = <cnp.ndarray>y
+        if cnp.PyArray_NDIM(array) != 1 or cnp.PyArray_DIM(array, 0) != m:
+            return False
+        if cnp.PyArray_TYPE(array) != cnp.NPY_DOUBLE or not cnp.PyArray_ISBEHAVED_RO(array):
+            return False
+        for i in range(m):
+            values[i] = (<double*>cnp.PyArray_GETPTR1(array, i))[0]
+    elif (type(y) is list or type(y) is tuple) and len(y) == m:
+        for i in range(m):
+            if not isinstance(y[i], float):
+                return False
+            values[i] = y[i]
+    elif m == 1 and isinstance(y, float):
+        values[0] = y
+    else:
+        return False
+    return True
+
+
+cdef object fresh(int dimensions, int n, const double* source):
+    cdef cnp.npy_intp[2] shape = [n, n]
+    cdef cnp.ndarray array = cnp.PyArray_EMPTY(dimensions, shape, cnp.NPY_DOUBLE, 0)
+    copy(n * n if dimensions == 2 else n, source, <double*>cnp.PyArray_DATA(array))
+    return array
+
+
+cdef class Kernels:
+    cdef public long long max_delay, reach, stale_after, open, changed, latest
+    cdef public object refilter
+    cdef Rings rings
+    cdef double* settled
+    cdef list arrays  # those that `rings` points into
+
+    def relocate(self):
+        cdef Rings* r = &self.rings
+        system, evidence, beliefs = self.system, self.evidence, self.beliefs
+        r.m, r.n = system.C.shape
+        r.rows, r.evidence_slots, r.belief_slots = evidence.readings.shape[1], evidence.slots, beliefs.slots
+        r.start, r.ceiling, r.correlated = beliefs.start, system.ceiling, system.correlated
+        r.diverged, r.applied_probability = system.diverged, evidence.applied_probability
+        self.arrays = []
+        r.A, r.C = self.constant(system.A), self.constant(system.C)
+        r.Q, r.R = self.constant(system.Q), self.constant(system.R)
+        r.x0, r.P0 = self.constant(beliefs.x0), self.constant(beliefs.P0)
+        r.gains = NULL if self.gains is None else self.constant(self.gains)
+        r.turns = self.constant(system.turns) if system.has_angles else NULL
+        r.outlying = self.constant(system.outlying)
+        if r.correlated:
+            J = system.N @ np.linalg.pinv(system.R, hermitian=True)
+            r.J, r.decorrelated_A = self.constant(J), self.constant(system.A - J @ system.C)
+            r.decorrelated_Q = self.constant(system.Q - J @ system.N.T)
+
+        r.readings, r.counts = <double*>self.shared(evidence.readings), <long long*>self.shared(evidence.counts)
+        r.drive, r.applied = <double*>self.shared(evidence.drive), <double*>self.shared(evidence.applied)
+        r.heard = <unsigned char*>self.shared(evidence.heard)
+        r.x, r.P = <double*>self.shared(beliefs.x), <double*>self.shared(beliefs.P)
+        r.innovations = <double*>self.shared(beliefs.innovations)
+        self.settled = <double*>self.shared(self.settled_innovations)
+
+        cdef int size = max(r.n, r.m) * max(r.n, r.m)
+        r.T = <double*>self.shared(np.zeros(8 * size))
+        r.CP, r.S, r.K, r.U = r.T + size, r.T + 2 * size, r.T + 3 * size, r.T + 4 * size
+        r.some_C, r.some_R, r.some_K = r.T + 5 * size, r.T + 6 * size, r.T + 7 * size
+        if size * r.n >= LARGE:
+            load_blas()
+
+    cdef void* shared(self, object array) except NULL:
+        self.arrays.append(array)
+        return data(array)
+
+    cdef double* constant(self, object array) except NULL:
+        return <double*>self.shared(np.ascontiguousarray(array, dtype=np.float64))
+
+    def offer(self, step, index, y):
+        return self.keep(whole(step), whole(index), y, self.max_delay)
+
+    def store(self, step, index, y):
+        return "used" if self.keep(whole(step), whole(index), y, self.reach) else DelayBuffer.store(self, step, index, y)
+
+    cdef bint keep(self, long long step, long long index, object y, long long reach) noexcept:
+        """True if it is in time, there is room, and it has something new and nothing infinite."""
+        cdef Rings* r = &self.rings
+        cdef double values[MOST]
+        cdef int i, new = 0
+        if step < max(self.open - reach, r.start) or step - self.open >= r.evidence_slots - r.belief_slots + 1:
+            return False
+        if step - self.open > STEP_GAP or not 0 <= index < r.rows or not unpack(y, r.m, values):
+            return False
+        cdef long long slot = step % r.evidence_slots
+        cdef double* row = r.readings + (slot * r.rows + index) * r.m
+        for i in range(r.m):
+            if fabs(values[i]) > MAGNITUDE:
+                return False
+        for i in range(r.m):
+            if row[i] != row[i] and values[i] == values[i]:
+                row[i] = values[i]
+                new += 1
+        if not new:
+            return False
+        r.counts[slot] = max(r.counts[slot], index + 1)
+        r.heard[slot] = True
+        self.changed = min(self.changed, step)
+        if self.latest < step < self.open:
+            self.latest = step
+        return True
+
+    def estimate(self, wanted):
+        cdef Rings* r = &self.rings
+        cdef long long step = whole(wanted) if type(wanted) is int else -1
+        cdef int i
+        if not max(self.open - 1, r.start) <= step <= self.open + STEP_GAP:
+            return None
+        if self.changed <= step < self.open:
+            self.filter(self.changed, step)
+            self.changed = self.open
+        while self.open <= step:
+            self.close_step()
+            if self.open < step:
+                PyErr_CheckSignals()
+        cdef long long slot = step % r.belief_slots
+        cdef const double* P = r.P + slot * r.n * r.n
+        status = "waiting" if self.latest < 0 else "stale" if step - self.latest > self.stale_after else "ok"
+        for i in range(r.n):
+            if P[i * r.n + i] >= r.diverged:
+                status = "diverged"
+        age = None if self.latest < 0 else step - self.latest
+        estimate = PyType_GenericAlloc(ESTIMATE, 0)  # its __init__ would take longer than a small filter step
+        estimate.x, estimate.P = fresh(1, r.n, r.x + slot * r.n), fresh(2, r.n, P)
+        estimate.step, estimate.status, estimate.age, estimate.z, estimate.Pz = wanted, status, age, None, None
+        return estimate
+
+    cpdef kalman_pass(self, long long first, long long last):
+        cdef long long step
+        for step in range(first, last + 1):
+            if not filter_step(&self.rings, step, NULL, True):
+                reference.kalman_pass(self.system, self.evidence, self.beliefs, step, step)
+
+    def mixture_step(self, long long step, before, double fail, double recover, int memory):
+        after = None
+        if step != self.rings.start:
+            after = advance_mixture(&self.rings, step, before, fail, recover, memory)
+        return DelayBuffer.mixture_step(self, step, before, fail, recover, memory) if after is None else after
+
+    cdef void filter(self, long long first, long long last) except *:
+        cdef Rings* r = &self.rings
+        cdef long long step, oldest = last - self.reach
+        if self.refilter is not None:
+            self.refilter(first, last)
+        elif r.gains == NULL:
+            Kernels.kalman_pass(self, first, last)
+        else:
+            for step in range(max(oldest, r.start), last + 1):
+                if not filter_step(r, step, r.gains + (last - step) * r.n * r.m, step == oldest):
+                    reference.static_gain_step(self.system, self.evidence, self.beliefs, self.gains, step, last)
+
+    cdef void close_step(self) except *:
+        cdef Rings* r = &self.rings
+        cdef long long i, step = self.open
+        cdef double* innovations = r.innovations + step % r.belief_slots * 2
+        for i in range(2):
+            self.settled[i] += innovations[i]
+            innovations[i] = 0
+        self.filter(self.changed, step)
+        if r.heard[step % r.evidence_slots]:
+            self.latest = step
+        self.open = self.changed = step + 1
+        cdef long long slot = (self.open + r.evidence_slots - r.belief_slots) % r.evidence_slots
+        for i in range(r.counts[slot] * r.m):
+            r.readings[slot * r.rows * r.m + i] = NAN
+        memset(r.drive + slot * r.n, 0, r.n * sizeof(double))
+        r.counts[slot], r.applied[slot], r.heard[slot] = 0, NAN, False
+
+
+class CompiledBuffer(Kernels, DelayBuffer):
+    def __getstate__(self):
+        names = ("max_delay", "reach", "stale_after", "open", "changed", "latest", "refilter")
+        return vars(self) | {name: getattr(self, name) for name in names}
+
+    def __setstate__(self, state):
+        for name, value in state.items():
+            setattr(self, name, value)
+        self.relocate()
+
+    def __reduce__(self):
+        return _blank, (), self.__getstate__()
+
+
+def _blank():
+    return CompiledBuffer.__new__(CompiledBuffer)

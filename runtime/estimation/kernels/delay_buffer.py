@@ -1,0 +1,157 @@
+"""The steps that can still change: what is known of each, and the passes that filter them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from runtime import limits
+from runtime.arrays import Array
+from runtime.estimation.estimate import Estimate, Status
+from runtime.estimation.kernels import mixture, reference
+from runtime.estimation.kernels.buffers import Beliefs, Evidence, System
+from runtime.estimation.kernels.mixture import Mixture
+from runtime.model.model import Model
+
+USED = "used"
+
+
+class DelayBuffer:
+    """The rules, in numpy. The compiled kernels take over the common path of some methods.
+
+    Steps are filtered by `refilter(first, last)` if that is set, else with `gains` if those are, and else
+    by the Kalman filter.
+    """
+
+    def __init__(
+        self, model: Model, max_delay: int, window: int, stale_after: int, applied_probability: float
+    ) -> None:
+        self.max_delay = max_delay
+        self.reach = max_delay + window - 1
+        """Steps back to the oldest sample of the latest packet."""
+        self.stale_after = stale_after
+        slots = self.reach + 3  # the steps that can still change, the open one, and a checkpoint before them
+        self.system = System(model)
+        self.evidence = Evidence(slots, model, applied_probability)
+        self.beliefs = Beliefs(slots, model)
+        self.open = 0
+        """The first step not yet estimated."""
+        self.changed = 0
+        """The oldest step whose checkpoint is out of date."""
+        self.latest = -1
+        """The newest estimated step that has data."""
+        self.infinite_values = 0
+        self.settled_innovations = np.zeros(2)
+        self.refilter: Callable[[int, int], None] | None = None
+        self.gains: Array | None = None
+        self.relocate()
+
+    def relocate(self) -> None:
+        """Call after any array is replaced."""
+
+    def offer(self, step: object, index: object, y: object) -> bool:
+        """A short cut for a packet of one sample. After False nothing has happened, so use `store`."""
+        return False
+
+    def store(self, step: int, index: int, y: Array) -> str:
+        fate = self.admit(step, self.reach)
+        if fate != USED:
+            return fate
+        usable = np.abs(y) <= limits.MAGNITUDE
+        if not usable.all():
+            infinite = np.count_nonzero(np.abs(y) > limits.MAGNITUDE)
+            self.infinite_values += int(infinite)
+            if not usable.any():
+                return "not_finite" if infinite else "empty"
+
+        evidence = self.evidence
+        if index >= evidence.readings.shape[1]:
+            evidence.deepen(min(2 * index, limits.READINGS_PER_STEP))
+            self.relocate()
+        slot = step % evidence.slots
+        row = evidence.readings[slot, index]
+        new = usable & np.isnan(row)
+        if not new.any():
+            return "duplicate"
+        row[new] = y[new]
+        evidence.counts[slot] = max(evidence.counts[slot], index + 1)
+        self.note_data(step)
+        return USED
+
+    def admit(self, step: int, reach: int) -> str:
+        """Make sure that `step` has a slot, if it is at most `reach` steps before the open one."""
+        if step < max(self.open - reach, self.beliefs.start):
+            return "too_late"
+        if step > self.open + limits.STEP_GAP:
+            return "too_early"
+        oldest = self.open - self.beliefs.slots + 1
+        if step - oldest >= self.evidence.slots:
+            self.evidence.lengthen(2 * (step - oldest), oldest)
+            self.relocate()
+        return USED
+
+    def note_data(self, step: int) -> None:
+        self.evidence.heard[step % self.evidence.slots] = True
+        self.changed = min(self.changed, step)
+        if self.latest < step < self.open:
+            self.latest = step
+
+    def estimate(self, step: int) -> Estimate | None:
+        """None, and nothing done, unless `step` is an int from the last one estimated to STEP_GAP beyond."""
+        if (
+            type(step) is not int
+            or not max(self.open - 1, self.beliefs.start) <= step <= self.open + limits.STEP_GAP
+        ):
+            return None
+        if self.changed <= step < self.open:
+            self._filter(self.changed, step)
+            self.changed = self.open
+        while self.open <= step:
+            self._close_step()
+        slot = step % self.beliefs.slots
+        x, P = self.beliefs.x[slot].copy(), self.beliefs.P[slot].copy()
+        age = None if self.latest < 0 else step - self.latest
+        return Estimate(step, x, P, self._status(P, age), age)
+
+    def prior(self, step: int) -> tuple[Array, Array]:
+        return reference.prior(self.system, self.evidence, self.beliefs, step)
+
+    def kalman_pass(self, first: int, last: int) -> None:
+        reference.kalman_pass(self.system, self.evidence, self.beliefs, first, last)
+
+    def mixture_step(self, step: int, before: Mixture, fail: float, recover: float, memory: int) -> Mixture:
+        """From the mixture of the step before (at the first step, the prior) to this one's.
+
+        A negative `memory` merges nothing.
+        """
+        if step != self.beliefs.start:
+            before = mixture.predict(self.system, self.evidence, step - 1, before, fail, recover)
+        beliefs, slot = self.beliefs, step % self.beliefs.slots
+        after, beliefs.innovations[slot] = mixture.update(self.system, self.evidence, step, before, memory)
+        beliefs.x[slot], beliefs.P[slot] = after.moments()
+        return after
+
+    def _filter(self, first: int, last: int) -> None:
+        if self.refilter is not None:
+            self.refilter(first, last)
+        elif self.gains is not None:  # every step has aged, and so changed its gain, whatever `first` is
+            reference.static_gain_pass(self.system, self.evidence, self.beliefs, self.gains, last)
+        else:
+            self.kalman_pass(first, last)
+
+    def _close_step(self) -> None:
+        step = self.open
+        innovations = self.beliefs.innovations[step % self.beliefs.slots]
+        self.settled_innovations += innovations
+        innovations[:] = 0
+        self._filter(self.changed, step)
+        if self.evidence.heard[step % self.evidence.slots]:
+            self.latest = step
+        self.open = self.changed = step + 1
+        self.evidence.clear((self.open - self.beliefs.slots) % self.evidence.slots)
+
+    def _status(self, P: Array, age: int | None) -> Status:
+        if P.diagonal().max() >= self.system.diverged:
+            return "diverged"
+        if age is None:
+            return "waiting"
+        return "stale" if age > self.stale_after else "ok"

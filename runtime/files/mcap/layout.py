@@ -1,0 +1,44 @@
+"""What a recording holds, and what its files are called."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+VERSION = 1
+METADATA = "farstate"
+MAGIC = b"\x89MCAP0\r\n"
+
+Fields = Mapping[str, object]
+"""The type of each field of a topic: the name of a JSON type, or a whole schema."""
+
+DATAGRAMS, TICKS, INPUTS = "/datagrams", "/ticks", "/inputs"
+PACKETS, TRUTH, CHANGES = "/packets", "/truth", "/changes"
+ESTIMATES = "/estimates/"
+"""Followed by the estimator's name."""
+
+FIELDS: dict[str, Fields] = {
+    DATAGRAMS: {
+        "clock": "integer",
+        "link": "string",
+        "payload": {"type": "string", "contentEncoding": "base64"},
+        "authentic": "boolean",
+    },
+    TICKS: {"clock": "integer", "end": "boolean"},
+    INPUTS: {"step": "integer", "u": {"type": "array", "items": {"type": "number"}}},
+    PACKETS: dict.fromkeys(("step", "sensor", "session", "sequence"), "integer")
+    | {"fate": "string", "delay": "number"},
+    CHANGES: {"time": "number", "loss": "number", "delay": "number", "cut": "boolean"},
+}
+
+
+def part_path(first: Path, number: int) -> Path:
+    """recording.mcap, recording.1.mcap, recording.2.mcap, ..."""
+    return first.with_name(f"{first.stem}.{number}{first.suffix}") if number else first
+
+
+def parts_of(first: Path) -> list[int]:
+    """The numbers of those that exist, in order."""
+    pattern = re.compile(rf"{re.escape(first.stem)}(?:\.([1-9][0-9]*))?{re.escape(first.suffix)}")
+    return sorted(
+        int(match[1] or 0) for path in first.parent.iterdir() if (match := pattern.fullmatch(path.name))
+    )

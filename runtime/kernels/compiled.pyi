@@ -1,3 +1,0 @@
-from runtime.kernels.delay_buffer import DelayBuffer
-
-class CompiledBuffer(DelayBuffer): ...

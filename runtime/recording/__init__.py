@@ -1,1 +1,0 @@
-"""Recordings in MCAP. docs/recording.md describes their contents."""

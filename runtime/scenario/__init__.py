@@ -1,1 +1,0 @@
-"""Reading scenario files. Each node defines its own sections with these parts."""

@@ -1,0 +1,1 @@
+"""Parts for describing a table of settings. `farstate.scenario` puts the tables together."""

@@ -1,0 +1,1 @@
+"""The mathematics from which nodes work out their gains."""
