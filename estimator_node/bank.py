@@ -41,14 +41,18 @@ class Bank:
         self.notices: list[Notice] = []
         self._warned: set[str] = set()
 
-    def deliver(self, message: Data) -> str:
-        """Give a packet to every estimator. Returns its fate at the first."""
+    def deliver(self, message: Data, excused: bool = False) -> str:
+        """Give a packet to every estimator. Returns its fate at the first.
+
+        If it is `excused`, its lateness says nothing of the link, and gets no warning.
+        """
         first = None
         for name, estimator in self.estimators.items():
             fate = estimator.deliver(message)
             first = first or fate
             if fate == "too_late":
-                self._warn(_too_late(name, estimator))
+                if not excused:
+                    self._warn(_too_late(name, estimator))
             elif fate in _REMEDIES:
                 self._warn(_REMEDIES[fate])
         if estimator.infinite_values:
@@ -70,9 +74,10 @@ class Bank:
     def acknowledge(self, step: int, applied: bool) -> list[str]:
         return [estimator.acknowledge(step, applied) for estimator in self.estimators.values()]
 
-    def start_at(self, step: int) -> None:
+    def start_at(self, step: int, look_back: int = 0) -> None:
+        """Each takes packets of up to `look_back` steps before, as far as its buffer reaches."""
         for estimator in self.estimators.values():
-            estimator.start_at(step)
+            estimator.start_at(max(step - min(look_back, estimator.max_delay), 0))
 
     def publish(self, step: int) -> Published:
         estimates = {}

@@ -91,9 +91,11 @@ class EstimatorCore:
                 raise BadPacket("after_end")
             admitted = self._admission.admit(arrival)
         except BadPacket as bad:
-            if bad.reason == "replayed":  # it may be an honest retry, whose first acknowledgement was lost
+            reason = bad.reason
+            if reason == "replayed":  # it may be an honest retry, whose first acknowledgement was lost
                 outputs += self._replies.acknowledge(arrival, now, used=False)
-            self._refuse(arrival, bad.reason, outputs)
+                reason = "duplicate" if self._stream.may_be_retry(arrival.packet) else reason
+            self._refuse(arrival, reason, outputs)
             return []
         if self._stream.timeline.is_foreign(arrival.packet):
             outputs += self._replies.probe(arrival, now)

@@ -5,13 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estimator_node.gate import Seen
 from estimator_node.report import HealthReport
 from runtime import limits
 from runtime.arrays import Array
 from runtime.core import Notice
 from runtime.estimation.estimator import Estimator
-from runtime.wire.messages import Packet
 
 STEPS_BETWEEN_CHECKS = 50
 _EVIDENCE = 200  # components of readings, or packets, that one verdict rests on
@@ -31,7 +29,6 @@ class Health:
         """Packets since the last verdict on the link, by their delay in steps."""
         self._estimators = estimators
         self._judges_noise = judges_noise
-        self._seen: dict[int, tuple[int, Seen]] = {}
         self._steps = 0
         self._innovations = {name: np.zeros(2) for name in estimators}
         self._recent_nis: dict[str, float] = {}
@@ -39,16 +36,9 @@ class Health:
         self._faults: dict[tuple[str, str], str] = {}
         self._told: set[tuple[str, str]] = set()
 
-    def note(self, packet: Packet, steps_late: int, may_repeat: bool) -> None:
-        """Count a packet that the estimators did not know for a duplicate."""
-        if not (may_repeat and self._is_retry(packet)):
-            self._lateness[steps_late] += 1
-
-    def _is_retry(self, packet: Packet) -> bool:
-        """A copy that comes too late looks like any late packet to an estimator."""
-        session, seen = self._seen.get(packet.sensor, (None, Seen()))
-        self._seen[packet.sensor] = packet.session, (seen := seen if session == packet.session else Seen())
-        return not seen.note(packet.sequence)
+    def note(self, steps_late: int) -> None:
+        """Count a packet that has come for the first time."""
+        self._lateness[steps_late] += 1
 
     def check(self) -> list[Notice]:
         """Call every STEPS_BETWEEN_CHECKS steps."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from estimator_node.bank import Bank
+from estimator_node.gate import Seen
 from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
 from estimator_node.report import EstimatorCounts, HealthReport, Hearing
 from estimator_node.timeline import Timeline
@@ -26,6 +27,7 @@ class Sensor:
     wants_acks: bool
     every: int
     """Steps between its packets, where that is fixed; otherwise 1."""
+    retries: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Schedule:
     """Publish sooner, as soon as the step's samples are in."""
     steps: int | None = None
     started: int = 0
+    resumes: bool = True
+    """False only to replay a recording by release 0.1.0, which began at the step of its first packet."""
 
 
 class Stream:
@@ -64,6 +68,7 @@ class Stream:
         self._schedule, self._deadline = schedule, nanoseconds(schedule.deadline)
         self._sensors, self._health, self._act = sensors, health, act
         self._first = 0
+        self._seen: dict[int, tuple[int, Seen]] = {}  # by sensor: its session, and the numbers heard of that
         self._heard = [0] * len(sensors)
         self._plan()
 
@@ -82,11 +87,17 @@ class Stream:
     def deliver(self, packet: Packet, message: Data, step: int) -> str:
         """Give the estimators a packet that has been placed at `step`. Returns its fate at the first."""
         self._heard[packet.sensor] += 1
-        fate = self.bank.deliver(message if step == message.step else _shifted(message, step - message.step))
-        if self._health and fate != "duplicate":
-            late = self.step - step
-            self._health.note(packet, late if late > 0 else 0, self._sensors[packet.sensor].wants_acks)
+        excused = (self._sensors[packet.sensor].wants_acks and self._is_retry(packet)) or step < self._first
+        message = message if step == message.step else _shifted(message, step - message.step)
+        fate = self.bank.deliver(message, excused)
+        if self._health and not excused and fate != "duplicate":
+            self._health.note(self.step - step if self.step > step else 0)
         return fate
+
+    def may_be_retry(self, packet: Packet) -> bool:
+        """Whether a second copy of it is to be expected from the sensor itself."""
+        session, _ = self._seen.get(packet.sensor, (packet.session, None))
+        return self._sensors[packet.sensor].retries and session == packet.session
 
     def is_ready_early(self, step: int) -> bool:
         """Whether a packet of `step` was the last that the next estimate had to wait for."""
@@ -146,13 +157,23 @@ class Stream:
             outputs += self.tick(now, in_arrears=True)
         return outputs
 
+    def _is_retry(self, packet: Packet) -> bool:
+        """A copy that comes too late looks like any late packet to an estimator."""
+        session, seen = self._seen.get(packet.sensor, (None, None))
+        if seen is None or session != packet.session:
+            self._seen[packet.sensor] = packet.session, (seen := Seen())
+        return not seen.note(packet.sequence)
+
     def _join(self, step: int, now: int) -> None:
-        """Begin at the first step sampled since this node started."""
-        grid = self.timeline.grid
+        """Begin at the first step sampled since this node started: those before may have been published."""
+        grid, schedule = self.timeline.grid, self._schedule
         assert grid is not None
-        first_heard = min(step, grid.step_at(self._schedule.started) + 1)
-        self._first = self.step = max(0, first_heard, grid.step_at(now) - _LONGEST_CATCH_UP)
-        self.bank.start_at(self._first)
+        first = grid.step_at(schedule.started - 1) + 1
+        if not schedule.resumes:
+            first = min(step, grid.step_at(schedule.started) + 1)
+        self._first = self.step = max(0, first, grid.step_at(now) - _LONGEST_CATCH_UP)
+        # In a loop, earlier readings would mislead, since the inputs that went with them are not known.
+        self.bank.start_at(self._first, _LONGEST_CATCH_UP if schedule.resumes and not self._act else 0)
 
 
 def _shifted(message: Data, shift: int) -> Data:

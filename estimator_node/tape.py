@@ -19,6 +19,7 @@ class Facts(TypedDict):
     steps: int | None
     session: int
     fingerprint: int
+    resumes: bool
 
 
 @dataclass(slots=True)

@@ -48,6 +48,9 @@ class Timeline:
         self._founder: _Session | None = None  # the one that the grid was made from
         self.grid = None if origin is None else StepGrid(dt, origin)
         self._dt = dt
+        self._introduced: tuple[int, RemoteClock] | None = (
+            None  # a session that answered before it was placed
+        )
         self._clock = clock
         self._sessions: dict[tuple[int, int], _Session] = {}
         self._current: dict[int, tuple[int, _Session]] = {}  # by sensor: the session with the newest sample
@@ -95,6 +98,9 @@ class Timeline:
         session = self._sessions.get((packet.sensor, packet.session))
         if session and session.clock:
             session.clock.answered(reply.asked, packet.time, now)
+        elif self.grid is None and self.is_foreign(packet):
+            self._introduced = packet.session, RemoteClock(packet.time, now, cautious=self._cautious)
+            self._introduced[1].answered(reply.asked, packet.time, now)
 
     def actuator(self) -> tuple[int, int] | None:
         """The first sensor's present session and its shift, once it has been heard."""
@@ -133,6 +139,8 @@ class Timeline:
             known = before.clock if reuse_clock and before and before.clock_id == packet.clock != 0 else None
             if known and -_FOREIGN_GRACE < now - known.local(packet.time) < _LONGEST_JUMP:
                 session.clock = known
+            elif reuse_clock and self._introduced and self._introduced[0] == packet.session:
+                session.clock = self._introduced[1]
         if self.grid:
             session.shift = self.grid.nearest(session.local(packet.time)) - packet.message.step
         return session

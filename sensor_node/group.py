@@ -1,16 +1,23 @@
 """The sensors of one process, as one core."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from runtime.core import Datagram, Output, sensor_of
+from runtime.core import READING, Datagram, Output, lane, sensor_of
 from sensor_node.core import SensorCore, SensorReport
 
 
 class SensorGroup:
-    """`sensors` is by place in the scenario. The first acts first in each step, since it drives the plant."""
+    """`sensors` is by place in the scenario. The first acts first in each step, since it drives the plant.
 
-    def __init__(self, sensors: Mapping[int, SensorCore]) -> None:
+    What comes from a sensor's live source goes to all those that are `sharing` it.
+    """
+
+    def __init__(self, sensors: Mapping[int, SensorCore], sharing: Mapping[int, Sequence[int]]) -> None:
+        self._readers = {
+            lane(READING, place): [sensors[other] for other in others if other in sensors]
+            for place, others in sharing.items()
+        }
         self.finished = False
         self._sensors = sensors
         self._each = list(sensors.values())
@@ -33,6 +40,8 @@ class SensorGroup:
         return outputs
 
     def receive(self, datagram: Datagram, now: int) -> list[Output]:
+        if readers := self._readers.get(datagram.link):
+            return [output for sensor in readers for output in sensor.receive(datagram, now)]
         return self._sensors[sensor_of(datagram.link)].receive(datagram, now)
 
     def close(self) -> list[Output]:

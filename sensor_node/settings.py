@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from runtime import limits
 from runtime.devices.formats import Format
-from runtime.devices.places import Function, Place, Serial, Stream, Udp
+from runtime.devices.places import Function, Place, Serial, Stream, Udp, real_place
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
@@ -82,6 +82,16 @@ class SensorSettings(Settings):
             for name in names:
                 if name not in known:
                     raise InputError(f"sensor.{key}: the model has no {name!r}; {suggest(name, known)}")
+
+    def shares_source_with(self, other: "SensorSettings") -> bool:
+        """Whether both read one stream of messages. A file or a function can serve each on its own."""
+        mine, theirs = self.source, other.source
+        streams = Stream | Serial | Udp
+        return (
+            isinstance(mine, streams)
+            and isinstance(theirs, streams)
+            and real_place(mine) == real_place(theirs)
+        )
 
     def measures(self, output: str) -> bool:
         return self.outputs is None or output in self.outputs

@@ -1,6 +1,7 @@
-"""python -m benchmarks.soak [MINUTES [SEED]]"""
+"""python -m benchmarks.soak [MINUTES [SEED [udp|mqtt]]]"""
 
 import contextlib
+import itertools
 import random
 import shutil
 import signal
@@ -13,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.soak.accounts import end_to_end, within_each
+from benchmarks.soak.network import Network, distant_hosts
 from benchmarks.soak.rig import NODES, Life, Rig
 
 _GROWTH = 1.05
@@ -30,14 +32,14 @@ class Soak:
         rig = self.rig
         for role in reversed(rig.roles):
             rig.start(role)
-        end = time.monotonic() + seconds
+        end, turns = time.monotonic() + seconds, itertools.cycle(self.luck.sample(kinds, len(kinds)))
         while time.monotonic() < end:
             time.sleep(self.luck.uniform(2, 5))
             for life in rig.alive.values():
                 if life.process.poll() is not None:
                     raise SystemExit(f"{life.output.stem} died on its own; see {rig.folder}")
                 life.weigh()
-            self._hurt(self.luck.choice(rig.roles), self.luck.choice(kinds))
+            self._hurt(self.luck.choice(rig.roles), next(turns))
         time.sleep(3)
         for role in rig.roles:
             rig.alive[role].end(signal.SIGTERM)
@@ -46,7 +48,11 @@ class Soak:
 
     def _hurt(self, role: str, kind: str) -> None:
         life = self.rig.alive[role]
-        if kind == "paused":
+        if self.rig.network and kind in ("moved", "unplugged"):
+            (self.rig.network.move if kind == "moved" else self.rig.network.unplug)(
+                self.luck.uniform(0.05, 3)
+            )
+        elif kind == "paused":
             life.process.send_signal(signal.SIGSTOP)
             time.sleep(self.luck.uniform(0.05, 3))
             life.process.send_signal(signal.SIGCONT)
@@ -61,15 +67,18 @@ class Soak:
             self.recoveries.append(took)
 
 
-def soak(transport: str, seconds: float, seed: int) -> Iterator[str]:
+def soak(transport: str, network: Network | None, seconds: float, seed: int) -> Iterator[str]:
     folder = Path(tempfile.mkdtemp(prefix="farstate-soak-"))
-    with contextlib.closing(Rig(transport, folder)) as rig:
+    with contextlib.closing(Rig(transport, folder, network)) as rig:
         test = Soak(rig, random.Random(seed))
         long_lives = test.phase(seconds / 2, ["paused"])[: len(NODES)]
-        test.phase(seconds / 2, ["paused", "killed", "killed", "stopped"])
+        test.phase(
+            seconds / 2, ["paused", "killed", "killed", "stopped", *["moved", "unplugged"] * bool(network)]
+        )
     sent, unexplained = end_to_end(*(life.summary for life in long_lives))
     failures = [*test.failures, *within_each(rig.lives, folder / "recordings/r.mcap")]
     failures += [f"{unexplained} packets are not accounted for"] * bool(unexplained)
+    failures += [f"the step went back {rig.went_back} times"] * bool(rig.went_back)
     weights = []
     for life in long_lives:
         quarter = max(len(life.memory) // 4, 1)
@@ -81,20 +90,28 @@ def soak(transport: str, seconds: float, seed: int) -> Iterator[str]:
         failures += [f"the {life.role} grew"] * (late > _GROWTH * early)
     faults = ", ".join(f"{count} {kind}" for kind, count in test.faults.items())
     recovery = f"{statistics.median(test.recoveries):.1f} s, {max(test.recoveries):.1f} s"
-    cells = transport.upper(), faults, recovery, f"{unexplained:,} of {sent:,}", "; ".join(weights)
+    cells = (
+        transport.upper() + ", two hosts" * bool(network),
+        faults,
+        recovery,
+        f"{unexplained:,} of {sent:,}",
+        "; ".join(weights),
+    )
     print(f"| {' | '.join(cells)} |", flush=True)
     yield from (f"{transport}: {failure}; see {folder}" for failure in failures)
     if not failures:
         shutil.rmtree(folder)
 
 
-def main(minutes: str = "10", seed: str = "1") -> None:
+def main(minutes: str = "10", seed: str = "1", only: str = "") -> None:
     print(
         "| | Faults | Recovery: median, longest | Packets unexplained | Memory in MB |\n|---|---|---|---|---|"
     )
-    failures = [
-        text for transport in ("udp", "mqtt") for text in soak(transport, 60 * float(minutes), int(seed))
-    ]
+    failures: list[str] = []
+    for transport in [only] if only else ["udp", "mqtt"]:
+        for hosts in (distant_hosts, contextlib.nullcontext):
+            with hosts() as network:
+                failures += soak(transport, network, 60 * float(minutes), int(seed))
     sys.exit("\n".join(failures) or 0)
 
 

@@ -1,10 +1,8 @@
 """The processes of a soak, and the estimates that come out of them."""
 
-import contextlib
 import getpass
 import json
 import signal
-import socket
 import subprocess
 import threading
 import time
@@ -12,25 +10,27 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from benchmarks.nodes import COMMAND, free_port, loopback_socket
+from benchmarks.nodes import COMMAND, free_port
+from benchmarks.soak.network import Network
 from farstate.launch.broker import mosquitto
 
 NODES = ("sensor", "channel", "estimator")
-MAX_DELAY = 50
+MAX_DELAY = 100
 _FRESH_IN_A_ROW = 100
+_COLUMNS, _X_STD = 13, 9
 
 _SCENARIO = """
 model = {{ preset = "constant-velocity", dt = "1ms" }}
 channel.data.netem = "loss gemodel 5% 40% delay 10ms 8ms"
 estimator.max_delay = {max_delay}
-output.to = "udp://127.0.0.1:{output}"
+output.to = "rows.csv"
 recording = {{ to = "recordings/r.mcap", max_size = "2MB" }}
 
 [transport]
 kind = "{transport}"
 estimator = "127.0.0.1:{estimator}"
-channel = "127.0.0.1:{channel}"
-broker = "mqtt://127.0.0.1:{broker}"
+channel = "{host}:{channel}"
+broker = "mqtt://{host}:{broker}"
 """
 
 
@@ -56,23 +56,25 @@ class Life:
 
 
 class Rig:
-    def __init__(self, transport: str, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, transport: str, folder: Path, network: Network | None) -> None:
+        """On a `network`, the sensor has a host and a clock of its own."""
+        self.folder, self.network = folder, network
+        self.went_back = 0
+        """Rows whose step was not above the one before."""
+        self._closed = False
+        host = network.far.address if network else "127.0.0.1"
         self.roles = [*NODES, *["broker"] * (transport == "mqtt")]
         self.lives: list[Life] = []
         self.alive: dict[str, Life] = {}
-        self._output = loopback_socket()
-        self._output.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**22)
+        (folder / "rows.csv").touch()
         self._fresh = 0
         ports = {name: free_port() for name in ("estimator", "channel", "broker")}
         (folder / "s.toml").write_text(
-            _SCENARIO.format(
-                transport=transport, output=self._output.getsockname()[1], max_delay=MAX_DELAY, **ports
-            )
+            _SCENARIO.format(transport=transport, host=host, max_delay=MAX_DELAY, **ports)
         )
         # With no limit on its queue the broker drops nothing, since it would not count that.
         (folder / "broker.conf").write_text(
-            f"user {getpass.getuser()}\nlistener {ports['broker']} 127.0.0.1\nallow_anonymous true\n"
+            f"user {getpass.getuser()}\nlistener {ports['broker']} {host}\nallow_anonymous true\n"
             "set_tcp_nodelay true\nmax_queued_messages 0\nlog_dest none\n"
         )
         threading.Thread(target=self._listen, daemon=True).start()
@@ -84,8 +86,17 @@ class Rig:
             if role == "broker"
             else [*COMMAND, role, "s.toml", "--json"]
         )
+        namespaces: tuple[int, ...] = ()
+        if self.network:
+            host = self.network.near if role == "sensor" else self.network.far
+            command = [*host.command(), *command, *["--clock-offset", "3h"] * (role == "sensor")]
+            namespaces = host.namespaces
         with output.open("wb") as out, log.open("wb") as errors:
-            life = Life(role, subprocess.Popen(command, cwd=self.folder, stdout=out, stderr=errors), output)
+            life = Life(
+                role,
+                subprocess.Popen(command, cwd=self.folder, stdout=out, stderr=errors, pass_fds=namespaces),
+                output,
+            )
         self.alive[role] = life
         self.lives.append(life)
         while role != "broker" and "Ctrl-C" not in log.read_text() and life.process.poll() is None:
@@ -102,11 +113,20 @@ class Rig:
         return None
 
     def close(self) -> None:
+        self._closed = True
         for life in self.lives:
             life.process.kill()
             life.process.wait()
 
     def _listen(self) -> None:
-        with contextlib.suppress(OSError):
-            while row := json.loads(self._output.recv(2000)):
-                self._fresh = self._fresh + 1 if row["status"] == "ok" and row["x_std"] < 0.3 else 0
+        rest, last = b"", -1
+        with (self.folder / "rows.csv").open("rb") as file:
+            while not self._closed:
+                time.sleep(0.01)
+                *lines, rest = (rest + file.read()).split(b"\n")
+                for cells in (line.split(b",") for line in lines):
+                    if len(cells) == _COLUMNS and cells[1].isdigit():
+                        self.went_back, last = self.went_back + (int(cells[1]) <= last), int(cells[1])
+                        self._fresh = (
+                            self._fresh + 1 if cells[3] == b"ok" and float(cells[_X_STD]) < 0.3 else 0
+                        )

@@ -1,5 +1,6 @@
 """An estimate as a flat row: the columns of CSV and the keys of JSON lines."""
 
+import csv
 import json
 from collections.abc import Collection
 from math import sqrt
@@ -28,12 +29,13 @@ class Rows:
             f"{json.dumps(name).replace('%', '%%')}:{cell}" for name, cell in zip(names, cells, strict=True)
         ]
         self._template = (",".join(cells) if self._is_csv else "{" + ",".join(pairs) + "}") + ending
+        self._width = len(names)
         self._no_age = "" if self._is_csv else "null"
         self._dt, self._only = model.dt, only
         self._quoted: dict[str, str] = {}
 
-    def of(self, published: Published) -> list[bytes]:
-        step, lines = published.step, []
+    def of(self, published: Published, steps_before: int = 0) -> list[bytes]:
+        step, lines = published.step + steps_before, []
         time = round(step * self._dt * SECOND) / SECOND  # 0.3, not 0.30000000000000004
         for name, estimate in published.estimates.items():
             if self._only is not None and name not in self._only:
@@ -45,6 +47,16 @@ class Rows:
             row = label, step, time, estimate.status, self._no_age if age is None else age, *values
             lines.append((self._template % row).encode())
         return lines
+
+    def step_in(self, line: bytes) -> int | None:
+        """None unless it is a whole row."""
+        try:
+            if not self._is_csv:
+                return int(json.loads(line)["step"])
+            cells = next(csv.reader([line.decode()]))
+            return int(cells[1]) if len(cells) == self._width else None
+        except (ValueError, TypeError, KeyError, StopIteration, csv.Error):
+            return None
 
     def _quote(self, name: str) -> str:
         self._quoted[name] = csv_line([name]).decode()[:-1] if self._is_csv else json.dumps(name)

@@ -25,6 +25,9 @@ def conditions_of(scenario: Scenario) -> Conditions:
         reports = _profile(scenario, CONTROL_ACK)
         longest = max(longest, reports.delay_quantile(0.999) + _usual_burst(reports.chain))
         reported = reports.arrival(0) == 1
+    if scenario.at_ip_level and scenario.settings.transport.kind == "mqtt":
+        # While TCP's window is opening, a packet waits for up to one more round trip.
+        longest += longest + _profile(scenario, DATA_ACK).delay_quantile(0.999)
     settled = control and control.has_law and not control.has_feedback and not isinstance(control.source, Udp)
     return Conditions(
         model,

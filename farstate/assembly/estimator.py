@@ -1,8 +1,9 @@
 """Building the estimator node."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from estimator_node.admission import Admission
+from estimator_node.admission import Admission, Lobby
 from estimator_node.bank import Bank
 from estimator_node.control_loop import ControlLoop
 from estimator_node.controller import ExternalInput, table_law
@@ -45,17 +46,20 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
         stream = Stream(
             bank,
             timeline,
-            Schedule(dt, scenario.deadline, settings.emit == "arrival", steps, started),
+            Schedule(dt, scenario.deadline, settings.emit == "arrival", steps, started, start.resumes),
             [
-                Sensor(s.name, s.ack, s.trigger.habit(dt, informed=True).busiest.every)
+                Sensor(s.name, s.ack, s.trigger.habit(dt, informed=True).busiest.every, s.retries > 0)
                 for s in scenario.sensors
             ],
             Health(bank.estimators, not any(sensor.trigger.watches_error for sensor in scenario.sensors)),
             control.act if control else None,
         )
     gate = Gate(start.clock, station.session, transport.one_way) if transport.keyed else None
+    waits = start.resumes and not transport.one_way and any(sensor.retries for sensor in scenario.sensors)
     core = EstimatorCore(
-        Admission(station.codec, len(scenario.sensors), gate),
+        Admission(
+            station.codec, len(scenario.sensors), gate, Lobby(start.clock, station.session) if waits else None
+        ),
         stream,
         Replies(
             station, [sensor.ack for sensor in scenario.sensors], None if transport.one_way else Prober()
@@ -70,12 +74,17 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
         steps=steps,
         session=station.session,
         fingerprint=station.codec.fingerprint,
+        resumes=start.resumes,
     )
     return Taped(core, bank, facts) if start.taping else core
 
 
-def build_bank(scenario: Scenario, steps: int | None, *, acknowledged: bool) -> Bank:
+def build_bank(
+    scenario: Scenario, steps: int | None, *, acknowledged: bool, covering_delay: int | None = None
+) -> Bank:
+    """`covering_delay` takes the place of the scenario's own."""
     estimators, conditions = {}, conditions_of(scenario)
+    conditions = replace(conditions, covering_delay=covering_delay or conditions.covering_delay)
     for name, settings in scenario.estimators.items():
         with located(f"estimator {name!r}"):
             settings.check_length(conditions, steps, acknowledged)

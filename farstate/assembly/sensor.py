@@ -54,7 +54,8 @@ def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
                     tracing=start.tracing,
                 )
                 for index, (source, sender, unacknowledged) in parts.items()
-            }
+            },
+            {index: scenario.sharing(index) for index in scenario.running},
         )
 
 
@@ -92,7 +93,8 @@ def _source(scenario: Scenario, index: int, plant: SimulatedPlant | None) -> Sou
     if plant:
         return SimulatedSource(plant, model, sensor, tells_truth=index == scenario.running[0])
     if not isinstance(sensor.source, Path):
-        return LiveSource(model, sensor, polled=isinstance(sensor.source, Function))
+        sharing = [scenario.sensors[other] for other in scenario.sharing(index)]
+        return LiveSource(model, sensor, sharing, polled=isinstance(sensor.source, Function))
     if control and control.has_feedback:
         raise InputError("control: feedback cannot act on a log; remove it, or simulate the plant")
     log = scenario.logs[index]

@@ -24,6 +24,8 @@ class Start:
     """Whether the estimator node tells all that a recording needs."""
     station: Station | None = None
     """In a replay: the one that the recorded node had."""
+    resumes: bool = True
+    """In a replay: whether the recorded node did. See `Schedule`."""
 
     @property
     def origin(self) -> int | None:

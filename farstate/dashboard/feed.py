@@ -16,6 +16,7 @@ from channel_emulator.change import Change
 from estimator_node.bank import Published
 from estimator_node.tracing import Heard
 from farstate.dashboard.frames import About, Frame, Heading, News
+from farstate.launch.spawning import spawn
 from farstate.launch.watcher import Watcher
 from farstate.scoring.history import fate_of
 from runtime.arrays import Array
@@ -24,7 +25,7 @@ from runtime.errors import InputError, RunError
 from runtime.extras import missing
 from runtime.files.outbox import Outbox
 from runtime.transports.address import LOOPBACK, Address
-from runtime.transports.udp import resolve
+from runtime.transports.names import to_listen_on
 
 USUAL_PORT = 7480
 _FRAME_PERIOD = 0.2  # seconds
@@ -123,13 +124,8 @@ def serving(
             "sockets": {name: sock.fileno() for name, sock in sockets.items()},
             "hosts": [address.host for address in wanted.values()],
         }
-        server = subprocess.Popen(
-            [sys.executable, "-P", "-m", "farstate.dashboard.server", "farstate-dashboard"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            pass_fds=[sock.fileno() for sock in sockets.values()],
-            start_new_session=True,
-        )
+        command = [sys.executable, "-P", "-m", "farstate.dashboard.server", "farstate-dashboard"]
+        server = spawn(command, list(about["sockets"].values()))
         assert server.stdin is not None
         outbox = Outbox(server.stdin.fileno(), capacity=2**22)
         outbox.put(json.dumps(about).encode() + b"\n")
@@ -153,7 +149,7 @@ def serving(
 
 
 def _listen(address: Address) -> socket.socket:
-    family, resolved = resolve(address)
+    family, resolved = to_listen_on(address)
     if not address.port:
         with contextlib.suppress(OSError):
             return socket.create_server((LOOPBACK, USUAL_PORT))

@@ -60,7 +60,7 @@ class LoneNode:
         watcher.open_files(patient=False)
         if role == ESTIMATOR:
             self._outlet = Outlet(
-                scenario, watcher.out, watcher.note, open_network=self.connections.open_output
+                scenario, watcher.out, watcher.note, open_network=self.connections.open_output, resumes=True
             )
         self.driver = LiveDriver(core, self.connections.ports, clock, self._note, self.connections.services)
 
@@ -122,7 +122,9 @@ def run_proxy(
 ) -> NodeReport:
     """The emulator without a scenario, until it is stopped."""
     core = ChannelCore({name: Link(name, links[name], seed, None) for name in (DATA, DATA_ACK)}, _PROXY_STEP)
-    driver = LiveDriver(core, udp_ports(addresses), HostClock(), on_event)
+    driver = LiveDriver(
+        core, udp_ports(addresses, lambda text: on_event(Notice(text))), HostClock(), on_event
+    )
     _drive(driver, contextlib.nullcontext(), on_signal, announce)
     return driver.report()
 

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from farstate.launch.namespaces import Host
+from farstate.launch.spawning import spawn
 from runtime.errors import RunError
 from runtime.transports.address import LOOPBACK, Address
 
@@ -37,13 +38,7 @@ def local_broker(program: str | None, host: Host | None = None) -> Iterator[Addr
     with socket.create_server((LOOPBACK, 0)) as probe:
         address = Address(host.address if host else LOOPBACK, probe.getsockname()[1])
     command = [sys.executable, "-P", "-m", __name__, str(address), program or "", "farstate-broker"]
-    with subprocess.Popen(
-        [*(host.command() if host else ()), *command],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        start_new_session=True,
-        pass_fds=host.namespaces if host else (),
-    ) as keeper:
+    with spawn([*(host.command() if host else ()), *command], host.namespaces if host else ()) as keeper:
         assert keeper.stdin is not None and keeper.stdout is not None
         try:
             if not keeper.stdout.readline():
@@ -55,7 +50,9 @@ def local_broker(program: str | None, host: Host | None = None) -> Iterator[Addr
             keeper.stdin.close()
             with contextlib.suppress(subprocess.TimeoutExpired):
                 keeper.wait(5)
-            if keeper.returncode != 0:  # its Mosquitto may still be there
+            if sys.platform == "win32":
+                keeper.kill()
+            elif keeper.returncode != 0:  # its Mosquitto may still be there
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(keeper.pid, signal.SIGKILL)
 
@@ -73,6 +70,7 @@ async def _announce(address: Address) -> None:
 
 def mosquitto_settings(address: Address) -> str:
     lines = [f"listener {address.port} {address.host}", "allow_anonymous true", "set_tcp_nodelay true"]
+    lines += ["max_inflight_messages 0"]
     # As root of a user namespace, it would fail in changing to a user of its own.
     return "\n".join([*["user root"] * (not address.is_loopback), *lines, "log_dest none\n"])
 

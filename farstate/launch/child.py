@@ -21,6 +21,7 @@ from farstate.launch.connections import Connections
 from farstate.launch.outlets import Outlet
 from farstate.launch.protocol import Drain, Go, Job, Packed, Ready, Update, messages, pack
 from farstate.launch.signals import on_stop_signal
+from farstate.launch.spawning import descriptor_of
 from farstate.scenario.scenario import Scenario
 from runtime.clocks.host import HostClock
 from runtime.core import ESTIMATOR, Event, Notice
@@ -58,7 +59,7 @@ class _Child:
             job.role, scenario, lambda text: self._note(Notice(text)), job.together
         )
         self._listeners = self._connections.open_links(None)
-        self._connections.open_devices(job.streams[0])
+        self._connections.open_devices(descriptor_of(job.streams[0]))
         self._outlet = None
         if job.role == ESTIMATOR:
             self._outlet = Outlet(
@@ -66,7 +67,7 @@ class _Child:
                 job.out,
                 self._note,
                 open_network=self._connections.open_output,
-                standard_output=job.streams[1],
+                standard_output=descriptor_of(job.streams[1]),
             )
         self._events += map(Notice, scenario.settings.process.apply(job.role))
         self._spins = job.role in scenario.settings.process.spin
@@ -91,7 +92,7 @@ class _Child:
             order = asyncio.ensure_future(_in_background(lambda: next(orders, None)))
             ready = asyncio.ensure_future(self._get_ready())
             await asyncio.wait([order, ready], return_when=asyncio.FIRST_COMPLETED)
-            if ready.done():
+            if not ready.cancel():
                 ready.result()
             if isinstance(go := await order, Go):
                 await self._go(go, orders)
@@ -138,8 +139,9 @@ class _Child:
             self._update(driver)
 
     async def _drain(self) -> None:
-        for service in self._connections.services:
-            await service.flush()
+        with contextlib.suppress(RunError):  # the service's own task raises it too
+            for service in self._connections.services:
+                await service.flush()
         self._send(Drain())
 
     async def _keep_updating(self, driver: LiveDriver) -> None:

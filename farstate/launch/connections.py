@@ -13,10 +13,10 @@ from farstate.launch.wiring import is_forward, links_sent_by, topics
 from farstate.scenario.scenario import Scenario
 from runtime.core import ACTUATION, COMMAND, ESTIMATOR, POLL, READING, SENSOR, Datagram, lane, reverse
 from runtime.devices.function import FunctionPort
-from runtime.devices.places import Function, Place, Program, Serial, Stream, Topic, Udp
+from runtime.devices.places import Function, Place, Program, Serial, Stream, Topic, Udp, real_place
 from runtime.devices.program import ProgramPort
 from runtime.devices.standard_input import StandardInput
-from runtime.errors import located
+from runtime.errors import InputError, located
 from runtime.transports.address import LOOPBACK, Address
 from runtime.transports.port import Notify, Port, Service
 from runtime.transports.tun import TunPort, Wire
@@ -42,9 +42,9 @@ class Together:
         return self.hosts and dict(zip((SENSOR, ESTIMATOR), self.hosts, strict=True)).get(role)
 
 
-def udp_ports(addresses: Mapping[str, Address]) -> list[Port]:
+def udp_ports(addresses: Mapping[str, Address], notify: Notify) -> list[Port]:
     return [
-        (Caller if is_forward(link) else Listener)(address, sends=link, receives=reverse(link))
+        (Caller if is_forward(link) else Listener)(address, sends=link, receives=reverse(link), notify=notify)
         for link, address in addresses.items()
     ]
 
@@ -60,7 +60,7 @@ class Connections:
         self._role, self._scenario, self._notify, self._together = role, scenario, notify, together
         self._transport = scenario.settings.transport
         self._prefix = self._transport.topic + (f"/run-{together.name}" if together else "")
-        self._lines: dict[str, SerialLine] = {}
+        self._lines: dict[Place, SerialLine] = {}
 
     def open_links(self, addresses: Mapping[str, Address] | None) -> list[Listener]:
         """To the other nodes. On UDP without `addresses` they listen on free ports, and are returned."""
@@ -78,16 +78,19 @@ class Connections:
             from runtime.transports.mqtt import MqttPort
 
             relayed = bool(self._together or self._transport.channel) and not host
+            one_login = self._together is not None  # then whatever it cannot read, no node can
             for link in links:
                 pair = topics(self._role, link, self._prefix, relayed)
-                self.ports.append(MqttPort(self._mqtt, pair, sends=link, receives=reverse(link)))
+                self.ports.append(
+                    MqttPort(self._mqtt, pair, sends=link, receives=reverse(link), vital=one_login)
+                )
         elif addresses is None:
             anywhere = Address(host.address if host else LOOPBACK, 0)
             listeners = [Listener(anywhere, sends=link, receives=reverse(link)) for link in links]
             self.ports += listeners
             return listeners
         else:
-            self.ports += udp_ports(addresses)
+            self.ports += udp_ports(addresses, self._notify)
             for port in self.ports:
                 if isinstance(port, Listener) and port.exposed and not self._transport.keyed:
                     self._notify(
@@ -100,7 +103,8 @@ class Connections:
         scenario, control = self._scenario, self._scenario.control
         if self._role == SENSOR:
             for index in scenario.running:
-                self._open_input(scenario.sensors[index].source, lane(READING, index), standard_input)
+                if index == next(other for other in scenario.sharing(index) if other in scenario.running):
+                    self._open_input(scenario.sensors[index].source, lane(READING, index), standard_input)
             if control and 0 in scenario.running:
                 self._open_actuator(control.actuator)
         elif self._role == ESTIMATOR and control and isinstance(control.source, Udp):
@@ -113,7 +117,7 @@ class Connections:
 
             sender = MqttPort(self._mqtt, (place.name, None), sends=f"output to {place.name}", receives="")
         else:
-            sender = Sender(place.address, sends=f"output to {place.address}")
+            sender = Sender(place.address, sends=f"output to {place.address}", notify=self._notify)
         self.ports.append(sender)
         return lambda payload: sender.send(Datagram(sender.sends, payload))
 
@@ -132,11 +136,16 @@ class Connections:
     def _mqtt(self) -> "MqttConnection":
         from runtime.transports.mqtt import MqttConnection
 
+        node = f"sensor/{self._scenario.running[0]}" if self._role == SENSOR else self._role
         with located(self._scenario.path):
-            broker = self._transport.login(self._together.broker if self._together else None)
+            broker = self._transport.login(
+                node.replace("/", "-"), self._together.broker if self._together else None
+            )
+            shares = self._together and self._transport.kind == "mqtt"
+            if shares and broker.client_id and broker.client_id == self._transport.client_id:
+                raise InputError('transport.client_id: three nodes need three; write it as in "rig-{node}"')
         if broker.password and not broker.tls and not broker.address.is_loopback:
             self._notify('the password crosses the network unencrypted; write the broker as "mqtts://..."')
-        node = f"sensor/{self._scenario.running[0]}" if self._role == SENSOR else self._role
         status = f"{self._prefix}/status/{node}"
         connection = MqttConnection(broker, status, self._notify, retain_status=self._together is None)
         self.services.append(connection)
@@ -159,7 +168,7 @@ class Connections:
 
     def _open_actuator(self, place: Place | None) -> None:
         if isinstance(place, Udp):
-            self.ports.append(Sender(place.address, sends=ACTUATION))
+            self.ports.append(Sender(place.address, sends=ACTUATION, notify=self._notify))
         elif isinstance(place, Serial | Function):
             self.ports.append(self._two_way_device(place, ACTUATION, ACTUATION))
 
@@ -169,7 +178,7 @@ class Connections:
                 return FunctionPort(place, self._notify, sends=sends, receives=receives)
         from runtime.devices.serial_line import SerialLine, SerialPort
 
-        if place.device not in self._lines:
-            self._lines[place.device] = SerialLine(place, self._notify)
-            self.services.append(self._lines[place.device])
-        return SerialPort(self._lines[place.device], sends=sends, receives=receives, reads=sends != ACTUATION)
+        if (device := real_place(place)) not in self._lines:
+            self._lines[device] = SerialLine(place, self._notify)
+            self.services.append(self._lines[device])
+        return SerialPort(self._lines[device], sends=sends, receives=receives, reads=sends != ACTUATION)

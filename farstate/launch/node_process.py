@@ -3,13 +3,13 @@
 import contextlib
 import pickle
 import queue
-import subprocess
 import sys
 import threading
 from collections.abc import Sequence
 
 from farstate.launch.connections import Together
 from farstate.launch.protocol import messages
+from farstate.launch.spawning import spawn
 from runtime.transports.address import Address
 
 _CHILD = (
@@ -35,14 +35,8 @@ class NodeProcess:
         self.gone = False
         host = together.host_of(role)
         network = host.namespaces if host else [each.device for each in together.hosts or ()]
-        # In a session of its own, Ctrl-C does not reach it: the supervisor decides the order of stopping.
-        self.process = subprocess.Popen(
-            [*(host.command() if host else ()), sys.executable, "-P", "-c", _CHILD, f"farstate-{role}"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-            pass_fds=[*streams, *network],
-        )
+        python = [sys.executable, "-P", "-c", _CHILD, f"farstate-{role}"]
+        self.process = spawn([*(host.command() if host else ()), *python], [*streams, *network])
         threading.Thread(target=self._listen, args=(inbox,), daemon=True).start()
 
     def tell(self, order: object) -> None:

@@ -17,7 +17,8 @@ Opener = Callable[[Udp | Topic], Callable[[bytes], None]]
 class Outlet:
     """Writes estimates to `out` and to the scenario's outputs, and passes every event on.
 
-    Outputs on the network are left out unless there is a way to `open_network`.
+    Outputs on the network are left out unless there is a way to `open_network`. A node that `resumes`
+    carries on from the last step in each file, where a whole run counts from 0 as its truth does.
     """
 
     def __init__(
@@ -29,7 +30,11 @@ class Outlet:
         open_network: Opener | None = None,
         standard_output: int = 1,
         patient: bool = False,
+        resumes: bool = False,
     ) -> None:
+        def renumbered(text: str) -> None:
+            forward(Notice(text))
+
         model = scenario.model
         self.files: list[FileSink] = []
         self._messages: list[MessageSink] = []
@@ -38,7 +43,15 @@ class Outlet:
             if isinstance(output.to, Path | Stream):
                 target = output.to if isinstance(output.to, Path) else standard_output
                 self.files.append(
-                    FileSink(model, target, output.file_format, only, patient=patient, append=True)
+                    FileSink(
+                        model,
+                        target,
+                        output.file_format,
+                        only,
+                        patient=patient,
+                        append=True,
+                        on_renumbering=renumbered if resumes else None,
+                    )
                 )
             elif open_network and isinstance(output.to, Udp | Topic):
                 self._messages.append(MessageSink(model, open_network(output.to), only))

@@ -74,7 +74,7 @@ class Job:
     together: Together
     clock: int
     streams: tuple[int, int]
-    """The descriptors of the user's standard input and output."""
+    """The handles of the user's standard input and output, or -1 where no node needs one."""
     tracing: bool
     taping: bool
 

@@ -17,8 +17,10 @@ from farstate.launch.connections import Together
 from farstate.launch.namespaces import two_hosts
 from farstate.launch.node_process import NodeProcess
 from farstate.launch.protocol import Drain, Go, Halt, Job, Ready, Update, unpack
+from farstate.launch.spawning import handle_of
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import partner_of
+from runtime.clocks.host import fine_time
 from runtime.clocks.steps import nanoseconds
 from runtime.core import CHANNEL, ESTIMATOR, ROLES, SENSOR, Notice
 from runtime.devices.places import Stream
@@ -109,7 +111,7 @@ class _Supervisor:
         if self._troubled():
             return False
         ports = {(node.role, link): at for node in nodes for link, at in (node.addresses or {}).items()}
-        epoch = time.monotonic_ns() + nanoseconds(_HEAD_START)
+        epoch = fine_time() + nanoseconds(_HEAD_START)
         for node in nodes:
             partners = {
                 link: partner_of(node.role, link, not self._together.hosts) for link in node.addresses or ()
@@ -224,4 +226,5 @@ def run_processes(watcher: Watcher, on_progress: Callable[[], None] = lambda: No
         for stream in streams:
             if stream >= 0:
                 stack.callback(os.close, stream)
-        _Supervisor(watcher, on_progress, together, streams).run()
+        handles = [handle_of(stream) if stream >= 0 else -1 for stream in streams]
+        _Supervisor(watcher, on_progress, together, (handles[0], handles[1])).run()

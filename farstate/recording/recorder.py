@@ -13,6 +13,7 @@ from estimator_node.sinks.rows import Rows, columns
 from estimator_node.tape import Began, Call, Commanded, Facts
 from estimator_node.tracing import Heard
 from farstate import __version__
+from farstate.assembly.conditions import conditions_of
 from farstate.recording.portable import files_of
 from farstate.scenario.scenario import Scenario
 from runtime.clocks.steps import nanoseconds
@@ -96,6 +97,7 @@ class Recorder:
             "release": __version__,
             "scenario": scenario.recipe.document,
             "speed": scenario.recipe.speed,
+            "covering_delay": conditions_of(scenario).covering_delay,  # it depends on the transport, too
             "has_truth": self._has_truth,
             "sensors": [sensor.name for sensor in scenario.sensors],
             "retries": [sensor.retries for sensor in scenario.sensors],

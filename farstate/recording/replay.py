@@ -79,7 +79,12 @@ class Replay:
             )
             self._codec.fingerprint = about["fingerprint"]
             with located(scenario.path):
-                bank = build_bank(scenario, about["steps"], acknowledged=CONTROL_ACK in scenario.links)
+                bank = build_bank(
+                    scenario,
+                    about["steps"],
+                    acknowledged=CONTROL_ACK in scenario.links,
+                    covering_delay=None if other else about.get("covering_delay"),
+                )
             self._bank = _RecordedInputs(bank.estimators)
             first = list(itertools.islice(calls := self._read(), 1))
             self._calls = itertools.chain(first, calls)
@@ -89,7 +94,15 @@ class Replay:
                 Station(self._codec, about["session"], about["clock"]),
             )
             self._core = build_estimator(
-                scenario, Start(lambda: started, about["clock"], together, station=station), self._bank
+                scenario,
+                Start(
+                    lambda: started,
+                    about["clock"],
+                    together,
+                    station=station,
+                    resumes=about.get("resumes", False),
+                ),
+                self._bank,
             )
         self._rows = (
             Rows(scenario.model, "jsonl", None, ending="") if other is None and self.from_the_start else None

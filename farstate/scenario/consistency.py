@@ -10,7 +10,7 @@ from farstate.scenario.output import OutputSettings
 from farstate.scenario.sections import ScenarioSettings
 from farstate.scenario.transport import TransportSettings
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
-from runtime.devices.places import Serial, Stream, Topic, Udp
+from runtime.devices.places import Serial, Stream, Topic, Udp, real_place
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from sensor_node.sender import packet_bytes
@@ -31,10 +31,17 @@ def check_sensors(model: Model, sensors: Sequence[SensorSettings]) -> None:
                 raise InputError(
                     f"of {pair}, one is simulated and one is real; they must watch the same plant"
                 )
-            if sensor.source == other.source and isinstance(sensor.source, Stream | Serial | Udp):
-                raise InputError(f"{pair} read the same source; make them one sensor, or give each its own")
+            if sensor.shares_source_with(other) and (sensor.format, _baud(sensor.source)) != (
+                other.format,
+                _baud(other.source),
+            ):
+                raise InputError(f"{pair} read the same source; give them the same format and baud")
             if sensor.truth and other.truth:
                 raise InputError(f"{pair} both have a truth; keep one")
+
+
+def _baud(place: object) -> int | None:
+    return place.baud if isinstance(place, Serial) else None
 
 
 def check_control(
@@ -56,9 +63,11 @@ def check_control(
                 f"control: {source.address} is where the sensor listens for readings; use another port"
             )
         same_device = (
-            isinstance(source, Serial) and isinstance(actuator, Serial) and source.device == actuator.device
+            isinstance(source, Serial)
+            and isinstance(actuator, Serial)
+            and real_place(source) == real_place(actuator)
         )
-        if same_device and source != actuator:
+        if same_device and _baud(source) != _baud(actuator):
             raise InputError(
                 "control.actuator: the sensor opens this device at another baud; make them equal"
             )

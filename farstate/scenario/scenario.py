@@ -90,6 +90,15 @@ class Scenario:
             link for name in self.links if kind_of(name) in (DATA, CONTROL) for link in (name, reverse(name))
         ]
 
+    def sharing(self, index: int) -> list[int]:
+        """The places of the sensors that read the same live source as this one, itself included."""
+        sensor = self.sensors[index]
+        return [
+            place
+            for place, other in enumerate(self.sensors)
+            if other is sensor or sensor.shares_source_with(other)
+        ]
+
     def link_settings(self, link: str) -> LinkSettings:
         own = getattr(self.sensors[sensor_of(link)].channel, kind_of(link), None)
         settings: LinkSettings = own or getattr(self.settings.channel, kind_of(link))

@@ -19,11 +19,13 @@ if TYPE_CHECKING:
     from ssl import SSLContext
 
 _SHORTEST_KEY = 16  # bytes
+_USUAL_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 class BrokerUrl(NamedTuple):
     address: Address
     tls: bool
+    websocket_path: str | None
 
 
 def _broker_url(text: Any) -> BrokerUrl:
@@ -31,12 +33,13 @@ def _broker_url(text: Any) -> BrokerUrl:
         raise InputError(
             "a login does not belong in the address; use username, and password_file or password_env"
         )
-    match = re.fullmatch(r"mqtt(s?)://(\[.+\]|[^:/]+)(:[0-9]+)?/?", str(text))
-    if match is None:
-        raise InputError(f'expected "mqtt://host:1883", or "mqtts://host:8883" for TLS, found {text!r}')
-    return BrokerUrl(
-        Address.parse(match[2] + (match[3] or (":8883" if match[1] else ":1883"))), bool(match[1])
-    )
+    match = re.fullmatch(r"(mqtt|ws)(s?)://(\[.+\]|[^:/]+)(:[0-9]+)?(/[!-~]*)?", str(text))
+    if match is None or (match[1] == "mqtt" and match[5] not in (None, "/")):
+        raise InputError(
+            f'expected "mqtt://host:1883", "mqtts://host:8883" for TLS, or "wss://host/mqtt", found {text!r}'
+        )
+    address = Address.parse(match[3] + (match[4] or f":{_USUAL_PORTS[match[1] + match[2]]}"))
+    return BrokerUrl(address, bool(match[2]), (match[5] or "/mqtt") if match[1] == "ws" else None)
 
 
 def _relay(value: Any) -> Address | None:
@@ -66,6 +69,7 @@ class TransportSettings(Settings):
     qos: int = Field(default=0, ge=0, le=2)
     keepalive: int = Field(default=5, ge=1, le=3600)
     queue: int = Field(default=100, ge=1, le=100_000)
+    client_id: str | None = Field(default=None, pattern=r"^[ -~]{1,200}$")
     username: str | None = None
     username_env: str | None = None
     password_file: File | None = None
@@ -73,6 +77,7 @@ class TransportSettings(Settings):
     ca_file: File | None = None
     client_cert_file: File | None = None
     client_key_file: File | None = None
+    alpn: str | None = Field(default=None, pattern=r"^[!-~]{1,255}$")
 
     @model_validator(mode="before")
     @classmethod
@@ -96,8 +101,8 @@ class TransportSettings(Settings):
                 raise InputError(f"{' and '.join(sorted(pair))} say the same thing; keep one")
         if given & {"password_file", "password_env"} and not given & {"username", "username_env"}:
             raise InputError("a password needs a username")
-        if given & {"ca_file", "client_cert_file"} and not (self.broker and self.broker.tls):
-            raise InputError('certificates need TLS; write the broker as "mqtts://host:8883"')
+        if given & {"ca_file", "client_cert_file", "alpn"} and not (self.broker and self.broker.tls):
+            raise InputError('alpn and certificates need TLS; write the broker as "mqtts://host:8883"')
         if self.client_key_file and not self.client_cert_file:
             raise InputError("client_key_file needs client_cert_file")
         return self
@@ -120,10 +125,10 @@ class TransportSettings(Settings):
             raise InputError(f"transport.channel: the emulator needs {place} more ports above this one")
         return self.channel and Address(self.channel.host, self.channel.port + place)
 
-    def login(self, local: Address | None = None) -> Broker:
+    def login(self, node: str = "", local: Address | None = None) -> Broker:
         """With the secrets read. A `local` broker, started for one run, needs none."""
         if local is not None:
-            return Broker(local, self.qos, self.keepalive, self.queue)
+            return Broker(local, self.qos, self.keepalive, self.queue, is_ours=True)
         if self.broker is None:
             raise InputError('transport.broker: missing; give one such as "mqtt://127.0.0.1:1883"')
         return Broker(
@@ -134,6 +139,8 @@ class TransportSettings(Settings):
             self.username or _secret("username", None, self.username_env),
             _secret("password", self.password_file, self.password_env),
             self._tls() if self.broker.tls else None,
+            self.broker.websocket_path,
+            self.client_id and self.client_id.replace("{node}", node),
         )
 
     def _tls(self) -> "SSLContext":
@@ -147,6 +154,7 @@ class TransportSettings(Settings):
                 context.load_cert_chain(self.client_cert_file, self.client_key_file, password="")
         except OSError as error:
             raise InputError(f"transport.{key}: cannot load {getattr(self, key)}: {error.strerror}") from None
+        context.set_alpn_protocols([self.alpn] if self.alpn else [])
         return context
 
 

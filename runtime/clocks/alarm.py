@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
+from runtime.clocks.host import fine_time
 from runtime.clocks.steps import SECOND
 
 
@@ -55,7 +56,7 @@ class ThreadAlarm:
             with self._changed:
                 if self._closed:
                     return
-                left = None if self._instant is None else self._instant - time.monotonic_ns()
+                left = None if self._instant is None else self._instant - fine_time()
                 if left is None or left > self._COARSE:
                     self._changed.wait(left and min((left - self._COARSE) / SECOND, 3600))
                     continue

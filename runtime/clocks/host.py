@@ -5,8 +5,20 @@ import socket
 import time
 import uuid
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+
+
+def finest_clock() -> Callable[[], int]:
+    """Nanoseconds that all processes of this host count alike.
+
+    On Windows before Python 3.13 the monotonic clock moves only every 15.6 ms.
+    """
+    return time.monotonic_ns if time.get_clock_info("monotonic").resolution <= 1e-4 else time.perf_counter_ns
+
+
+fine_time = finest_clock()
 
 
 @dataclass(frozen=True)
@@ -23,11 +35,11 @@ class HostClock:
     """With either of these it acts the part of another host's clock."""
 
     def now(self) -> int:
-        elapsed, rate = time.monotonic_ns() - self.epoch, self.speed * (1 + self.drift)
+        elapsed, rate = fine_time() - self.epoch, self.speed * (1 + self.drift)
         return self.offset + (elapsed if rate == 1 else int(elapsed * rate))
 
     def monotonic(self, instant: int) -> int:
-        """The reading of `time.monotonic_ns` at a scenario instant."""
+        """The reading of `fine_time` at a scenario instant."""
         elapsed, rate = instant - self.offset, self.speed * (1 + self.drift)
         return self.epoch + (elapsed if rate == 1 else int(elapsed / rate) + 1)
 

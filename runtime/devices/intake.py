@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
 from runtime.arrays import Array
 from runtime.core import Datagram, Notice
 from runtime.devices.formats import Format, Unreadable, VectorReader
@@ -12,7 +14,12 @@ PARTIAL, ENDED = "partial", "ended"
 
 
 class Intake:
-    def __init__(self, label: str, names: Sequence[str], format: Format | None) -> None:
+    """With `own`, it keeps only these places of each vector, and skips one that has nothing there."""
+
+    def __init__(
+        self, label: str, names: Sequence[str], format: Format | None, own: list[int] | None = None
+    ) -> None:
+        self._own = own
         self.counts: Counter[str] = Counter()
         self._label = label
         self._reader = VectorReader(names, format)
@@ -35,6 +42,8 @@ class Intake:
             self.warn(
                 "binary", 'taking bytes as little-endian doubles; set format = "doubles" or "doubles-be"'
             )
+        if self._own:
+            vectors = [vector[self._own] for vector in vectors if not np.isnan(vector[self._own]).all()]
         self.counts["readings"] += len(vectors)
         return vectors
 

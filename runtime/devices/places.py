@@ -1,5 +1,6 @@
 """Where a rig's numbers come from or go to, as a scenario spells it."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -93,3 +94,8 @@ def _parse(text: str, folder: Path) -> Place | None:
     if kind == "python" and (match := re.fullmatch(r"(\w[\w.]*):(\w[\w.]*)", rest)):
         return Function(match[1], match[2], folder)
     return Topic(check_topic(rest)) if kind == "mqtt" and not scheme[2] else None
+
+
+def real_place(place: Place) -> Place:
+    """Equal for all spellings of one serial device, such as its link in /dev/serial/by-id."""
+    return Serial(os.path.realpath(place.device)) if isinstance(place, Serial) else place

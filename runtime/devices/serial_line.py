@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import os
 from collections import Counter
 
@@ -11,9 +12,12 @@ from runtime.core import Counts, Datagram
 from runtime.devices.intake import PARTIAL
 from runtime.devices.lines import LineSplitter
 from runtime.devices.places import Serial
+from runtime.devices.rivals import keep_others_out, rival_of
 from runtime.transports.port import Deliver, Notify
 
 _RETRY = 0.25  # seconds
+_LOOK_PERIOD = 1.0  # seconds between looks for another reader
+_HELD = "it is in use"
 
 
 class SerialLine:
@@ -34,7 +38,9 @@ class SerialLine:
                 trouble = "it was closed"
             except (OSError, ValueError) as error:
                 trouble = str(getattr(error, "strerror", None) or error)
-            if self._trouble is None:
+                if getattr(error, "errno", None) in (errno.EAGAIN, errno.EBUSY):
+                    trouble = f"{_HELD}: another program has locked it"
+            if self._trouble is None or (trouble.startswith(_HELD) and not self._trouble.startswith(_HELD)):
                 self._notify(f"serial device {self.place.device}: {trouble}; trying again until it is back")
             self._trouble = trouble
             await asyncio.sleep(_RETRY)
@@ -80,14 +86,30 @@ class SerialLine:
                 self._unwritten = self._unwritten[written:]
         return not self._unwritten
 
+    async def _refuse_rival(self) -> None:
+        if rival := await asyncio.to_thread(rival_of, self.place.device):
+            raise OSError(f"{_HELD}: another program, {rival}, has it open and would take some of its bytes")
+
+    async def _watch_for_rivals(self, reader: asyncio.StreamReader) -> None:
+        try:
+            while True:
+                await asyncio.sleep(_LOOK_PERIOD)
+                await self._refuse_rival()
+        except OSError as error:
+            reader.set_exception(error)
+
     async def _read_until_unplugged(self) -> None:
+        await self._refuse_rival()
         reader, writer = await serial_asyncio_fast.open_serial_connection(
-            url=self.place.device, baudrate=self.place.baud
+            url=self.place.device, baudrate=self.place.baud, exclusive=True
         )
+        if os.name == "posix":
+            keep_others_out(writer.get_extra_info("serial").fileno())
         self._writer, splitter = writer, LineSplitter(midway=True)
         if self._trouble is not None:
             self._trouble = None
             self._notify(f"serial device {self.place.device} is back")
+        watching = asyncio.create_task(self._watch_for_rivals(reader))
         try:
             while data := await reader.read(4096):
                 for line, whole in splitter.feed(data):
@@ -95,6 +117,7 @@ class SerialLine:
                         link, deliver = self._listener
                         deliver(Datagram(link, line, None if whole else PARTIAL))
         finally:
+            watching.cancel()
             self._writer, self._unwritten = None, b""
             if not writer.is_closing():
                 writer.transport.abort()

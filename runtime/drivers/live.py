@@ -2,12 +2,11 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, TypeVar
 
 from runtime.clocks.alarm import Alarm, best_alarm
-from runtime.clocks.host import HostClock
+from runtime.clocks.host import HostClock, fine_time
 from runtime.core import Core, Counts, Datagram, Event, NodeReport, Output
 from runtime.transports.port import Port, Service
 
@@ -124,12 +123,12 @@ class LiveDriver:
             return
         if self._alarm_time is not None:
             instant = self._clock.monotonic(self._alarm_time)
-            left = instant - time.monotonic_ns()
+            left = instant - fine_time()
             if left <= self._lead:
                 self._lead = min(
                     max(self._lead + (-_LEAD_STEP if left > 0 else _LEAD_STEP), 0), _LONGEST_LEAD
                 )
-                while time.monotonic_ns() < instant:
+                while fine_time() < instant:
                     pass
         self._alarm_time = None
         for port in self._ports.values():  # a tick uses all that has arrived, read yet or not

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from runtime import limits
-from runtime.arrays import floats
+from runtime.arrays import Array, finite, floats, matrix, solve
 from runtime.errors import InputError, located
 
 _MATRICES = ("A", "B", "C", "N", "G", "H", "Cz", "Dz", "x0")
 _COVARIANCES = ("Q", "R", "P0")
-_WANTED = (*_MATRICES, *_COVARIANCES, "D", "dt", "Ts")
+_DELAYS = ("InputDelay", "OutputDelay", "InternalDelay")
+_WANTED = (*_MATRICES, *_COVARIANCES, *_DELAYS, "D", "E", "dt", "Ts")
 
 
 def read_model_file(path: Path) -> dict[str, Any]:
@@ -29,12 +30,34 @@ def read_model_file(path: Path) -> dict[str, Any]:
         arguments: dict[str, Any] = {name: variables[name] for name in _MATRICES if name in variables}
         # MATLAB has only matrices: a 1 by 1 is a number, and a single row or column a diagonal.
         arguments |= {name: variables[name].squeeze() for name in _COVARIANCES if name in variables}
-        period = variables.get("dt", variables.get("Ts"))
-        if period is not None and period.size != 1:
-            raise InputError(f"dt: expected a number, found shape {period.shape}")
-        if period is not None and period.item() != -1:  # MATLAB's mark for discrete, with no period stated
-            arguments |= {"dt": period.item()} if period.item() else {"continuous": True}
-        return arguments
+        for name in _DELAYS:
+            if variables.get(name, np.zeros(1)).any():
+                raise InputError(f"{name}: expected 0; in MATLAB, absorbDelay turns delays into states")
+        return arguments | _period(variables) | _without_descriptor(variables)
+
+
+def _period(variables: dict[str, Array]) -> dict[str, Any]:
+    """In MATLAB a period of 0 means continuous, and one of -1 discrete with no period stated."""
+    periods = {name: variables[name] for name in ("dt", "Ts") if name in variables}
+    for name, period in periods.items():
+        if period.size != 1:
+            raise InputError(f"{name}: expected a number, found shape {period.shape}")
+    found = {period.item() for period in periods.values()}
+    stated = sorted(found - {0, -1})
+    if len(stated) > 1:
+        raise InputError(f"dt and Ts give two periods, {stated[0]:g} s and {stated[1]:g} s; keep one")
+    return ({"dt": stated[0]} if stated else {}) | ({"continuous": True} if 0 in found else {})
+
+
+def _without_descriptor(variables: dict[str, Array]) -> dict[str, Array]:
+    """E x+ = A x + B u + G n, solved for x+. An E of another shape than A's is some other variable."""
+    A, E = np.atleast_2d(variables["A"]), np.atleast_2d(variables.get("E", np.empty(0)))
+    if E.shape != A.shape or A.shape != (len(A), len(A)) or (np.eye(len(A)) == E).all():
+        return {}
+    if not np.linalg.cond(finite("E", E)) < 1e12:
+        raise InputError("E: it is singular, so some states follow no dynamics; in MATLAB, use dss2ss first")
+    given = [name for name in ("A", "B", "G") if name in variables]
+    return {name: solve(E, matrix(name, variables[name], len(A), None)) for name in given}
 
 
 def _variables(path: Path) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 from runtime.errors import InputError
 
 LOOPBACK = "127.0.0.1"
+_LOOPBACK_NAMES = ("localhost", "localhost6", "ip6-localhost", "ip6-loopback")
 
 
 class Address(NamedTuple):
@@ -27,7 +28,10 @@ class Address(NamedTuple):
         try:
             return ipaddress.ip_address(self.host).is_loopback
         except ValueError:
-            return self.host == "localhost"
+            return (
+                self.host.lower().rstrip(".").rpartition(".")[2] in _LOOPBACK_NAMES
+                or self.host == "localhost.localdomain"
+            )
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -20,3 +20,7 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: SSLContext | None = None
+    websocket_path: str | None = None
+    client_id: str | None = None
+    is_ours: bool = False
+    """Whether it was started for this run, and so is known to limit and deny nothing."""

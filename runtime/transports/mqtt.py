@@ -3,78 +3,63 @@
 import asyncio
 import contextlib
 import hashlib
-import logging
 import math
 import random
-import socket
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
 
 from runtime import limits
 from runtime.core import Counts, Datagram
 from runtime.errors import RunError
 from runtime.transports.broker import Broker
+from runtime.transports.mqtt_client import Client, HungUp
+from runtime.transports.mqtt_trouble import cannot_connect
 from runtime.transports.port import Deliver, Notify
 
 _FIRST_WAIT, _LONGEST_WAIT = 0.05, 2.0  # seconds between attempts to connect
 _STEADY = 1.0  # seconds that a connection must last before the waits start again from the first
-_IN_FLIGHT = 16  # messages awaiting the broker's acknowledgement
-_BAD_LOGIN = (134, 135)  # paho gives MQTT 5's codes for a bad password and for "not authorized"
-_SOCKET_OPTIONS = (
-    (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),  # or small packets go in clumps, 40 ms apart
-    (socket.SOL_SOCKET, socket.SO_SNDBUF, 8192),  # a backlog belongs in our queue, which drops the oldest
-)
-
-_SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
+_BATCH_BYTES = 2048  # handed to the kernel at a time
+_UNDER_WAY = 30_000  # messages; MQTT numbers them in 16 bits
+_UNDER_WAY_AT_QOS_2 = 20  # past this Mosquitto, as it comes, acknowledges a message and drops it
 
 
-class _Client(aiomqtt.Client):
-    def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
-        """aiomqtt's own would wait out its timeout for the answer of a broker that has hung up."""
-        if not self._connected.done():
-            self._connected.set_exception(aiomqtt.MqttError("it closed the connection"))
-        super()._on_disconnect(*arguments, **keywords)
-
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        """aiomqtt's own takes the descriptor now and watches it later, when it may be closed or another's."""
-
-        def write() -> None:
-            try:
-                client.loop_write()
-            except Exception as error:
-                if not self._disconnected.done():
-                    self._disconnected.set_exception(error)
-
-        def watch() -> None:
-            if sock.fileno() >= 0 and client.want_write():
-                try:
-                    self._loop.add_writer(sock.fileno(), write)
-                except RuntimeError:  # uvloop has dropped a socket that was reset; a write finds that out
-                    write()
-
-        self._loop.call_soon_threadsafe(watch)
+class _Manner(NamedTuple):
+    retains: bool
+    """Whether the node's status is retained."""
+    checks: bool
+    """Whether it listens for its own first messages."""
 
 
 class MqttConnection:
-    """`status` is this node's own topic. It says "online", and through the last will, "offline"."""
+    """`status` is this node's own topic. It says "online", and through the last will, "offline".
+
+    A broker drops what its access list denies without a word. So a node listens to each topic that it
+    publishes on until one of its own messages has come back.
+    """
 
     def __init__(self, broker: Broker, status: str, notify: Notify, *, retain_status: bool = True) -> None:
         self.counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """What was lost or refused here, by topic."""
-        self._broker = broker
-        self._status, self._retain_status = status, retain_status
+        self._broker, self._qos = broker, broker.qos
+        self._status, self._echo = status, f"{status}/echo"
+        self._manners = [
+            _Manner(retains, checks)
+            for checks in (True, False)[broker.is_ours :]
+            for retains in (True, False)[not retain_status :]
+        ]
         self._notify = notify
-        self._echoed = asyncio.Event()
-        self._listeners: dict[str, Callable[[bytes], None]] = {f"{status}/echo": lambda _: self._echoed.set()}
+        self._told: set[str] = set()
+        self._echoes = 0
+        self._listeners: dict[str, Callable[[bytes], None]] = {self._echo: self._count_echo}
+        self._unconfirmed: dict[str, float] = {}  # topics, each with when it was first published on
+        self._vital: set[str] = set()
+        self._denial: str | None = None
         self._queue: deque[tuple[str, bytes]] = deque()
-        self._queued = asyncio.Event()
-        self._in_flight = 0
-        self._client: aiomqtt.Client | None = None
+        self._client: Client | None = None
         self._connected_at = 0.0
         self._short_lived = 0
         self._tried = asyncio.Event()
@@ -84,22 +69,22 @@ class MqttConnection:
         """Call before `run`."""
         self._listeners[topic] = listener
 
+    def will_publish(self, topic: str, *, vital: bool = False) -> None:
+        """Call before `run`. If the broker does not pass on a `vital` topic, `run` raises RunError."""
+        self._unconfirmed[topic] = math.inf
+        self._vital |= {topic} if vital else set()
+
     def publish(self, topic: str, payload: bytes) -> None:
         if len(self._queue) >= self._broker.queue:
             self.counts[self._queue.popleft()[0]]["queue_dropped"] += 1
         self._queue.append((topic, payload))
-        self._queued.set()
+        self._send_some()
 
     async def run(self) -> None:
         troubled_since = time.monotonic()
         while True:
             began = time.monotonic()
-            try:
-                await self._converse()
-            except* (aiomqtt.MqttError, TimeoutError) as errors:
-                self._report(errors.exceptions[0])
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError  # an error in saying goodbye took its place
+            await self._connect()
             if self._connected_at > began and time.monotonic() - self._connected_at > _STEADY:
                 troubled_since = time.monotonic()
             # In proportion to the outage so far, so that waiting adds at most a tenth to it.
@@ -113,97 +98,142 @@ class MqttConnection:
 
     async def flush(self) -> None:
         """Send what is queued, and then wait for a message of our own: it comes behind all the others."""
-        client = self._client
-        while client and client is self._client and (self._queue or self._in_flight):
-            await asyncio.sleep(0.005)
-        self._echoed.clear()
-        if client and client is self._client:
-            self.publish(f"{self._status}/echo", b"")
-        while client and client is self._client and not self._echoed.is_set():
-            await asyncio.sleep(0.005)
+        if (client := self._client) is None:
+            return
+
+        async def until(done: Callable[[], object]) -> None:
+            while client is self._client and not done():
+                await asyncio.sleep(0.005)
+
+        await until(lambda: not (self._queue or client.under_way))
+        if echoes := self._echoes:
+            client.send(self._echo, b"", self._qos)
+            await until(lambda: self._echoes > echoes)
+        else:  # the broker may deny that topic, but it must answer this
+            with contextlib.suppress(aiomqtt.MqttError):
+                await client.unsubscribe(f"{self._status}/nothing")
+        await until(lambda: min(self._unconfirmed.values(), default=math.inf) == math.inf)
+        if self._denial:
+            raise RunError(self._denial)
 
     def unsent(self, topic: str) -> int:
         return sum(waiting == topic for waiting, _ in self._queue)
 
-    async def _converse(self) -> None:
-        async with self._new_client() as client:
+    async def _connect(self) -> None:
+        """Until the connection is lost. A broker that hangs up at once is asked for less."""
+        for manner in self._manners:
+            began = time.monotonic()
             try:
-                async with asyncio.timeout(self._broker.keepalive):
-                    await self._subscribe(client)
-                    await self._announce(client, "online")
-                if self._trouble is not None:
-                    self._notify(f"connected to the broker {self._broker.address}")
-                self._client, self._trouble, self._connected_at = client, None, time.monotonic()
-                self._tried.set()
-                async with asyncio.TaskGroup() as group:
-                    for _ in range(_IN_FLIGHT if self._broker.qos else 1):
-                        group.create_task(self._send(client))
-                    await anext(
-                        client.messages
-                    )  # nothing is ever queued: this only raises, at a disconnection
-            except asyncio.CancelledError:
-                with contextlib.suppress(aiomqtt.MqttError, TimeoutError):  # a clean exit cancels the will
-                    async with asyncio.timeout(0.5):
-                        await self._announce(client, "offline")
-                raise
-            finally:
-                self._client, client.timeout = None, 0.5  # a frozen broker must not hold up the goodbye
+                await self._converse(manner)
+            except (aiomqtt.MqttError, TimeoutError) as error:
+                if (task := asyncio.current_task()) and task.cancelling():
+                    raise asyncio.CancelledError from None  # an error in saying goodbye took its place
+                if self._connected_at > began or not isinstance(error, HungUp) or manner is self._manners[-1]:
+                    return self._report(error)
+        return None
 
-    def _new_client(self) -> aiomqtt.Client:
-        """A client that has failed cannot be trusted to connect again."""
-        broker, arrive = self._broker, self._arrive
-
-        class Unqueued(asyncio.Queue[aiomqtt.Message]):
-            """Hands each message on as it is read, so there is no queue to grow or to go stale."""
-
-            def put_nowait(self, message: aiomqtt.Message) -> None:
-                arrive(message)
-
-        return _Client(
-            *broker.address,
-            username=broker.username,
-            password=broker.password,
-            tls_context=broker.tls,
-            # The same after a restart, so that the broker drops the dead connection and its will at once.
-            identifier="farstate" + hashlib.sha256(self._status.encode()).hexdigest()[:15],
-            will=aiomqtt.Will(self._status, "offline", 1, self._retain_status),
-            clean_session=True,  # what was missed is stale by now
-            keepalive=broker.keepalive,
-            timeout=broker.keepalive,
-            queue_type=Unqueued,
-            socket_options=_SOCKET_OPTIONS,
-            logger=_SILENT,
-        )
-
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
-        topics = list(self._listeners)
-        answers = await client.subscribe([(topic, self._broker.qos) for topic in topics], timeout=math.inf)
-        for topic, answer in zip(topics, answers, strict=False):
-            if getattr(answer, "is_failure", False):
-                raise aiomqtt.MqttError(f"it refuses a subscription to {topic}")
-
-    async def _announce(self, client: aiomqtt.Client, state: str) -> None:
-        await client.publish(self._status, state, 1, self._retain_status, timeout=math.inf)
-
-    async def _send(self, client: aiomqtt.Client) -> None:
-        while True:
-            while not self._queue:
-                self._queued.clear()
-                await self._queued.wait()
-            topic, payload = self._queue.popleft()
-            self._in_flight += 1
-            try:
-                # On Python 3.11 aiomqtt's own timeout can swallow a cancellation.
-                async with asyncio.timeout(2 * self._broker.keepalive):
-                    await client.publish(topic, payload, self._broker.qos, timeout=math.inf)
-            except BaseException:
+    async def _converse(self, manner: _Manner) -> None:
+        # The same after a restart, so that the broker drops the dead connection and its will at once.
+        name = self._broker.client_id or "farstate" + hashlib.sha256(self._status.encode()).hexdigest()[:15]
+        will = aiomqtt.Will(self._status, "offline", 0, manner.retains)
+        client = Client(self._broker, name, will, self._arrive, self._send_some)
+        try:
+            async with client, asyncio.TaskGroup() as group:
+                group.create_task(client.lost())
+                try:
+                    await self._serve(client, manner)
+                except asyncio.CancelledError:
+                    client.send(self._status, b"offline", 0, manner.retains)  # a clean exit cancels the will
+                    raise
+                finally:
+                    self._client, client.timeout = None, 0.5  # a frozen broker must not hold up the goodbye
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+        finally:
+            client.abandon()
+            for topic in client.under_way.values():
                 self.counts[topic]["send_failed"] += 1
-                raise
-            finally:
-                self._in_flight -= 1
+
+    async def _serve(self, client: Client, manner: _Manner) -> None:
+        began = time.monotonic()
+        if not manner.checks:
+            self._unconfirmed.clear()
+        async with asyncio.timeout(2 * self._broker.keepalive):
+            await self._subscribe(client)
+            client.send(self._status, b"online", 0, manner.retains)
+            client.send(self._echo, b"", self._qos)
+            await client.unsubscribe(
+                f"{self._status}/nothing", timeout=math.inf
+            )  # answered if those were taken
+        if self._trouble is not None:
+            self._notify(f"connected to the broker {self._broker.address}")
+        if self._manners[0].retains and not manner.retains:
+            self._tell_once("takes no retained messages, so this node's status is not retained")
+        self._client, self._trouble, self._connected_at = client, None, time.monotonic()
+        self._tried.set()
+        self._unconfirmed = dict.fromkeys(self._unconfirmed, math.inf)
+        if manner.checks and not self._echoes:
+            self._unconfirmed[self._echo] = began
+        self._send_some()
+        await self._check_topics(client, patience=1 + 2 * (time.monotonic() - began))
+        await asyncio.Future()
+
+    async def _subscribe(self, client: Client) -> None:
+        topics = list(dict.fromkeys([*self._listeners, *self._unconfirmed]))
+        answers = await client.subscribe([(topic, self._broker.qos) for topic in topics], timeout=math.inf)
+        granted: dict[str, int] = dict(
+            zip(topics, (getattr(code, "value", 0) for code in answers), strict=False)
+        )
+        for topic in self._listeners:
+            if granted.get(topic, 0) > 2 and topic != self._echo:
+                raise aiomqtt.MqttError(f"it refuses a subscription to {topic}; check its access list")
+        self._qos = min(self._broker.qos, *granted.values())
+        if self._qos < self._broker.qos:
+            self._tell_once(
+                f"allows no QoS above {self._qos}, so that is used in place of {self._broker.qos}"
+            )
+
+    async def _check_topics(self, client: Client, patience: float) -> None:
+        """A topic is judged once TCP has had time to deliver it, and a later question has been answered."""
+        while self._unconfirmed:
+            await asyncio.sleep(0.1)
+            overdue = [topic for topic, at in self._unconfirmed.items() if time.monotonic() - at > patience]
+            if overdue:
+                await client.unsubscribe(f"{self._status}/nothing", timeout=math.inf)
+                await asyncio.sleep(0.2)
+            for topic in self._unconfirmed.keys() & overdue:
+                self._settle(client, topic)
+                problem = f"did not pass this node's own message on {topic} back to it"
+                if topic in self._vital:
+                    self._denial = (
+                        f"the broker {self._broker.address} {problem}; its access list must deny it"
+                    )
+                    raise RunError(self._denial)
+                self._tell_once(
+                    f"{problem}; its access list denies this node either writing or reading there"
+                )
+
+    def _settle(self, client: Client, topic: str) -> None:
+        del self._unconfirmed[topic]
+        if topic not in self._listeners:
+            client.stop_listening(topic)
+
+    def _send_some(self) -> None:
+        client, queue, size = self._client, self._queue, 0
+        if client is None or not queue or not client.has_room:
+            return
+        most = _UNDER_WAY_AT_QOS_2 if self._qos == 2 and not self._broker.is_ours else _UNDER_WAY
+        while queue and size < _BATCH_BYTES and len(client.under_way) < most:
+            topic, payload = queue.popleft()
+            client.send(topic, payload, self._qos)
+            size += len(topic) + len(payload)
+            if self._unconfirmed.get(topic) == math.inf:
+                self._unconfirmed[topic] = time.monotonic()
 
     def _arrive(self, message: aiomqtt.Message) -> None:
         topic, payload = message.topic.value, message.payload
+        if topic in self._unconfirmed and self._client and not message.retain:
+            self._settle(self._client, topic)
         if topic not in self._listeners:
             return
         if message.retain:  # kept by the broker from who knows when
@@ -213,18 +243,26 @@ class MqttConnection:
         else:
             self._listeners[topic](bytes(payload))
 
+    def _count_echo(self, _: bytes) -> None:
+        self._echoes += 1
+
+    def _tell_once(self, fact: str) -> None:
+        if fact not in self._told:
+            self._told.add(fact)
+            self._notify(f"the broker {self._broker.address} {fact}")
+
     def _report(self, error: BaseException) -> None:
-        address = self._broker.address
-        if isinstance(error, MqttConnectError) and error.rc in _BAD_LOGIN:
-            trouble = f"the broker {address} refuses the login: {error.rc}; check the username and password"
-        elif self._tried.is_set() and self._trouble is None:
+        if self._tried.is_set() and self._trouble is None:
             self._short_lived = (
                 self._short_lived + 1 if time.monotonic() - self._connected_at < _STEADY else 0
             )
-            rival = "; is this node running twice, or another rig on the same transport.topic?"
-            trouble = f"lost the broker {address}" + rival * (self._short_lived > 1)
+            doubt = (
+                "; it hangs up again and again, as it does if two nodes have one client_id, if two rigs have "
+                "one transport.topic, or if it forbids what this node publishes"
+            )
+            trouble = f"lost the broker {self._broker.address}" + doubt * (self._short_lived > 1)
         else:
-            trouble = f"cannot use the broker {address}: {str(error) or 'it does not answer'}"
+            trouble = cannot_connect(self._broker, error)
         if trouble != self._trouble:
             self._notify(trouble)
         self._trouble = trouble
@@ -233,13 +271,20 @@ class MqttConnection:
 
 class MqttPort:
     def __init__(
-        self, connection: MqttConnection, topics: tuple[str, str | None], *, sends: str, receives: str
+        self,
+        connection: MqttConnection,
+        topics: tuple[str, str | None],
+        *,
+        sends: str,
+        receives: str,
+        vital: bool = False,
     ) -> None:
         """`topics` are those of `sends` and of `receives`."""
         self.sends, self.receives = sends, receives
         self._connection = connection
         self._outgoing, self._incoming = topics
         self._deliver: Deliver | None = None
+        connection.will_publish(self._outgoing, vital=vital)
         if self._incoming:
             connection.listen(self._incoming, self._arrive)
 

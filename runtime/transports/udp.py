@@ -2,31 +2,64 @@
 
 import asyncio
 import contextlib
+import math
 import socket
 import struct
 import sys
+import time
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 from runtime import limits
 from runtime.core import Counts, Datagram
 from runtime.errors import RunError
-from runtime.transports.address import Address
-from runtime.transports.port import Deliver
+from runtime.transports.address import LOOPBACK, Address
+from runtime.transports.names import Destination, Resolved, to_listen_on
+from runtime.transports.port import Deliver, Notify
 
 _RECEIVE_BUFFER = 4 * 2**20  # the default holds only some 250 datagrams; the kernel may grant less
 _BATCH = 256  # datagrams read at a time, so that a flood cannot starve the ticks
 _SO_MEMINFO = 55
+_IP_PKTINFO = {"linux": 8, "darwin": 26}
+_REMINDER = 30.0  # seconds between warnings that sending fails
+
+
+class _Path(NamedTuple):
+    origin: Any
+    own_address: tuple[tuple[int, int, bytes], ...]
+    """As the ancillary data of `sendmsg`."""
+
+
+def _ignore(_: str) -> None: ...
+
+
+class _Failures:
+    """Counts sends that fail, warns while they do, and says when that is over."""
+
+    def __init__(self, notify: Notify) -> None:
+        self.count = 0
+        self._notify = notify
+        self._warned_at = -math.inf
+        self._warned_of: Address | None = None
+
+    def note(self, target: Address, cause: str | None) -> None:
+        self.count += 1
+        if time.monotonic() - self._warned_at > _REMINDER:
+            self._warned_at, self._warned_of = time.monotonic(), target
+            self._notify(f"cannot send to {target}: {cause}; the node keeps trying")
+
+    def end(self) -> None:
+        if self._warned_of:
+            target, self._warned_of = self._warned_of, None
+            self._notify(f"sending to {target} works again, after {self.count:,} failures in all")
 
 
 class _UdpPort:
-    _names_origins = False
-
-    def __init__(self, sends: str, receives: str) -> None:
+    def __init__(self, sends: str, receives: str, notify: Notify) -> None:
         self.sends, self.receives = sends, receives
         self._sockets: dict[Hashable, socket.socket] = {}
         self._deliver: Deliver | None = None
-        self._send_failures = 0
+        self._failures = _Failures(notify)
         self._dropped_by_closed_sockets = 0
 
     def start(self, deliver: Deliver) -> None:
@@ -42,14 +75,15 @@ class _UdpPort:
 
     def report(self) -> dict[str, Counts]:
         dropped = self._dropped_by_closed_sockets + sum(map(_kernel_drops, self._sockets.values()))
-        return {self.receives: {"kernel_dropped": dropped}, self.sends: {"send_failed": self._send_failures}}
+        return {self.receives: {"kernel_dropped": dropped}, self.sends: {"send_failed": self._failures.count}}
 
     def close(self) -> None:
         for peer in list(self._sockets):
             self._discard(peer)
 
     def _watch(self, peer: Hashable) -> None:
-        asyncio.get_running_loop().add_reader(self._sockets[peer].fileno(), self._read, peer)
+        if self._deliver is not None:
+            asyncio.get_running_loop().add_reader(self._sockets[peer].fileno(), self._read, peer)
 
     def _watch_again(self, peer: Hashable) -> None:
         """uvloop silently stops watching a socket that has had an error, so call this after any."""
@@ -75,22 +109,25 @@ class _UdpPort:
             return False
         for _ in range(_BATCH):
             try:
-                payload, origin = sock.recvfrom(2**16)
+                datagram = self._receive(sock, peer)
             except BlockingIOError:
                 return False
             except OSError:  # an ICMP error about an earlier send: the far end may yet start
                 self._watch_again(peer)
                 continue
-            deliver(Datagram(self.receives, payload, origin if self._names_origins else peer))
+            deliver(datagram)
         return True
+
+    def _receive(self, sock: socket.socket, peer: Hashable) -> Datagram:
+        return Datagram(self.receives, sock.recv(2**16), peer)
 
 
 class Listener(_UdpPort):
-    _names_origins = True
+    """On a host with several addresses, a reply leaves from the one that the datagram was sent to."""
 
-    def __init__(self, address: Address, *, receives: str, sends: str) -> None:
-        super().__init__(sends, receives)
-        family, resolved = resolve(address)
+    def __init__(self, address: Address, *, receives: str, sends: str, notify: Notify = _ignore) -> None:
+        super().__init__(sends, receives, notify)
+        family, resolved = to_listen_on(address)
         sock = _open(family)
         try:
             sock.bind(resolved)
@@ -102,83 +139,109 @@ class Listener(_UdpPort):
         self.exposed = not self.address.is_loopback
         self.partner: Address | None = None
         """If set, everything is sent here."""
+        self._tells_own_address = self.address.host in ("0.0.0.0", "::") and _ask_for_own_address(sock)
 
     def send(self, datagram: Datagram) -> None:
-        target: Any = self.partner or datagram.peer
+        peer: Any = self.partner or datagram.peer
+        if peer is None:  # nobody has spoken yet
+            self._failures.count += 1
+            return
         try:
-            if target is None:
-                raise ConnectionError("nobody has spoken yet")
-            self._sockets[None].sendto(datagram.payload, target)
-        except OSError:
-            self._send_failures += 1
+            if isinstance(peer, _Path):
+                self._send_along(peer, datagram.payload)
+            else:
+                self._sockets[None].sendto(datagram.payload, peer)
+        except OSError as error:
+            self._failures.note(
+                Address(*(peer.origin if isinstance(peer, _Path) else peer)[:2]), error.strerror
+            )
+        else:
+            self._failures.end()
+
+    def _send_along(self, path: _Path, payload: bytes) -> None:
+        try:
+            self._sockets[None].sendmsg([payload], path.own_address, 0, path.origin)
+        except OSError:  # that address may be ours no longer
+            self._sockets[None].sendto(payload, path.origin)
+
+    def _receive(self, sock: socket.socket, peer: Hashable) -> Datagram:
+        if not self._tells_own_address:
+            return Datagram(self.receives, *sock.recvfrom(2**16))
+        payload, notes, _, origin = sock.recvmsg(2**16, 64)
+        # With the interface left as 0, the routing table chooses it.
+        own = tuple(
+            (level, kind, bytes(4) + data[4:] if level == socket.IPPROTO_IP else data[:16] + bytes(4))
+            for level, kind, data in notes
+        )
+        return Datagram(self.receives, payload, _Path(origin, own))
 
 
 class Caller(_UdpPort):
-    """Keeps a socket for each peer that it speaks for, so that a relay can tell whose reply is whose."""
+    """Keeps a socket for each peer that it speaks for, so that a relay can tell whose reply is whose.
 
-    def __init__(self, target: Address, *, sends: str, receives: str) -> None:
-        super().__init__(sends, receives)
-        self._family, self._target = resolve(target)
+    The sockets are not connected. So each datagram leaves from whatever address this host has by then,
+    and a reply may come from any of the far host's addresses and ports.
+    """
+
+    def __init__(self, target: Address, *, sends: str, receives: str, notify: Notify = _ignore) -> None:
+        super().__init__(sends, receives, notify)
+        self._destination = Destination(target)
+        self._target = self._destination.resolved
 
     def send(self, datagram: Datagram) -> None:
+        destination = self._destination
+        if (target := destination.resolved) is None:
+            self._failures.note(destination.address, destination.problem)
+            return
+        if target is not self._target:
+            self._target = target
+            super().close()
         try:
-            sock = self._socket_for(datagram.peer)
-            try:
-                sock.send(datagram.payload)
-            except ConnectionError:  # the news that an earlier datagram met a closed port; this one is unsent
-                self._watch_again(datagram.peer)
-                sock.send(datagram.payload)
-        except OSError:
-            self._send_failures += 1
-            if datagram.peer in self._sockets:
-                self._watch_again(datagram.peer)
+            self._socket_for(datagram.peer, target).sendto(datagram.payload, target.address)
+        except OSError as error:
+            self._failures.note(destination.address, error.strerror)
+        else:
+            self._failures.end()
 
-    def _socket_for(self, peer: Hashable) -> socket.socket:
+    def close(self) -> None:
+        self._destination.close()
+        super().close()
+
+    def _socket_for(self, peer: Hashable, target: Resolved) -> socket.socket:
         if peer in self._sockets:
             self._sockets[peer] = self._sockets.pop(peer)  # the first entry is the longest idle
             return self._sockets[peer]
         if len(self._sockets) >= limits.PROXY_CLIENTS:
             self._discard(next(iter(self._sockets)))
-        sock = _open(self._family)
-        try:
-            sock.connect(self._target)
-        except OSError:
-            sock.close()
-            raise
-        self._sockets[peer] = sock
+        self._sockets[peer] = sock = _open(target.family)
+        local = LOOPBACK if target.family == socket.AF_INET else "::1"
+        sock.bind((local if Address(*target.address[:2]).is_loopback else "", 0))
         self._watch(peer)
         return sock
 
 
-class Sender(_UdpPort):
+class Sender(Caller):
     """Sends to a program that does not answer, and may or may not be there."""
 
-    def __init__(self, target: Address, *, sends: str) -> None:
-        super().__init__(sends, sends)
-        family, self._target = resolve(target)
-        self._sockets[None] = _open(family)
+    def __init__(self, target: Address, *, sends: str, notify: Notify = _ignore) -> None:
+        super().__init__(target, sends=sends, receives=sends, notify=notify)
 
     def start(self, deliver: Deliver) -> None:
         """Whatever comes back is left unread."""
 
     def report(self) -> dict[str, Counts]:
-        return {self.sends: {"send_failed": self._send_failures}}
-
-    def send(self, datagram: Datagram) -> None:
-        try:
-            self._sockets[None].sendto(datagram.payload, self._target)
-        except OSError:
-            self._send_failures += 1
+        return {self.sends: {"send_failed": self._failures.count}}
 
 
-def resolve(address: Address) -> tuple[socket.AddressFamily, Any]:
-    """Look the name up once, before the loop runs. IPv4 is preferred, so both ends read a name alike."""
-    try:
-        found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
-    except (OSError, UnicodeError) as error:
-        raise RunError(f"cannot find the host {address.host!r}: {error}") from None
-    family, *_, resolved = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return family, resolved
+def _ask_for_own_address(sock: socket.socket) -> bool:
+    """Have each datagram come with the address that it was sent to. Windows has no `recvmsg` for that."""
+    if sys.platform not in _IP_PKTINFO:
+        return False
+    if sock.family == socket.AF_INET:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO[sys.platform], 1)
+    else:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    return True
 
 
 def _open(family: socket.AddressFamily) -> socket.socket:

@@ -1,5 +1,7 @@
 """Readings that come from a rig as it runs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from runtime import limits
@@ -12,14 +14,22 @@ from sensor_node.sources.source import Observation
 
 
 class LiveSource:
-    """Each reading belongs to the step nearest to its arrival."""
+    """Each reading belongs to the step nearest to its arrival.
 
-    def __init__(self, model: Model, settings: SensorSettings, *, polled: bool) -> None:
+    Its messages hold the outputs of all the sensors `sharing` the source, in their order.
+    """
+
+    def __init__(
+        self, model: Model, settings: SensorSettings, sharing: Sequence[SensorSettings], *, polled: bool
+    ) -> None:
         self.polled = polled
         """Whether it must be asked for each reading."""
         self._rows = [model.outputs.index(name) for name in settings.outputs or model.outputs]
-        names = [settings.column(model.outputs[row]) for row in self._rows]
-        self.intake = Intake(settings.name, names, settings.format)
+        columns = [(each, each.column(name)) for each in sharing for name in each.outputs or model.outputs]
+        own = [place for place, (each, _) in enumerate(columns) if each is settings]
+        self.intake = Intake(
+            settings.name, [name for _, name in columns], settings.format, own if len(sharing) > 1 else None
+        )
         self._blank = np.full(len(model.outputs), np.nan)
         self._waiting: dict[int, list[Array]] = {}
         self._ended = False

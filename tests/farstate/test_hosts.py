@@ -1,6 +1,5 @@
 """Nodes that share neither a network stack nor a clock."""
 
-import contextlib
 import json
 import os
 import socket
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.rigs.hosts import two_hosts
 from tests.rigs.processes import (
     PATIENCE,
     farstate,
@@ -23,31 +23,6 @@ from tests.rigs.processes import (
 )
 
 KEY = "a secret of some length"
-
-
-@contextlib.contextmanager
-def two_hosts():
-    """Two prefixes for commands, and the second host's address. They are network namespaces if we may."""
-    try:
-        subprocess.run(["unshare", "--net", "ip", "link"], check=True, capture_output=True)
-    except (OSError, subprocess.CalledProcessError):
-        yield (), (), "127.0.0.1"
-        return
-    hold = ["unshare", "--net", "sh", "-c", "echo; cat"]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen(hold, **pipes) as one, subprocess.Popen(hold, **pipes) as two:
-        enter = [
-            ("nsenter", f"--target={holder.pid}", "--net")
-            for holder in (one, two)
-            if holder.stdout.readline()
-        ]
-        subprocess.run(
-            [*enter[0], *f"ip link add wire type veth peer name wire netns {two.pid}".split()], check=True
-        )
-        for number, prefix in enumerate(enter, start=1):
-            setup = f"ip addr add 192.0.2.{number}/24 dev wire && ip link set wire up && ip link set lo up"
-            subprocess.run([*prefix, "sh", "-c", setup], check=True)
-        yield *enter, "192.0.2.2"
 
 
 def columns(path):

@@ -85,3 +85,16 @@ def test_where_it_cannot_run_it_says_what_is_missing(write):
 def test_what_the_ip_level_cannot_do_is_refused(extra, message):
     with pytest.raises(InputError, match=message):
         scenario(LOSSY + extra)
+
+
+@pytest.mark.usefixtures("namespaces")
+@pytest.mark.parametrize(("qos", "each_way"), [(0, 300), (1, 100)])
+def test_a_long_round_trip_does_not_limit_the_messages_that_mqtt_carries(write, qos, each_way):
+    """A limit on messages in flight would overflow the queue. Late ones count, so speed plays no part."""
+    delay = f'netem = "delay {each_way}ms"'
+    links = f'channel = {{ level = "ip", data.{delay}, data_ack.{delay} }}'
+    transport = f'transport = {{ kind = "mqtt", qos = {qos} }}'
+    summary = summary_of("run", write("s.toml", f'steps = 400\nmodel.preset = "motor"\n{links}\n{transport}'))
+    entry = summary["estimators"]["buffered"]
+    assert entry["used"] + sum(entry["rejected"].values()) == 400
+    assert entry["max_delay"] > 3 * each_way / 10

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import savemat
+from scipy.signal import cont2discrete
 
 from farstate import InputError, Model
+from runtime.model.files import read_model_file
 from tests.rigs.virtual import scenario
 
 PLANT = {"A": [[0, 1.0], [0, 0]], "B": [[0], [1.0]], "C": [[1.0, 0]], "Q": [0, 2.0], "R": 0.5, "x0": [1.0, 2]}
@@ -48,3 +50,33 @@ def test_python_control_systems_convert_whether_discrete_or_continuous():
     for model in (Model.from_system(system, dt=0.5, Q=1, R=1), Model.from_system(sampled, Q=1, R=1)):
         assert model.dt == 0.5
         assert_allclose(np.hstack([model.A, model.B]), np.hstack([sampled.A, sampled.B]))
+
+
+def model_of(folder, **variables):
+    savemat(
+        folder / "m.mat",
+        {"A": [[0, 1], [-4, -2]], "B": [[0], [2]], "C": [[1, 0]], "Q": 1, "R": 1} | variables,
+    )
+    return Model(**read_model_file(folder / "m.mat"))
+
+
+def test_a_descriptor_matrix_is_solved_for_and_a_period_of_zero_beside_dt_means_continuous(tmp_path):
+    model = model_of(tmp_path, E=[[1, 0], [0, 2]], Ts=0, dt=0.1)
+    A, B, *_ = cont2discrete(
+        (np.array([[0, 1], [-2, -1]]), np.array([[0], [1]]), np.eye(2), np.zeros((2, 1))), 0.1
+    )
+    assert np.allclose(model.A, A) and np.allclose(model.B, B)
+    assert model_of(tmp_path, E=210e9, Ts=-1, dt=0.1).A.tolist() == [[0, 1], [-4, -2]]
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"E": [[1, 0], [0, 0]]}, "E: it is singular"),
+        ({"Ts": 0.2, "dt": 0.1}, "two periods"),
+        ({"InputDelay": 2}, "absorbDelay"),
+    ],
+)
+def test_what_a_matlab_system_says_and_a_model_cannot_is_refused(tmp_path, variables, message):
+    with pytest.raises(InputError, match=message):
+        model_of(tmp_path, **variables)

@@ -1,5 +1,7 @@
 import asyncio
 import contextlib
+import fcntl
+import gc
 import os
 import signal
 import socket
@@ -198,7 +200,10 @@ async def test_a_reset_behind_unread_messages_is_noticed():
         await reader.read(999)
         writer.write(b"\x20\x02\0\0")
         writer.write(b"\x90\x04" + (await reader.read(999))[2:4] + b"\0\0")
-        writer.write(b"\x40\x02" + (await reader.read(999))[15:17])
+        greeting = b""
+        while b"nothing" not in greeting:
+            greeting += await reader.read(999)
+        writer.write(b"\xb0\x02" + greeting[greeting.rindex(b"\xa2") + 2 :][:2])
         await reader.read(999)
         sock = writer.get_extra_info("socket")
         os.write(sock.fileno(), b"\x30\x04\0\x01tx" * 5)
@@ -226,3 +231,38 @@ async def test_the_local_broker_and_the_client_both_send_small_messages_at_once(
         (Path(__file__).parents[2] / "deploy/mosquitto.conf").read_text(),
     ):
         assert "set_tcp_nodelay true" in settings.splitlines()
+
+
+@needs_mosquitto
+@pytest.mark.skipif(not hasattr(socket, "TCP_NOTSENT_LOWAT"), reason="the kernel's share cannot be limited")
+async def test_a_link_that_stalls_leaves_little_in_the_kernel_and_the_newest_come_when_it_moves(tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        async with Client(Broker(broker.address, keepalive=600, queue=10)) as client:
+            await client.hears_itself(b"before")
+            broker.process.send_signal(signal.SIGSTOP)
+            while not client.connection.counts["t"]["queue_dropped"] > 100:
+                client.connection.publish("t", bytes(500))
+                await asyncio.sleep(0.0005)
+            sock = client.connection._client._client.socket()
+            assert struct.unpack("i", fcntl.ioctl(sock, 0x894B, bytes(4)))[0] < 12_000  # SIOCOUTQNSD
+            client.connection.publish("t", b"newest")
+            broker.process.send_signal(signal.SIGCONT)
+            await until(lambda: b"newest" in client.received)
+
+
+async def test_being_cancelled_while_the_broker_has_yet_to_answer_logs_nothing_and_closes_the_socket(caplog):
+    asked, closed = asyncio.Event(), asyncio.Event()
+
+    async def serve(reader, writer):
+        await reader.read(999)
+        asked.set()
+        await reader.read(999)
+        closed.set()
+        writer.close()
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        async with Client(Broker(Address(*server.sockets[0].getsockname()), keepalive=3600)):
+            await asked.wait()
+        await until(closed.is_set)
+    gc.collect()
+    assert not caplog.records
