@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak
+.PHONY: demo test lint bench soak predictions
 
 demo: .venv/installed
 	$(BIN)/farstate demo
@@ -20,6 +20,9 @@ bench: .venv/installed-bench
 
 soak: .venv/installed
 	$(BIN)/python -m benchmarks.soak
+
+predictions: .venv/installed
+	$(BIN)/python -m benchmarks.predictions
 
 # Each of these installs the project, which compiles its kernels.
 SOURCES := pyproject.toml setup.py $(wildcard runtime/estimation/kernels/*.pyx runtime/estimation/kernels/*.pxi)

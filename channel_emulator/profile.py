@@ -1,11 +1,10 @@
-"""The statistics of a configured link, for designing estimators."""
+"""A link as a loss chain and independent delays. Gains are designed for that, whether or not it is exact."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from channel_emulator.delay import Delay
-from channel_emulator.fitting.delays import NOTABLE_CORRELATION, autocorrelation
 from channel_emulator.link import HEADER_BYTES
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
@@ -21,7 +20,6 @@ class Crowding(NamedTuple):
     """Seconds added to each packet's delay."""
     kept: float
     overload: str | None
-    caveats: tuple[str, ...]
 
 
 def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) -> LinkProfile:
@@ -29,14 +27,10 @@ def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) 
     hurried = LinkTiming(timing.dt, timing.slack - sent_late)
     per_step = settings.per == "step"
     chain = settings.loss.chain(per_step) if settings.loss else LossChain.independent(0.0)
-    on_time, kept, caveats = _table(np.zeros(1), hurried), 1 - settings.corrupt, []
+    on_time, kept = _table(np.zeros(1), hurried), 1 - settings.corrupt
 
     if settings.delay is not None:
         on_time = _distribution_table(settings.delay, hurried)
-        if len(on_time) > 1 and settings.delay.correlation > NOTABLE_CORRELATION:
-            caveats.append(
-                f"delays are taken as independent, but have correlation {settings.delay.correlation:g}"
-            )
     elif settings.arrival is not None:
         table = LinkProfile.from_arrival(settings.arrival)
         delays = np.array([timing.typical(steps) for steps in range(len(table.on_time))])
@@ -46,20 +40,11 @@ def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) 
         lost = np.isinf(settings.trace.delays)
         delays = settings.trace.delays[~lost]
         on_time = _table(delays, hurried)
-        caveats += settings.trace.measured.doubts
         if settings.loss is None and 0 < lost.mean() < 1:
             chain = _fit_chain(lost)
-            caveats.append("the trace's losses are taken to follow a two-state Markov chain")
         else:
             kept *= 1 - float(lost.mean())
-        if len(on_time) > 1 and (correlation := autocorrelation(delays)) > NOTABLE_CORRELATION:
-            caveats.append(
-                f"delays are taken as independent, but the trace's have autocorrelation {correlation:.2f}"
-            )
-
-    if settings.duplicate:
-        caveats.append("duplicates, which give a packet a second chance, are left out")
-    return LinkProfile(chain.thinned(kept), on_time, per_step, tuple(caveats))
+    return LinkProfile(chain.thinned(kept), on_time, per_step)
 
 
 def crowding(settings: LinkSettings, timing: LinkTiming, size: int, per_second: float) -> Crowding:
@@ -70,15 +55,8 @@ def crowding(settings: LinkSettings, timing: LinkTiming, size: int, per_second: 
     if each * per_second > 1:
         offered = f"{bits * per_second:,.0f} bits a second"
         problem = f"the sensor offers {offered} to a link that carries {settings.rate:,.0f}"
-        return Crowding(
-            each * settings.limit, 1 / (each * per_second), problem, (f"{problem}, so its queue stays full",)
-        )
-    caveats = ["packets are taken never to queue behind one another for the link's rate"] * (
-        each * per_second > 0.3
-    )
-    if (usual_delay(settings, timing) + each) * per_second > settings.limit:
-        caveats.append("packets that are dropped for exceeding the link's limit are left out")
-    return Crowding(each, 1.0, None, tuple(caveats))
+        return Crowding(each * settings.limit, 1 / (each * per_second), problem)
+    return Crowding(each, 1.0, None)
 
 
 def usual_delay(settings: LinkSettings, timing: LinkTiming) -> float:

@@ -4,9 +4,10 @@ from estimator_node.gate import Arrival, Gate
 from runtime.clocks.steps import SECOND
 from runtime.core import DATA, Datagram, kind_of
 from runtime.wire.codec import BadPacket, Codec
-from runtime.wire.messages import ControlAck, LocalEstimate, ProbeReply, Samples
+from runtime.wire.messages import ControlAck, LocalEstimate, PlanAck, ProbeReply, Samples
 
 _ON_DATA_LINK = (Samples, LocalEstimate, ProbeReply)
+_ACKNOWLEDGEMENTS = (ControlAck, PlanAck)
 _PATIENCE, _HELD = 2 * SECOND, 10_000  # with a sensor that answers no probe
 
 
@@ -52,7 +53,7 @@ class Admission:
     def admit(self, arrival: Arrival) -> list[Arrival]:
         """What may now be used: nothing yet, this arrival, or it and those that were held for its session."""
         packet, is_data = arrival.packet, kind_of(arrival.datagram.link) == DATA
-        if not isinstance(packet.message, _ON_DATA_LINK if is_data else ControlAck):
+        if not isinstance(packet.message, _ON_DATA_LINK if is_data else _ACKNOWLEDGEMENTS):
             raise BadPacket("wrong_kind")
         if packet.sensor >= self._sensors:
             raise BadPacket("unknown_sensor")

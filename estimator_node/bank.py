@@ -1,11 +1,11 @@
 """Estimators side by side on the same packets, and the account of every packet's fate."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from estimator_node.report import PacketCounts
-from runtime.arrays import Array
+from runtime.arrays import Array, symmetric
 from runtime.core import Event, Notice
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
@@ -31,12 +31,15 @@ class Published(Event):
 
     step: int
     estimates: Mapping[str, Estimate]
+    ahead: tuple[int, Array] | None = None
+    """For an outside controller: the step at which its answer will act, and the state predicted for then."""
 
 
 class Bank:
     def __init__(self, estimators: Mapping[str, Estimator]) -> None:
         self.estimators = estimators
-        self.on_command: Callable[[int, Array], None] | None = None
+        self.claims: Mapping[str, Array] = {}
+        """For an estimator whose P ignores what a trigger implies: by age, the M for which M P M' is true."""
         self._refused: Counter[str] = Counter()
         self.notices: list[Notice] = []
         self._warned: set[str] = set()
@@ -68,8 +71,6 @@ class Bank:
     def command(self, step: int, u: Array) -> None:
         for estimator in self.estimators.values():
             estimator.command(step, u)
-        if self.on_command:
-            self.on_command(step, u)
 
     def acknowledge(self, step: int, applied: bool) -> list[str]:
         return [estimator.acknowledge(step, applied) for estimator in self.estimators.values()]
@@ -83,6 +84,10 @@ class Bank:
         estimates = {}
         for name, estimator in self.estimators.items():
             estimates[name] = estimator.estimate(step)
+        for name, by_age in self.claims.items():
+            estimate = estimates[name]
+            if estimate.age is not None and estimate.age < len(by_age):
+                estimate.P = symmetric(by_age[estimate.age] @ estimate.P @ by_age[estimate.age].T)
         return Published(step, estimates)
 
     def take_notices(self) -> list[Notice]:

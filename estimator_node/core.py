@@ -3,16 +3,16 @@
 from collections.abc import Callable
 
 from estimator_node.admission import Admission
-from estimator_node.control_loop import ControlLoop
+from estimator_node.control.loop import ControlLoop
 from estimator_node.gate import Arrival
 from estimator_node.replies import Replies
 from estimator_node.report import EstimatorReport
 from estimator_node.stream import Stream
 from estimator_node.tracing import PROBE_REPLY
-from runtime.core import COMMAND, CONTROL_ACK, Datagram, Output
+from runtime.core import COMMAND, CONTROL_ACK, REFERENCE, Datagram, Output
 from runtime.estimation.estimator import USED
 from runtime.wire.codec import BadPacket
-from runtime.wire.messages import ControlAck, Data, ProbeReply
+from runtime.wire.messages import ControlAck, Data, PlanAck, ProbeReply
 
 Observer = Callable[[Stream, Arrival, str, int | None], list[Output]]
 """Is given a packet, its fate, and its step if it was placed. It returns events, and changes nothing."""
@@ -50,7 +50,7 @@ class EstimatorCore:
         return self._stream.tick(now)
 
     def receive(self, datagram: Datagram, now: int) -> list[Output]:
-        if datagram.link == COMMAND:
+        if datagram.link in (COMMAND, REFERENCE):
             return self._control.hear(datagram, now) if self._control and not self.finished else []
         outputs: list[Output] = []
         try:
@@ -82,7 +82,7 @@ class EstimatorCore:
             "probe_replies": self._probe_replies,
             "sensors": stream.sensors(),
             "fates": {CONTROL_ACK: dict(control.fates)} if control else {},
-            "controller": dict(control.external.intake.counts) if control and control.external else None,
+            "controller": dict(control.outside.intake.counts) if control and control.outside else None,
         }
 
     def _admit(self, arrival: Arrival, now: int, outputs: list[Output]) -> list[Arrival]:
@@ -118,8 +118,8 @@ class EstimatorCore:
             if self._observer:
                 outputs += self._observer(stream, arrival, PROBE_REPLY, None)
             stream.timeline.take_reply(packet, message, now)
-        elif isinstance(message, ControlAck) and self._control:
-            fate = self._control.acknowledge(message, stream.timeline.shift_of(packet), stream.step)
+        elif isinstance(message, ControlAck | PlanAck) and self._control:
+            fate = self._control.inputs.acknowledge(message, stream.timeline.shift_of(packet), stream.step)
             self._control.fates[fate] += 1
 
     def _refuse(self, arrival: Arrival, reason: str, outputs: list[Output]) -> None:

@@ -11,7 +11,7 @@ from runtime import limits
 from runtime.clocks.steps import SECOND
 from runtime.core import Datagram
 from runtime.wire.codec import BadPacket
-from runtime.wire.messages import ControlAck, Packet, ProbeReply
+from runtime.wire.messages import ControlAck, Packet, PlanAck, ProbeReply
 
 RECENT = 30 * SECOND
 _WINDOW = 2**14  # packets by which one may be overtaken
@@ -66,7 +66,7 @@ class Gate:
         packet = arrival.packet
         proven = packet.session in self._proven or self._is_alive(packet, arrival.time)
         record = self._proven.get(packet.session) or self._unproven.get(packet.session) or _Record()
-        seen = record.control_ack if isinstance(packet.message, ControlAck) else record.data
+        seen = record.control_ack if isinstance(packet.message, ControlAck | PlanAck) else record.data
         if not seen.note(packet.sequence):
             raise BadPacket("replayed")
         record.held.append(arrival)

@@ -3,20 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from estimator_node.bank import Bank
+from estimator_node.bank import Bank, Published
 from estimator_node.gate import Seen
 from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
 from estimator_node.report import EstimatorCounts, HealthReport, Hearing
 from estimator_node.timeline import Timeline
 from runtime.clocks.steps import Punctuality, nanoseconds
 from runtime.core import Output
-from runtime.estimation.estimate import Estimate
 from runtime.wire.messages import Data, LocalEstimate, Packet, Samples
 
 _LONGEST_CATCH_UP = 1000  # steps published in arrears when the first packet reveals the timeline
 
-Act = Callable[[Estimate, int, bool], list[Output]]
-"""Is given the first estimator's estimate, the time, and whether its step is long past."""
+Act = Callable[[Published, int, bool], list[Output]]
+"""Is given each step's estimates, the time, and whether its step is long past."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,8 @@ class Schedule:
     """Publish sooner, as soon as the step's samples are in."""
     steps: int | None = None
     started: int = 0
-    resumes: bool = True
-    """False only to replay a recording by release 0.1.0, which began at the step of its first packet."""
+    legacy: bool = False
+    """True only to replay a recording by release 0.1.0, which began at the step of its first packet."""
 
 
 class Stream:
@@ -115,7 +114,7 @@ class Stream:
         self._plan()
         outputs: list[Output] = [published]
         if self._act:
-            outputs[:0] = self._act(next(iter(published.estimates.values())), now, in_arrears)
+            outputs[:0] = self._act(published, now, in_arrears)
         if self._health and not self.step % STEPS_BETWEEN_CHECKS:
             outputs += self._health.check()
         return outputs
@@ -169,11 +168,11 @@ class Stream:
         grid, schedule = self.timeline.grid, self._schedule
         assert grid is not None
         first = grid.step_at(schedule.started - 1) + 1
-        if not schedule.resumes:
+        if schedule.legacy:
             first = min(step, grid.step_at(schedule.started) + 1)
         self._first = self.step = max(0, first, grid.step_at(now) - _LONGEST_CATCH_UP)
         # In a loop, earlier readings would mislead, since the inputs that went with them are not known.
-        self.bank.start_at(self._first, _LONGEST_CATCH_UP if schedule.resumes and not self._act else 0)
+        self.bank.start_at(self._first, _LONGEST_CATCH_UP if not schedule.legacy and not self._act else 0)
 
 
 def _shifted(message: Data, shift: int) -> Data:

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypedDict
 
-from estimator_node.bank import Bank
 from estimator_node.report import EstimatorReport
-from runtime.arrays import Array
 from runtime.core import Core, Datagram, Event, Output
 
 
@@ -19,7 +17,7 @@ class Facts(TypedDict):
     steps: int | None
     session: int
     fingerprint: int
-    resumes: bool
+    legacy: bool
 
 
 @dataclass(slots=True)
@@ -36,18 +34,10 @@ class Call(Event):
     payload: bytes = b""
 
 
-@dataclass(slots=True)
-class Commanded(Event):
-    step: int
-    u: list[float]
-
-
 class Taped:
-    def __init__(self, core: Core[EstimatorReport], bank: Bank, facts: Facts) -> None:
+    def __init__(self, core: Core[EstimatorReport], facts: Facts) -> None:
         self._core = core
         self._untold: list[Output] = [Began(facts)]
-        self._inputs: list[Output] = []
-        bank.on_command = self._note_input
 
     @property
     def finished(self) -> bool:
@@ -68,10 +58,6 @@ class Taped:
     def close(self) -> list[Output]:
         return self._tell(Call(None), self._core.close())
 
-    def _note_input(self, step: int, u: Array) -> None:
-        self._inputs.append(Commanded(step, u.tolist()))
-
     def _tell(self, call: Call, outputs: Sequence[Output]) -> list[Output]:
-        told = [*self._untold, call, *outputs, *self._inputs]
-        self._untold, self._inputs = [], []
+        told, self._untold = [*self._untold, call, *outputs], []
         return told

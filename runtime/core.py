@@ -22,6 +22,7 @@ READING = "reading"
 POLL = "poll"  # asks for a reading
 ACTUATION = "actuation"
 COMMAND = "command"  # from an outside controller
+REFERENCE, REFERENCE_POLL = "reference", "reference_poll"  # set points, and asking for them
 
 Counts = dict[str, int]
 """How often each thing has happened, by its name."""
@@ -57,6 +58,10 @@ def kind_of(link: str) -> str:
 @functools.cache
 def sensor_of(link: str) -> int:
     return int(link.partition("/")[2] or 0)
+
+
+def sender_of(link: str) -> str:
+    return SENSOR if kind_of(link) in (DATA, CONTROL_ACK) else ESTIMATOR
 
 
 @functools.cache

@@ -4,6 +4,9 @@ DIMENSION = 64  # states, outputs or inputs
 MAX_DELAY = 10_000  # steps
 WINDOW = 1_000  # samples in a packet
 RETRIES = 100
+HORIZON = 250  # inputs in a plan
+PLAN_VALUES = 1_000  # that, times the number of inputs
+LAG = 100  # steps
 MEMORY = 10  # past inputs that the nack estimator keeps apart
 EXACT_INPUTS = 16  # of unknown fate, with memory = "exact"
 SILENCE = 100_000  # steps between packets

@@ -1,52 +1,119 @@
-"""The actuator: it applies u[k] if that arrives before step k + 1, and zero otherwise."""
+"""The actuator. At step k + 1 it applies the input for step k, from the newest plan that has one."""
 
+from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from runtime import limits
 from runtime.arrays import Array
-from runtime.core import ACTUATION, Datagram
-from runtime.wire.messages import ACK_HISTORY, Control, ControlAck
+from runtime.core import ACTUATION, Datagram, Event
+from runtime.wire.messages import ACK_HISTORY, ControlAck, PlanAck
 
 _STEPS_AHEAD = 1000  # how far the controller may lead a sensor that has fallen behind
 
 
+class Rules(NamedTuple):
+    least: Array
+    most: Array
+    holds: bool
+    """Whether a step that no plan covers repeats the last input."""
+    lag: int
+    """Steps from the one that an input is for, to the one in which the plant feels it."""
+    history: int | None
+    """Inputs to repeat in each acknowledgement. None for the short kind, which tells only of their
+    arrival.
+    """
+
+    @property
+    def rest(self) -> Array:
+        """Zero, or as near to it as the limits allow."""
+        return np.asarray(np.clip(0.0, self.least, self.most))
+
+
+@dataclass(slots=True)
+class Applied(Event):
+    """The input that acts from `step` to the next."""
+
+    step: int
+    u: Array
+    from_a_packet: bool
+
+
 class Actuator:
-    """`encode` turns an input into what a real device takes, if there is one."""
+    """A single input is a plan of one.
+
+    `encode` turns an input into what a real device takes, if there is one.
+    """
 
     def __init__(
-        self, inputs: int, acknowledges: bool, encode: Callable[[Array], bytes] | None = None
+        self, rules: Rules, acknowledges: bool, encode: Callable[[Array], bytes] | None = None
     ) -> None:
-        self.acknowledges = acknowledges
+        self.rules, self.acknowledges = rules, acknowledges
         self.late_in_a_row = 0
-        self.zero = np.zeros(inputs)
+        self.rest = self._last = rules.rest
+        self._limited = bool(np.isfinite([rules.least, rules.most]).any())
         self._encode = encode
-        self._waiting: dict[int, Array] = {}
-        self._step = 0
-        self._history = 0
+        self._plans: dict[int, Array] = {}  # by first step
+        self._controller, self._newest = 0, -1  # its session, and its newest plan's first step
+        self._earlier_controllers: deque[int] = deque(maxlen=limits.SESSIONS)
+        self._played: int | None = None  # the first step of the plan last played from
+        self._step = self._arrivals = 0
+        self._applied: deque[Array] = deque(maxlen=rules.history or 0)
 
-    def receive(self, control: Control) -> str:
-        self.late_in_a_row = self.late_in_a_row + 1 if control.step < self._step else 0
-        if control.step < self._step:
+    def receive(self, controller: int, first: int, plan: Array) -> str:
+        late = first + len(plan) <= self._step
+        self.late_in_a_row = self.late_in_a_row + 1 if late else 0
+        if late:
             return "too_late"
-        if control.step > self._step + _STEPS_AHEAD:
+        if first > self._step + _STEPS_AHEAD:
             return "too_early"
-        if control.step in self._waiting:
+        if controller != self._controller and not self._take_over(controller, first):
+            return "old_session"
+        if first in self._plans:
             return "duplicate"
-        self._waiting[control.step] = control.u
+        if any(
+            first < other <= self._step and first + len(plan) <= other + len(its)
+            for other, its in self._plans.items()
+        ):
+            return "superseded"
+        self._plans[first] = np.clip(plan, self.rules.least, self.rules.most) if self._limited else plan
+        self._newest = max(self._newest, first)
         return "used"
 
-    def close_step(self, overdue: bool) -> tuple[Array, ControlAck]:
+    def close_step(self, overdue: bool) -> tuple[Applied, ControlAck | PlanAck]:
         """The input of the step now ending, and the acknowledgement that says so.
 
         A simulation waits for a node that is `overdue`. A real plant does not, so its input is lost.
         """
-        u = self._waiting.pop(self._step, None)
-        if overdue and self._encode:
-            u = None
-        self._history = (self._history << 1 | (u is not None)) % 2**ACK_HISTORY
-        self._step += 1
-        return self.zero if u is None else u, ControlAck(self._step - 1, self._history)
+        step, self._step = self._step, self._step + 1
+        first = None if overdue and self._encode else max((f for f in self._plans if f <= step), default=None)
+        if first is not None:
+            self._last, self._played = self._plans[first][step - first], first
+        elif not self.rules.holds and not (overdue and self._encode and self.rules.history):
+            self._last = self.rest  # but a device that is given nothing keeps what it has
+        self._plans = {f: plan for f, plan in self._plans.items() if f + len(plan) > self._step}
+        applied = Applied(step + self.rules.lag, self._last, first is not None)
+        if self.rules.history is None:
+            self._arrivals = (self._arrivals << 1 | applied.from_a_packet) % 2**ACK_HISTORY
+            return applied, ControlAck(step, self._arrivals)
+        self._applied.append(self._last)
+        return applied, PlanAck(
+            step, None if self._played is None else step - self._played, np.array(self._applied)
+        )
 
     def to_device(self, u: Array) -> list[Datagram]:
         return [Datagram(ACTUATION, self._encode(u))] if self._encode else []
+
+    def _take_over(self, controller: int, first: int) -> bool:
+        """A controller that has restarted voids the plans of the one before.
+
+        A straggler is older, and cannot.
+        """
+        if controller in self._earlier_controllers or first <= min(self._newest, self._step - 1):
+            return False
+        self._earlier_controllers.append(self._controller)
+        self._controller, self._newest, self._plans = controller, first, {}
+        return True

@@ -1,6 +1,6 @@
 """The sensor node's core: once a step, actuate, sample and send."""
 
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ from runtime.core import (
 )
 from runtime.estimation.estimator import USED
 from runtime.wire.codec import BadPacket
-from runtime.wire.messages import Control, DataAck, Packet, Probe, ProbeReply
+from runtime.wire.messages import Control, DataAck, Packet, Plan, Probe, ProbeReply
 from runtime.wire.station import Station
 from sensor_node.actuator import Actuator
 from sensor_node.sender import Sender
@@ -33,9 +33,7 @@ from sensor_node.sources.source import Source, SourceReport
 from sensor_node.unacknowledged import Unacknowledged
 
 _HOPELESS = 20  # inputs in a row
-_INPUTS_LATE = (
-    "inputs come too late to be applied; the control link has only dt - deadline, so shorten deadline"
-)
+_INPUTS_LATE = 'inputs come too late to be applied; set [control] horizon = "auto", or shorten deadline'
 _STALL = SECOND // 20  # after a longer one, the readings that were waiting are of unknown age
 
 
@@ -90,6 +88,7 @@ class SensorCore:
         self._steps = steps
         self._unacknowledged = unacknowledged
         self._actuator = actuator
+        self._on_their_way = deque([actuator.rest] * actuator.rules.lag if actuator else [])
         self._controller: Hashable = None  # where acknowledgements go
         self._last_input = (0, -1)  # its session and sequence
         self._warned = False
@@ -125,9 +124,9 @@ class SensorCore:
         return outputs
 
     def close(self) -> list[Output]:
-        """A real actuator is left at zero."""
+        """A real actuator is left at rest."""
         running, self.finished = not self.finished, True
-        return [*self._actuator.to_device(self._actuator.zero)] if self._actuator and running else []
+        return [*self._actuator.to_device(self._actuator.rest)] if self._actuator and running else []
 
     def report(self) -> SensorReport:
         return {
@@ -187,11 +186,17 @@ class SensorCore:
     def _take(self, datagram: Datagram, now: int, outputs: list[Output]) -> str:
         packet, link = self._station.codec.decode(datagram.payload), kind_of(datagram.link)
         message = packet.message
-        if isinstance(message, Control | DataAck | Probe) and not self._is_for_us(packet, message.session):
+        if isinstance(message, Control | Plan | DataAck | Probe) and not self._is_for_us(
+            packet, message.session
+        ):
             return "old_session"
-        if isinstance(message, Control) and link == CONTROL and self._actuator:
-            fate = self._actuator.receive(message)
-            if packet.session != self._last_input[0] or packet.sequence > self._last_input[1]:
+        if isinstance(message, Control | Plan) and link == CONTROL and self._actuator:
+            if isinstance(message, Plan) and self._actuator.rules.history is None:
+                return "wrong_kind"  # our acknowledgements could not tell what became of it
+            plan = message.inputs if isinstance(message, Plan) else message.u[None]
+            fate = self._actuator.receive(packet.session, message.step, plan)
+            is_newest = packet.session != self._last_input[0] or packet.sequence > self._last_input[1]
+            if is_newest and fate != "old_session":
                 self._controller, self._last_input = datagram.peer, (packet.session, packet.sequence)
             if self._actuator.late_in_a_row == _HOPELESS and not self._warned:
                 self._warned = True
@@ -217,10 +222,11 @@ class SensorCore:
         return session == self._station.session
 
     def _actuate(self, actuator: Actuator, overdue: bool) -> list[Output]:
-        u, ack = actuator.close_step(overdue)
-        self._source.drive(u)
+        applied, ack = actuator.close_step(overdue)
+        self._on_their_way.append(applied.u)
+        self._source.drive(u := self._on_their_way.popleft())
         self._sender.applied(ack.step, u)
-        outputs: list[Output] = [] if overdue else [*actuator.to_device(u)]
+        outputs: list[Output] = [applied] if overdue else [*actuator.to_device(applied.u), applied]
         if actuator.acknowledges:
             outputs.append(
                 self._station.send(CONTROL_ACK, ack, self._grid.time_of(ack.step), self._controller)[1]

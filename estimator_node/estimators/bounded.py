@@ -10,6 +10,7 @@ from runtime import limits
 from runtime.arrays import Array, covariance
 from runtime.errors import InputError
 from runtime.estimation.estimator import USED, Estimator
+from runtime.estimation.kernels.doubt import DOUBTFUL
 from runtime.model.model import Model
 from runtime.theory.riccati import coast
 from runtime.theory.window import at_most, least_window, window_observer
@@ -67,6 +68,8 @@ class BoundedEstimator(Estimator):
                 P = self._observer.covariance + doubt
                 if not doubt.any() or P.trace() < beliefs.P[slot].trace():
                     beliefs.x[slot], beliefs.P[slot] = x, P
+                    if self._buffer.evidence.doubt:
+                        self._buffer.evidence.doubt.forget_cross(step)
         self._windows.pop(last - beliefs.slots, None)
 
     def _observe(self, step: int) -> tuple[Array, Array]:
@@ -74,9 +77,19 @@ class BoundedEstimator(Estimator):
         evidence, observer = self._buffer.evidence, self._observer
         slots = np.arange(step - self.window + 1, step) % evidence.slots
         applied = np.nan_to_num(evidence.applied[slots], nan=evidence.applied_probability)
+        doubtful = np.flatnonzero(applied == DOUBTFUL)
+        applied[doubtful] = 1  # their drive is the mean of the options
         effects = np.einsum("jab,jb->ja", observer.from_drives, evidence.drive[slots])
         x = np.einsum("jab,jb->a", observer.from_readings, self._windows[step]) + applied @ effects
-        return x, (effects.T * applied * (1 - applied)) @ effects
+        added = (effects.T * applied * (1 - applied)) @ effects
+        for place in doubtful.tolist():
+            assert evidence.doubt is not None
+            through, spread = (
+                observer.from_drives[place],
+                evidence.doubt.spread(step - self.window + 1 + place),
+            )
+            added += through @ spread @ through.T
+        return x, added
 
 
 class BoundedSettings(DelayBufferSettings):

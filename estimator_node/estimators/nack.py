@@ -4,6 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import PlainValidator
 
+from estimator_node.estimators.buffered import BufferedEstimator
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings
 from runtime import limits
 from runtime.arrays import probability, whole
@@ -15,6 +16,7 @@ from runtime.theory.link import LossChain
 
 Memory = int | Literal["exact"]
 
+_TURN_IN_SILENCE, _TURN_WITH_DATA = 1e-3, 0.05  # the chance a step that inputs stop, or start, to arrive
 TOO_LONG_FOR_EXACT = (
     f'memory = "exact" doubles its work with each input of unknown fate, and the limit is '
     f"{limits.EXACT_INPUTS} of them; give memory a number"
@@ -58,8 +60,31 @@ class NackEstimator(Estimator):
                 f"memory = {memory} with max_delay = {max_delay} would take {size / 2**30:.3g} GiB, "
                 f"and the limit is {limits.BUFFER_BYTES // 2**30}; lower one of them"
             )
+        self._silent_since: int | None = None
         self._mixtures: dict[int, Mixture] = {}
         self._buffer.refilter = self._filter
+
+    def mark_doubtful(self, step: int) -> None:
+        """Its own mixture allows for that."""
+
+    def lose_touch(self, step: int, chance: float) -> None:
+        buffer = self._buffer
+        self._silent_since = max(step, buffer.open - buffer.reach - 1, buffer.beliefs.start)
+        buffer.changed = min(buffer.changed, self._silent_since + 1)
+
+    def acknowledge(self, step: int, applied: bool) -> str:
+        self._silent_since = None
+        return super().acknowledge(step, applied)
+
+    def _chain_at(self, step: int) -> tuple[float, float]:
+        """In a silence that the link does not explain, inputs may all be arriving, or none."""
+        if self._silent_since is None or step < self._silent_since:
+            return self._chain
+        if step == self._silent_since:
+            return 0.5, 0.5
+        evidence = self._buffer.evidence
+        turn = _TURN_WITH_DATA if evidence.heard[step % evidence.slots] else _TURN_IN_SILENCE
+        return max(self._chain[0], turn) if turn == _TURN_WITH_DATA else turn, turn
 
     def _filter(self, first: int, last: int) -> None:
         buffer, memory = self._buffer, -1 if self.memory == "exact" else self.memory
@@ -70,7 +95,7 @@ class NackEstimator(Estimator):
         else:
             mixture = self._mixtures[first - 1]
         for step in range(first, last + 1):
-            mixture = buffer.mixture_step(step, mixture, *self._chain, memory)
+            mixture = buffer.mixture_step(step, mixture, *self._chain_at(step - 1), memory)
             if len(mixture.x) > 2**limits.EXACT_INPUTS:
                 raise InputError(f"at step {step}: {TOO_LONG_FOR_EXACT}")
             self._mixtures[step] = mixture
@@ -94,6 +119,13 @@ class NackSettings(DelayBufferSettings):
     fuses: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
+        if conditions.plans:
+            options = self.options_for(conditions)
+            planned = BufferedEstimator(
+                conditions.model, self.delay(conditions), window=conditions.window, **options
+            )
+            planned.kind = NackEstimator.kind
+            return planned
         return NackEstimator(
             conditions.model,
             *conditions.control.fail_and_recover(),
@@ -107,6 +139,11 @@ class NackSettings(DelayBufferSettings):
         NackEstimator(model, 0, 1)
 
     def check_length(self, conditions: Conditions, steps: int | None, acknowledged: bool) -> None:
-        doubles = self.memory == "exact" and not conditions.inputs_known and not acknowledged
+        doubles = (
+            self.memory == "exact"
+            and not conditions.plans
+            and not conditions.inputs_known
+            and not acknowledged
+        )
         if doubles and (steps is None or steps > limits.EXACT_INPUTS + 1):
             raise InputError(f"{TOO_LONG_FOR_EXACT}, or set steps = {limits.EXACT_INPUTS + 1} or fewer")

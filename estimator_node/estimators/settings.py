@@ -27,6 +27,10 @@ class Conditions:
     """Whether the fate of each input is known by the next step."""
     inputs: Array | None
     """Every input that will be sent, a row each, if that is settled beforehand."""
+    acknowledged: bool = False
+    """Whether the actuator reports at all."""
+    plans: bool = False
+    """Whether the actuator may play anything other than the step's own input or 0."""
     overload: str | None = None
     """In words, if a sensor sends more than its link can carry."""
     alone: tuple[tuple[Model, Traffic], ...] = ()
@@ -75,7 +79,7 @@ class EstimatorSettings(Settings):
         stale_after = max(10, self.usual_age(conditions)) + conditions.traffic.habit.silence - 1
         return Options(
             stale_after=stale_after if self.stale_after is None else self.stale_after,
-            applied_probability=1 - conditions.control.mean_loss,
+            applied_probability=1.0 if conditions.plans else 1 - conditions.control.mean_loss,
         )
 
 

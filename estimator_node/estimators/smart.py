@@ -20,7 +20,7 @@ class SmartEstimator(Estimator):
 
         x = A x + v B u        P = A P A' + Q
 
-    P ignores what the sensor's silence implies, so it is too large under a trigger that looks at the data.
+    P ignores what the sensor's silence implies. In a scenario, `Bank.claims` corrects it for that.
     """
 
     kind = "smart"
@@ -69,8 +69,10 @@ class SmartEstimator(Estimator):
         return fate
 
     def _filter(self, first: int, last: int) -> None:
-        beliefs = self._buffer.beliefs
+        beliefs, doubt = self._buffer.beliefs, self._buffer.evidence.doubt
         for step in range(first, last + 1):
+            if step in self._received and doubt:
+                doubt.playing.pop(step, None)  # the sensor knew its own inputs
             x, P = self._received.get(step) or self._buffer.prior(step)
             beliefs.x[step % beliefs.slots], beliefs.P[step % beliefs.slots] = x, P
         self._received.pop(last - beliefs.slots, None)

@@ -8,7 +8,8 @@ from estimator_node.estimators.settings import Conditions, EstimatorSettings, Op
 from runtime.arrays import Array, probability, solve, symmetric
 from runtime.errors import InputError, suggest
 from runtime.estimation.estimator import Estimator
-from runtime.estimation.kernels.reference import saturate
+from runtime.estimation.kernels.doubt import DOUBTFUL
+from runtime.estimation.kernels.reference import playing_at, saturate
 from runtime.model.model import Model
 from runtime.theory.compensation import (
     CompensatedFilter,
@@ -86,10 +87,16 @@ class StationaryEstimator(Estimator):
         )
         drive = spread @ self._buffer.evidence.drive[slot]
         moments = stage.maps.onward @ stage.moments @ stage.maps.onward.T
+        if applied == DOUBTFUL and (doubt := self._buffer.evidence.doubt):
+            mean, added = doubt.ahead(step - 1, self.model.A)
+            applied, drive, moments = 1.0, spread @ mean, moments + spread @ added @ spread.T
         moments = symmetric(moments) + applied * (1 - applied) * np.outer(drive, drive)
-        return saturate(
+        held = saturate(
             self._buffer.system, stage.onward + applied * drive, moments, spread @ stage.estimate[:n]
         )
+        if held[1] is not moments and self._buffer.evidence.doubt:
+            self._buffer.evidence.doubt.playing.pop(step, None)
+        return held
 
     def _update(self, step: int, prior: Array, moments: Array) -> _Stage:
         """Several readings of one step are averaged."""
@@ -111,6 +118,10 @@ class StationaryEstimator(Estimator):
         substitute = expected if design.compensation == "optimal" else model.C @ mean + held
         innovation = substitute - expected + design.scale * came * (y - substitute)
         corrected = np.concatenate([x, model.Cz @ x, model.A @ x]) + design.gains @ innovation
+        if playing := playing_at(self._buffer.evidence, step):
+            playing.correct(
+                design.gains[:n] * (design.scale * came if design.compensation == "optimal" else 1), model.C
+            )
         if design.compensation == "hold":
             held = np.where(came, y - model.C @ mean, held)
 

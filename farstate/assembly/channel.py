@@ -10,7 +10,7 @@ from runtime.errors import located
 
 
 def build_channel(scenario: Scenario, start: Start) -> ChannelCore:
-    links, at_ip_level = {}, scenario.at_ip_level
+    links, at_ip_level = {}, scenario.at_ip_level and not start.rehearsal
     with located(scenario.path):
         for name in (DATA, DATA_ACK) if at_ip_level else scenario.lanes:
             with located(f"channel.{kind_of(name)}"):

@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from channel_emulator.profile import Crowding, crowding, profile, usual_delay
 from estimator_node.estimators.settings import Conditions
+from farstate.assembly.loop import ack_delays, cut_chances, loop_of, single_inputs
 from farstate.scenario.scenario import Scenario
-from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse
+from runtime.core import CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse
 from runtime.devices.places import Udp
 from runtime.errors import located
 from runtime.model.model import seen_through
@@ -19,12 +22,15 @@ def conditions_of(scenario: Scenario) -> Conditions:
     each = [_traffic(scenario, index) for index in range(len(scenario.sensors))]
     alone = [seen_through(model, sensor.outputs or model.outputs) for sensor in scenario.sensors]
 
-    lost_inputs = _profile(scenario, CONTROL).within(0) if model.inputs else LossChain.independent(0.0)
+    lost_inputs = single_inputs(scenario) if model.inputs else LossChain.independent(0.0)
+    plans = control is not None and control.plans(model)
+    certain = loop_of(scenario).playback.certain if plans else lost_inputs.mean_loss in (0, 1)
     longest, reported = max(traffic.link.delay_quantile(0.999) for traffic in each), False
     if CONTROL_ACK in scenario.links:
         reports = _profile(scenario, CONTROL_ACK)
         longest = max(longest, reports.delay_quantile(0.999) + _usual_burst(reports.chain))
-        reported = reports.arrival(0) == 1
+        longest = max(longest, len(cut_chances(scenario)) * plans)  # a cut is allowed for from its start
+        reported = reports.arrival(0) == 1 and not ack_delays(scenario).any()
     if scenario.at_ip_level and scenario.settings.transport.kind == "mqtt":
         # While TCP's window is opening, a packet waits for up to one more round trip.
         longest += longest + _profile(scenario, DATA_ACK).delay_quantile(0.999)
@@ -35,8 +41,10 @@ def conditions_of(scenario: Scenario) -> Conditions:
         # 99.9% of what arrives, with two steps to spare. At least 10, for links that nobody described.
         covering_delay=min(max(longest + 2, 10), 1000),
         control=lost_inputs,
-        inputs_known=control is None or reported or lost_inputs.mean_loss in (0, 1),
-        inputs=control.schedule(model) if control and settled else None,
+        inputs_known=control is None or reported or certain,
+        inputs=np.clip(control.schedule(model), *control.bounds(model)) if control and settled else None,
+        acknowledged=CONTROL_ACK in scenario.links,
+        plans=plans,
         overload=_crowding(scenario, 0).overload if len(each) == 1 else None,
         alone=tuple(zip(alone, each, strict=True)) if len(each) > 1 else (),
     )
@@ -70,7 +78,7 @@ def _traffic(scenario: Scenario, index: int) -> Traffic:
     sensor, data = scenario.sensors[index], lane(DATA, index)
     crowded = _crowding(scenario, index)
     link = _profile(scenario, data, crowded.wait)
-    link = replace(link, chain=link.chain.thinned(crowded.kept), caveats=link.caveats + crowded.caveats)
+    link = replace(link, chain=link.chain.thinned(crowded.kept))
     if sensor.retries and sensor.send == "measurement":  # an estimate is resent only until the next is ready
         wait = retry_wait(scenario, index)
         link = link.or_else(

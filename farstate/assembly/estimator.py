@@ -3,10 +3,15 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from estimator_node.admission import Admission, Lobby
 from estimator_node.bank import Bank
-from estimator_node.control_loop import ControlLoop
-from estimator_node.controller import ExternalInput, table_law
+from estimator_node.control.inputs import Inputs
+from estimator_node.control.loop import ControlLoop
+from estimator_node.control.outside import OutsideController
+from estimator_node.control.planner import Law, Planner
+from estimator_node.control.reference import Reference
 from estimator_node.core import EstimatorCore
 from estimator_node.gate import Gate
 from estimator_node.health import Health
@@ -17,6 +22,7 @@ from estimator_node.tape import Facts, Taped
 from estimator_node.timeline import Timeline
 from estimator_node.tracing import trace
 from farstate.assembly.conditions import conditions_of
+from farstate.assembly.loop import cut_chances, loop_of, single_inputs
 from farstate.assembly.sensor import logged_inputs
 from farstate.assembly.start import Start, station_for
 from farstate.scenario.scenario import Scenario
@@ -25,9 +31,14 @@ from runtime.core import (
     CONTROL_ACK,
     Core,
 )
-from runtime.devices.places import Udp
+from runtime.devices.places import Function, Udp
 from runtime.errors import located
+from runtime.estimation.ledger import Ledger
+from runtime.theory.link import LossChain
+from runtime.theory.playback import Playback
 from runtime.wire.station import Station
+
+_MOSTLY = 0.9  # of an outside controller's inputs are in time for the step that it is given a prediction of
 
 
 def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) -> Core[EstimatorReport]:
@@ -38,15 +49,18 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
         knows_the_end = start.together or (
             len(scenario.sensors) == 1 and isinstance(source, Path) and source.exists()
         )
-        steps = scenario.steps if knows_the_end else settings.steps
+        steps = scenario.steps if knows_the_end and not start.plant else settings.steps
         bank = bank or build_bank(scenario, steps, acknowledged=CONTROL_ACK in scenario.links)
+        bank.claims = start.claims
         station, started = start.station or station_for(scenario, start), start.time()
         timeline = Timeline(dt, start.clock, start.origin, cautious=scenario.control is not None)
-        control = _control_loop(scenario, bank, timeline, station)
+        control = _control_loop(scenario, start, bank, timeline, station)
+        if control:
+            control.recorded = start.recorded_plans
         stream = Stream(
             bank,
             timeline,
-            Schedule(dt, scenario.deadline, settings.emit == "arrival", steps, started, start.resumes),
+            Schedule(dt, scenario.deadline, settings.emit == "arrival", steps, started, start.legacy),
             [
                 Sensor(s.name, s.ack, s.trigger.habit(dt, informed=True).busiest.every, s.retries > 0)
                 for s in scenario.sensors
@@ -55,7 +69,7 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
             control.act if control else None,
         )
     gate = Gate(start.clock, station.session, transport.one_way) if transport.keyed else None
-    waits = start.resumes and not transport.one_way and any(sensor.retries for sensor in scenario.sensors)
+    waits = not start.legacy and not transport.one_way and any(sensor.retries for sensor in scenario.sensors)
     core = EstimatorCore(
         Admission(
             station.codec, len(scenario.sensors), gate, Lobby(start.clock, station.session) if waits else None
@@ -74,9 +88,9 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
         steps=steps,
         session=station.session,
         fingerprint=station.codec.fingerprint,
-        resumes=start.resumes,
+        legacy=start.legacy,
     )
-    return Taped(core, bank, facts) if start.taping else core
+    return Taped(core, facts) if start.taping else core
 
 
 def build_bank(
@@ -92,12 +106,50 @@ def build_bank(
     return Bank(estimators)
 
 
-def _control_loop(scenario: Scenario, bank: Bank, timeline: Timeline, station: Station) -> ControlLoop | None:
-    model, control = scenario.model, scenario.control
-    if control:
-        patience = scenario.timing(CONTROL).slack
-        external = ExternalInput(model, control, patience) if isinstance(control.source, Udp) else None
-        return ControlLoop(bank, timeline, control.law(model), station, external)
-    from_log = model.inputs and isinstance(scenario.sensors[0].source, Path)
-    inputs = logged_inputs(scenario, scenario.logs[0]) if from_log else None
-    return None if inputs is None else ControlLoop(bank, timeline, table_law(inputs), None, None)
+def _control_loop(
+    scenario: Scenario, start: Start, bank: Bank, timeline: Timeline, station: Station
+) -> ControlLoop | None:
+    model, control, estimators = scenario.model, scenario.control, list(bank.estimators.values())
+    reach = max(estimator.max_delay + estimator.window for estimator in estimators)
+    if control is None:
+        from_log = model.inputs and not start.plant and isinstance(scenario.sensors[0].source, Path)
+        if (
+            rows := logged_inputs(scenario, scenario.logs[0]) if from_log else None
+        ) is None and start.recorded_plans is None:
+            return None
+        m, perfect = len(model.inputs), Playback.of_single_inputs(LossChain.independent(0.0))
+        ledger = Ledger(perfect, np.zeros(m), False, reach)
+        law = Law(
+            np.zeros(model.B.T.shape),
+            np.zeros((m, 0)),
+            np.zeros((1, m)) if rows is None else rows,
+            np.full(m, -np.inf),
+            np.full(m, np.inf),
+        )
+        inputs = Inputs(estimators, ledger, lag=0, plans=False, in_doubt=False, cut_chances=())
+        return (
+            ControlLoop(Planner(model, law, Reference(None, model), ledger, 0), inputs, timeline, None)
+            if m
+            else None
+        )
+    loop, chances = loop_of(scenario), [] if start.legacy else cut_chances(scenario)
+    playback = loop.playback
+    rest = np.clip(0.0, loop.law.least, loop.law.most)
+    ledger = Ledger(playback, rest, control.on_loss == "hold", reach + control.lag + len(chances))
+    # Single inputs that are lost independently, or never acknowledged, go by their chance of arriving.
+    in_doubt = not playback.certain and (loop.plans or (bool(chances) and single_inputs(scenario).bursty))
+    outside = None
+    if isinstance(control.source, Udp) and not start.rehearsal:
+        lead = int(np.searchsorted(playback.arrival, _MOSTLY * playback.arrival[-1]))
+        outside = OutsideController(
+            model, control, scenario.timing(CONTROL).slack, playback.horizon - lead, lead
+        )
+    return ControlLoop(
+        Planner(model, loop.law, Reference(control.reference, model), ledger, control.lag),
+        Inputs(estimators, ledger, lag=control.lag, plans=loop.plans, in_doubt=in_doubt, cut_chances=chances),
+        timeline,
+        station,
+        outside,
+        polls_reference=not start.rehearsal
+        and isinstance(control.reference and control.reference.live, Function),
+    )

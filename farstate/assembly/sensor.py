@@ -6,6 +6,7 @@ from pathlib import Path
 from estimator_node.estimators.buffered import BufferedEstimator
 from estimator_node.estimators.smart import SmartEstimator
 from farstate.assembly.conditions import retry_wait
+from farstate.assembly.loop import ack_history
 from farstate.assembly.start import Start, station_for
 from farstate.scenario.scenario import Scenario
 from runtime.arrays import Array
@@ -16,7 +17,7 @@ from runtime.errors import InputError, located
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import seen_through
 from runtime.tables.log import Log
-from sensor_node.actuator import Actuator
+from sensor_node.actuator import Actuator, Rules
 from sensor_node.core import SensorCore
 from sensor_node.group import SensorGroup
 from sensor_node.sender import Sender
@@ -31,7 +32,9 @@ _MIRROR_DELAY = 1000  # steps for which an acknowledgement may be under way
 
 def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
     with located(scenario.path):
-        plant = SimulatedPlant(scenario.model, scenario.settings.seed) if scenario.simulated else None
+        plant = start.plant or (
+            SimulatedPlant(scenario.model, scenario.settings.seed) if scenario.simulated else None
+        )
         parts = {
             index: (
                 _source(scenario, index, plant),
@@ -40,7 +43,10 @@ def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
             )
             for index in scenario.running
         }
-        steps, grid = scenario.steps, StepGrid(scenario.model.dt, start.time())
+        steps, grid = (
+            scenario.settings.steps if start.plant else scenario.steps,
+            StepGrid(scenario.model.dt, start.time()),
+        )
         return SensorGroup(
             {
                 index: SensorCore(
@@ -50,7 +56,7 @@ def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
                     grid,
                     steps,
                     unacknowledged,
-                    None if index else _actuator(scenario),
+                    None if index else _actuator(scenario, start),
                     tracing=start.tracing,
                 )
                 for index, (source, sender, unacknowledged) in parts.items()
@@ -107,10 +113,16 @@ def _unacknowledged(scenario: Scenario, index: int) -> Unacknowledged | None:
     return Unacknowledged(sensor.retries, wait) if sensor.ack else None
 
 
-def _actuator(scenario: Scenario) -> Actuator | None:
+def _actuator(scenario: Scenario, start: Start) -> Actuator | None:
     control, inputs = scenario.control, scenario.model.inputs
     if control is None:
         return None
     format = "doubles" if isinstance(control.actuator, Function) else control.actuator_format
-    encode = None if control.actuator is None else functools.partial(write_vector, format, inputs)
-    return Actuator(len(inputs), control.ack, encode)
+    encode = (
+        None
+        if control.actuator is None or start.rehearsal
+        else functools.partial(write_vector, format, inputs)
+    )
+    history = ack_history(scenario) if control.plans(scenario.model) else None
+    rules = Rules(*control.bounds(scenario.model), control.on_loss == "hold", control.lag, history)
+    return Actuator(rules, control.ack, encode)

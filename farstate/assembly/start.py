@@ -1,12 +1,14 @@
 """What a node is given beyond its scenario: a time, a clock and a session."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from farstate.scenario.scenario import Scenario
+from runtime.arrays import Array
 from runtime.wire.codec import Codec
 from runtime.wire.station import Station
+from sensor_node.sources.simulated import SimulatedPlant
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,17 @@ class Start:
     """Whether the estimator node tells all that a recording needs."""
     station: Station | None = None
     """In a replay: the one that the recorded node had."""
-    resumes: bool = True
-    """In a replay: whether the recorded node did. See `Schedule`."""
+    legacy: bool = False
+    """In a replay: the node was of release 0.1.0, which joined a run otherwise and made nothing of
+    silence.
+    """
+    recorded_plans: dict[int, Array] | None = None
+    claims: Mapping[str, Array] = field(default_factory=dict)
+    """From `calibration`, for the estimators that need it."""
+    rehearsal: bool = False
+    """The nodes reach no device and read no key."""
+    plant: SimulatedPlant | None = None
+    """In place of every sensor's own source."""
 
     @property
     def origin(self) -> int | None:
@@ -34,5 +45,7 @@ class Start:
 
 def station_for(scenario: Scenario, start: Start, sensor: int = 0) -> Station:
     session = secrets.randbits(32) | 2**31  # always five bytes on the wire, so that byte counts repeat
-    codec = Codec(scenario.model, scenario.recipe.speed, scenario.settings.transport.key())
+    transport = scenario.settings.transport
+    key = (b"any" if transport.keyed else None) if start.rehearsal else transport.key()
+    codec = Codec(scenario.model, scenario.recipe.speed, key)
     return Station(codec, session, start.clock, sensor)

@@ -12,12 +12,14 @@ from farstate.library import calls
 def design(scenario: options.ScenarioFile, out: options.Out = None, as_json: options.Json = False) -> None:
     """Give stability, gains and predicted error, without running."""
     from farstate.cli import terminal
+    from farstate.cli.progress import bar
     from farstate.reports.design_view import design_view
     from farstate.reports.files import write_design
     from runtime.files.folder import make_folder
 
     terminal.show_library_warnings()
-    report = calls.design(scenario)
+    with bar("percent", 100) as show:
+        report = calls.design(scenario, progress=lambda share: show(round(100 * share)))
     view = design_view(scenario.name, report)
     if out:
         make_folder(out)

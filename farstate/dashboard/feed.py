@@ -18,6 +18,7 @@ from estimator_node.tracing import Heard
 from farstate.dashboard.frames import About, Frame, Heading, News
 from farstate.launch.spawning import spawn
 from farstate.launch.watcher import Watcher
+from farstate.scoring.control import ControlBlock
 from farstate.scoring.history import fate_of
 from runtime.arrays import Array
 from runtime.core import Event, Notice
@@ -41,6 +42,7 @@ class Feed:
         scenario = watcher.scenario
         self._stride = math.ceil(scenario.recipe.speed / scenario.model.dt / _POINTS_A_SECOND - 1e-9)
         self._points: list[list[object]] = []
+        self._inputs: list[list[object]] = []
         self._fates: Counter[str] = Counter()
         self._delays: list[float] = []
         self._notices: list[str] = []
@@ -51,15 +53,17 @@ class Feed:
         if with_points:
             watcher.tracers.append(self._note)
             watcher.board.followers.append(self._follow)
+            if watcher.control:
+                watcher.control.followers.append(self._follow_control)
 
     def pulse(self) -> None:
         if time.monotonic() - self._sent < _FRAME_PERIOD:
             return
         self._sent = time.monotonic()
         summary = self._watcher.summary()  # first, since it brings in the newest points
-        news = News(points=self._points, fates=self._fates, delays=self._delays)
+        news = News(points=self._points, inputs=self._inputs, fates=self._fates, delays=self._delays)
         self._send(json.dumps(Frame(news=news, summary=summary, notices=self._notices)).encode() + b"\n")
-        self._points, self._fates, self._delays = [], Counter(), []
+        self._points, self._inputs, self._fates, self._delays = [], [], Counter(), []
 
     def _follow(self, block: Sequence[Published], truths: Array | None) -> None:
         for index, published in enumerate(block):
@@ -68,6 +72,13 @@ class Feed:
                 self._points.append(
                     [published.step, estimates, None if truths is None else _short(truths[index])]
                 )
+
+    def _follow_control(self, block: ControlBlock) -> None:
+        for step, *rows in zip(
+            block.steps.tolist(), block.commanded, block.applied, block.reference, strict=True
+        ):
+            if step % self._stride == 0:
+                self._inputs.append([step, *map(_short, rows)])
 
     def _note(self, event: Event) -> None:
         if isinstance(event, Notice):
@@ -117,6 +128,8 @@ def serving(
             "speed": scenario.recipe.speed,
             "states": list(scenario.model.states[:_MOST_STATES]),
             "estimators": list(scenario.estimators),
+            "inputs": list(scenario.model.inputs[:_MOST_STATES]) if watcher.control else [],
+            "references": list(watcher.control.names[:_MOST_STATES]) if watcher.control else [],
         }
         about: About = {
             "heading": heading,

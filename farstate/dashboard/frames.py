@@ -11,6 +11,8 @@ class Heading(TypedDict):
     speed: float
     states: list[str]
     estimators: list[str]
+    inputs: list[str]
+    references: list[str]
 
 
 class About(TypedDict):
@@ -24,6 +26,7 @@ class News(TypedDict):
     """What has happened since the frame before."""
 
     points: list[list[object]]
+    inputs: list[list[object]]
     fates: dict[str, int]
     delays: list[float]
 

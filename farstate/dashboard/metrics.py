@@ -34,7 +34,7 @@ def _each(entries: Iterable[tuple[str, Entry]], pick: Callable[[Entry], float | 
 
 def _families(summary: Summary) -> Iterator[tuple[str, str, str, Samples]]:
     estimators, sensors = summary["estimators"].items(), summary["sensors"].items()
-    dt, timing = summary["dt"], summary["timing"].items()
+    dt, timing, control = summary["dt"], summary["timing"].items(), summary["control"]
     links = [  # without the totals over sensors, or a sum would count twice
         (name, numbers_of(link))
         for name, link in summary["links"].items()
@@ -100,6 +100,19 @@ def _families(summary: Summary) -> Iterator[tuple[str, str, str, Samples]]:
         "sensor",
         _each(sensors, lambda entry: entry["age"] and entry["age"] * dt),
     )
+    for name, meaning, value in (
+        (
+            "control_cost",
+            "Mean cost of control so far, where the truth is known.",
+            control and control["cost"],
+        ),
+        (
+            "control_applied_ratio",
+            "Share of steps with an input from a packet.",
+            control and control["applied"],
+        ),
+    ):
+        yield name, meaning, "", [([], value)] if isinstance(value, float) else []
     clocks = [(name, sensor["clock"]) for name, sensor in sensors if sensor["clock"]]
     yield (
         "sensor_clock_drift_ppm",

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
+from estimator_node.control.reference import Given
 from farstate import __version__
 from farstate.scenario.scenario import Scenario
 from farstate.scenario.transport import TransportSettings
@@ -30,6 +31,8 @@ def _files(value: object) -> Iterator[Path]:
         yield value
     elif isinstance(value, Function):
         yield from filter(Path.is_file, [value.folder / f"{value.module.replace('.', '/')}.py"])
+    elif isinstance(value, Given):
+        yield from _files(value.places)
     elif isinstance(value, list):
         for item in value:
             yield from _files(item)

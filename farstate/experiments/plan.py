@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from farstate.experiments.merging import assign, flattened, merged
+from farstate.experiments.results import Score
 from farstate.scenario.document import (
     Document,
     Source,
@@ -32,6 +33,7 @@ class ExperimentSettings(Settings):
     title: str | None = Field(default=None, max_length=200)
     runs: int = Field(default=100, ge=1, le=limits.RUNS)
     warm_up: int = Field(default=0, ge=0)
+    score: Score = "mse"
     scenario: Any
     variant: Annotated[list[dict[str, Any]], BeforeValidator(one_or_many)] = Field(default_factory=list)
     sweep: dict[str, Any] = Field(default_factory=dict)
@@ -61,6 +63,7 @@ class Experiment:
     warm_up: int
     labels: Mapping[str, str]
     cases: list[Case]
+    score: Score
 
 
 def load_experiment(source: Source, *, runs: int | None = None, overrides: Point | None = None) -> Experiment:
@@ -90,8 +93,12 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
             for name, changes, own in variants
             for point in _points(own)
         ]
+        for case in (case for case in cases if settings.score == "cost" and not case.scenario.control):
+            raise InputError(f'score = "cost" needs [control], which {case.label} lacks')
     labels = {key: str(text) for key, text in flattened(settings.labels)}
-    return Experiment(path, settings.title or path.name, settings.runs, settings.warm_up, labels, cases)
+    return Experiment(
+        path, settings.title or path.name, settings.runs, settings.warm_up, labels, cases, settings.score
+    )
 
 
 def _label(variant: str, point: Point) -> str:

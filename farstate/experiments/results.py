@@ -1,6 +1,8 @@
 """What `farstate compare` gives, and what each run gives to it. docs/compare.md explains each key."""
 
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
+
+Score = Literal["mse", "cost"]
 
 
 class EstimatorResult(TypedDict):
@@ -17,6 +19,7 @@ class RunResult(TypedDict):
     packets_per_second: float
     bytes_per_second: float
     late_ticks: int
+    cost: float | None
     estimators: dict[str, EstimatorResult]
 
 
@@ -44,6 +47,8 @@ class Row(Label):
     error_p99: float | None
     predicted_mse: float | None
     predicted_is_bound: bool
+    predicted_mse_error: float | None
+    method: str | None
     stable: bool | None
     assumes: list[str]
     mean_trace: float | None
@@ -52,6 +57,10 @@ class Row(Label):
     packets_per_second: float | None
     bytes_per_second: float | None
     late_ticks: int | None
+    cost: float | None
+    cost_low: float | None
+    cost_high: float | None
+    predicted_cost: float | None
     failed_runs: int
     failure: str | None
     notes: list[str]
@@ -69,6 +78,7 @@ class Comparison(TypedDict):
     warm_up: int
     seed: int
     live: bool
+    score: Score
     notes: list[str]
     results: list[Row]
 

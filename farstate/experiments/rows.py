@@ -9,12 +9,14 @@ from farstate import __version__
 from farstate.assembly.conditions import conditions_of
 from farstate.assembly.nodes import check_nodes
 from farstate.experiments.plan import Case, Experiment
-from farstate.experiments.results import Comparison, Row
+from farstate.experiments.results import Comparison, Row, Score
 from farstate.experiments.tally import Tally, interval
 from farstate.experiments.trial import bounds_of
-from farstate.prediction.design import verdicts
-from farstate.prediction.results import Verdict
+from farstate.prediction.results import ControlVerdict, Verdict
+from farstate.prediction.simulation import Effort
+from farstate.prediction.stability import Setting
 from farstate.prediction.theories import theory_for
+from farstate.prediction.verdicts import verdicts
 from runtime.errors import InputError
 
 
@@ -22,26 +24,29 @@ class Theory(NamedTuple):
     """Of one case, by estimator."""
 
     verdicts: dict[str, Verdict]
+    control: ControlVerdict | None
     within_bound: dict[str, tuple[float, float]]
 
 
+_SECONDS_A_CASE = 1.5
 _DOMINANT = 0.2  # of all the error, from one run among many
 _MANY_RUNS = 30
 _CONGESTION_CONTROL = Path("/proc/sys/net/ipv4/tcp_congestion_control")
 
 
-def theory_of(case: Case) -> Theory:
+def theory_of(case: Case, runs: int) -> Theory:
     """It also builds the nodes, so that a mistake in any case is told before the first run."""
     scenario = case.scenario
     try:
         check_nodes(scenario)
-        theory = Theory(verdicts(scenario), {})
+        found = verdicts(scenario, Effort(_SECONDS_A_CASE, runs * (scenario.steps or 0) // 2))
+        theory = Theory(found.estimators, found.control, {})
     except InputError as error:
         raise InputError(f"{case.label}: {str(error).removeprefix(f'{scenario.path}: ')}") from None
-    for name in bounds_of(scenario):
+    for name in bounds_of(scenario) if Setting(scenario).is_plain else ():
         details = theory_for(scenario.estimators[name]).details(conditions_of(scenario))
-        if found := details.get("probability_for_bound"):
-            theory.within_bound[name] = float(found["low"]), float(found["high"])
+        if chance := details.get("probability_for_bound"):
+            theory.within_bound[name] = float(chance["low"]), float(chance["high"])
     return theory
 
 
@@ -51,7 +56,10 @@ def results(
     cases, rows = experiment.cases, []
     for case, tally, theory in zip(cases, tallies, theories, strict=True):
         first = next(index for index, other in enumerate(cases) if other.shared is case.shared)
-        rows += [_row(case, name, tally, theory, cases[first], tallies[first]) for name in theory.verdicts]
+        rows += [
+            _row(case, name, tally, theory, cases[first], tallies[first], experiment.score)
+            for name in theory.verdicts
+        ]
     return {
         "title": experiment.title,
         "version": __version__,
@@ -59,21 +67,32 @@ def results(
         "warm_up": experiment.warm_up,
         "seed": cases[0].scenario.settings.seed,
         "live": live,
+        "score": experiment.score,
         "notes": list(_notes(cases)),
         "results": rows,
     }
 
 
-def _row(case: Case, name: str, tally: Tally, theory: Theory, first: Case, baseline: Tally) -> Row:
+def _row(
+    case: Case, name: str, tally: Tally, theory: Theory, first: Case, baseline: Tally, score: Score
+) -> Row:
     own, verdict = tally.each("mse", name), theory.verdicts[name]
     mse, low, high = interval(own)
     names = list(first.scenario.estimators)
     rival = name if name in names and case is not first else names[0]
     is_baseline, other = case is first and name == rival, baseline.each("mse", rival)
-    difference = interval(None if is_baseline or own is None or other is None else own - other)
+    cost, scored = interval(tally.each("cost")), own
+    if score == "cost":
+        is_baseline, scored, other = case is first, tally.each("cost"), baseline.each("cost")
+    difference = interval(None if is_baseline or scored is None or other is None else scored - other)
     late = tally.each("late_ticks")
 
     notes = [verdict["advice"]] * (verdict["stable"] is False)
+    notes += (
+        [f"the controller is {theory.control['advice']}"]
+        if theory.control and theory.control["stable"] is False
+        else []
+    )
     if own is not None and len(own) >= _MANY_RUNS and own.max() > _DOMINANT * own.sum():
         notes.append("one run gave over a fifth of all the error, so the interval is not to be trusted")
     row: Row = {
@@ -90,6 +109,8 @@ def _row(case: Case, name: str, tally: Tally, theory: Theory, first: Case, basel
         "error_p99": tally.error_quantile(name, 0.99),
         "predicted_mse": verdict["predicted_mse"] if case.scenario.simulated else None,
         "predicted_is_bound": verdict["predicted_is_bound"] and case.scenario.simulated,
+        "predicted_mse_error": verdict["predicted_mse_error"] if case.scenario.simulated else None,
+        "method": verdict["method"] if case.scenario.simulated else None,
         "stable": verdict["stable"],
         "assumes": verdict["assumes"],
         "mean_trace": tally.mean("mean_trace", name),
@@ -98,6 +119,10 @@ def _row(case: Case, name: str, tally: Tally, theory: Theory, first: Case, basel
         "packets_per_second": tally.mean("packets_per_second"),
         "bytes_per_second": tally.mean("bytes_per_second"),
         "late_ticks": None if late is None else int(late.sum()),
+        "cost": cost[0],
+        "cost_low": cost[1] and max(cost[1], 0.0),
+        "cost_high": cost[2],
+        "predicted_cost": theory.control["predicted_cost"] if theory.control else None,
         "failed_runs": len(tally.failures),
         "failure": tally.failures[min(tally.failures)] if tally.failures else None,
         "notes": notes,

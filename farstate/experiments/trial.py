@@ -42,6 +42,8 @@ class Trial(Watcher):
     def __init__(self, scenario: Scenario, run: int, warm_up: int) -> None:
         super().__init__(scenario.with_seed(scenario.settings.seed + run), None, lambda _: None)
         self.board.warm_up = warm_up
+        if self.control:
+            self.control.warm_up = warm_up
         self.board.followers.append(self._follow)
         self._errors = {name: Counter[int]() for name in scenario.estimators}
         self._ages = dict.fromkeys(scenario.estimators, 0)
@@ -49,7 +51,7 @@ class Trial(Watcher):
         self._within = dict.fromkeys(self._bounds, 0)
         self._steps = 0
 
-    def predict(self) -> None:
+    def predict(self, *, simulate: bool = True) -> None:
         """That is done once for the whole case."""
 
     def result(self) -> Outcome:
@@ -62,6 +64,7 @@ class Trial(Watcher):
             "packets_per_second": packets / seconds,
             "bytes_per_second": size / seconds,
             "late_ticks": summary["late_ticks"],
+            "cost": summary["control"]["cost"] if summary["control"] else None,
             "estimators": {name: self._of(name, entry) for name, entry in summary["estimators"].items()},
         }
 

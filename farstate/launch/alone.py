@@ -10,6 +10,7 @@ from channel_emulator.core import ChannelCore
 from channel_emulator.link import Link
 from channel_emulator.settings import LinkSettings
 from estimator_node.bank import Published
+from farstate.assembly.calibration import claims_of
 from farstate.assembly.nodes import BUILDERS
 from farstate.assembly.start import Start
 from farstate.launch.connections import Connections, udp_ports
@@ -46,17 +47,19 @@ class LoneNode:
         self.connections.open_links(addresses)
         self.connections.open_devices()
         wait = nanoseconds(head_start * clock.speed)
+        claims = claims_of(scenario) if role == ESTIMATOR else {}
         start = Start(
             lambda: clock.now() + wait,
             clock.identity(),
             together=False,
             tracing=watcher.tracing,
             taping=watcher.records,
+            claims=claims,
         )
         core = BUILDERS[role](scenario, start)
         self._outlet = None
         if role == ESTIMATOR:
-            watcher.predict()
+            watcher.predict(simulate=False)
         watcher.open_files(patient=False)
         if role == ESTIMATOR:
             self._outlet = Outlet(

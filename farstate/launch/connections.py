@@ -11,7 +11,19 @@ from channel_emulator.ip import IP_BACK, IP_OUT
 from farstate.launch.namespaces import Host
 from farstate.launch.wiring import is_forward, links_sent_by, topics
 from farstate.scenario.scenario import Scenario
-from runtime.core import ACTUATION, COMMAND, ESTIMATOR, POLL, READING, SENSOR, Datagram, lane, reverse
+from runtime.core import (
+    ACTUATION,
+    COMMAND,
+    ESTIMATOR,
+    POLL,
+    READING,
+    REFERENCE,
+    REFERENCE_POLL,
+    SENSOR,
+    Datagram,
+    lane,
+    reverse,
+)
 from runtime.devices.function import FunctionPort
 from runtime.devices.places import Function, Place, Program, Serial, Stream, Topic, Udp, real_place
 from runtime.devices.program import ProgramPort
@@ -107,8 +119,11 @@ class Connections:
                     self._open_input(scenario.sensors[index].source, lane(READING, index), standard_input)
             if control and 0 in scenario.running:
                 self._open_actuator(control.actuator)
-        elif self._role == ESTIMATOR and control and isinstance(control.source, Udp):
-            self._open_input(control.source, COMMAND, standard_input)
+        elif self._role == ESTIMATOR and control:
+            if isinstance(control.source, Udp):
+                self._open_input(control.source, COMMAND, standard_input)
+            if control.reference and control.reference.live:
+                self._open_input(control.reference.live, REFERENCE, standard_input)
 
     def open_output(self, place: Udp | Topic) -> Callable[[bytes], None]:
         sender: Port
@@ -152,7 +167,7 @@ class Connections:
         return connection
 
     def _open_input(self, place: Place | str, link: str, standard_input: int) -> None:
-        asks = link.replace(READING, POLL)
+        asks = REFERENCE_POLL if link == REFERENCE else link.replace(READING, POLL)
         if isinstance(place, Stream):
             self.ports.append(StandardInput(standard_input, sends=asks, receives=link))
         elif isinstance(place, Program):

@@ -5,7 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from estimator_node.report import PacketCounts
+from farstate.assembly.calibration import claims_of
 from farstate.assembly.estimator import build_bank
 from farstate.assembly.sensor import build_sender, logged_inputs
 from farstate.scenario.scenario import Scenario
@@ -34,12 +37,18 @@ class LogFilter:
                     f"{scenario.path}: the column {column!r} has its own meaning in a log; "
                     "name another in sensor.columns"
                 )
+        if control and control.plans(model):
+            raise InputError(
+                f"{scenario.path}: control: a log's inputs are those that acted, so horizon, on_loss and lag "
+                "do not apply to it; remove [control] to filter it"
+            )
         self._arrivals = _steps(log, "arrival", log.steps)
         self._acknowledgements = _acknowledgements(log) if model.inputs else {}
         has_inputs = any(log.table.has(scenario.sensors[0].column(name)) for name in model.inputs)
         self._acknowledges = [sensor.ack for sensor in scenario.sensors]
         with located(scenario.path):
             self._bank = build_bank(scenario, log.length, acknowledged=bool(self._acknowledgements))
+            self._bank.claims = claims_of(scenario)
             self._senders = [build_sender(scenario, index) for index in range(len(scenario.sensors))]
             self._inputs: Array | None
             if (
@@ -48,7 +57,7 @@ class LogFilter:
                 and (control.constant is not None or isinstance(control.source, Path))
                 and not control.has_feedback
             ):
-                self._inputs = control.schedule(model)
+                self._inputs = np.clip(control.schedule(model), *control.bounds(model))
             else:
                 self._inputs = logged_inputs(scenario, log) if model.inputs else None
 

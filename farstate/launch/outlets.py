@@ -6,7 +6,7 @@ from pathlib import Path
 from estimator_node.bank import Published
 from estimator_node.sinks.files import FileSink
 from estimator_node.sinks.messages import MessageSink
-from farstate.launch.watcher import ESTIMATES_FILE
+from farstate.launch.results_folder import ESTIMATES_FILE
 from farstate.scenario.scenario import Scenario
 from runtime.core import Event, Notice
 from runtime.devices.places import Stream, Topic, Udp

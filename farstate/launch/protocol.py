@@ -15,22 +15,25 @@ from typing import IO, Any
 import numpy as np
 
 from estimator_node.bank import Published
-from estimator_node.tape import Call, Commanded
+from estimator_node.control.loop import Commanded
+from estimator_node.tape import Call
 from estimator_node.tracing import Heard
 from farstate.launch.connections import Together
 from farstate.scenario.scenario import Recipe
+from runtime.arrays import Array
 from runtime.core import Event, NodeReport
 from runtime.estimation.estimate import Estimate
 from runtime.transports.address import Address
+from sensor_node.actuator import Applied
 from sensor_node.core import Sent, Truth
 
 Packed = tuple[Any, ...]
 """An event of every step, as plain data: pickling its arrays would take longer than a step may wait."""
 
 
-_FLAT = (Sent, Heard, Call, Commanded)
+_FLAT = (Sent, Heard, Call)
 _PLACES: dict[type, int] = {kind: place for place, kind in enumerate(_FLAT)}
-_TRUTH, _PUBLISHED = -1, -2
+_TRUTH, _PUBLISHED, _COMMANDED, _APPLIED = -1, -2, -3, -4
 
 
 def pack(event: Event) -> Event | Packed:
@@ -38,6 +41,10 @@ def pack(event: Event) -> Event | Packed:
         return place, *[getattr(event, name) for name in _FLAT[place].__slots__]
     if isinstance(event, Truth):
         return _TRUTH, event.step, event.values.tobytes()
+    if isinstance(event, Commanded):
+        return _COMMANDED, event.step, (event.plan.tolist(), event.reference.tolist())
+    if isinstance(event, Applied):
+        return _APPLIED, event.step, (event.u.tolist(), event.from_a_packet)
     if not isinstance(event, Published):
         return event
     return (
@@ -59,6 +66,10 @@ def unpack(event: Event | Packed) -> Event:
     kind, step, contents = event
     if kind == _TRUTH:
         return Truth(step, np.frombuffer(contents))
+    if kind == _COMMANDED:
+        return Commanded(step, np.array(contents[0]), np.array(contents[1]))
+    if kind == _APPLIED:
+        return Applied(step, np.array(contents[0]), contents[1])
     estimates = {}
     for name, status, age, mean, spread, target in contents:
         x = np.frombuffer(mean)
@@ -77,6 +88,7 @@ class Job:
     """The handles of the user's standard input and output, or -1 where no node needs one."""
     tracing: bool
     taping: bool
+    claims: dict[str, Array]
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
+from farstate.assembly.calibration import claims_of
 from farstate.assembly.nodes import check_nodes
 from farstate.launch.broker import local_broker, mosquitto
 from farstate.launch.connections import Together
@@ -105,6 +106,7 @@ class _Supervisor:
                     self._streams,
                     self._watcher.tracing,
                     self._watcher.records,
+                    claims_of(self._watcher.scenario),
                 )
             )
         self._wait(lambda: self._troubled() or all(node.addresses is not None for node in nodes))
@@ -215,6 +217,7 @@ def run_processes(watcher: Watcher, on_progress: Callable[[], None] = lambda: No
     scenario.check_portable()
     check_nodes(scenario)
     watcher.predict()
+    claims_of(scenario)  # before the nodes start, and would compete for the cores
     with contextlib.ExitStack() as stack:
         hosts, broker = stack.enter_context(two_hosts()) if scenario.at_ip_level else None, None
         watcher.open_files(patient=True)

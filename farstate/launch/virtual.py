@@ -2,17 +2,18 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 from estimator_node.bank import Bank
+from farstate.assembly.calibration import claims_of
 from farstate.assembly.channel import build_channel
 from farstate.assembly.estimator import build_estimator
 from farstate.assembly.sensor import build_sensor
 from farstate.assembly.start import Start
 from farstate.launch.outlets import Outlet
 from farstate.launch.watcher import Watcher
-from farstate.launch.wiring import sender_of
 from farstate.scenario.scenario import Scenario
-from runtime.core import CHANNEL, ESTIMATOR, SENSOR, Core, NodeReport, Notice, reverse
+from runtime.core import CHANNEL, ESTIMATOR, SENSOR, Core, NodeReport, Notice, reverse, sender_of
 from runtime.devices.places import Topic, Udp
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.errors import InputError, RunError
@@ -26,6 +27,7 @@ def run_virtual(
     """A `bank` that is fresh from `build_bank` saves designing the estimators again."""
     scenario, start = watcher.scenario, Start(tracing=watcher.tracing, taping=watcher.records)
     _check_that_nothing_is_real(scenario)
+    start = replace(start, claims=claims_of(scenario))
     sensor, channel = build_sensor(scenario, start), build_channel(scenario, start)
     estimator = build_estimator(scenario, start, bank)
     cores: dict[str, Core[NodeReport]] = {SENSOR: sensor, CHANNEL: channel, ESTIMATOR: estimator}

@@ -4,30 +4,26 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from queue import SimpleQueue
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from channel_emulator.change import Change
-from farstate.assembly.conditions import conditions_of
-from farstate.prediction.results import Verdict
+from farstate.launch.results_folder import RECORDING_FILE, SUMMARY_FILE, ResultsFolder
+from farstate.prediction.results import ControlVerdict
 from farstate.scenario.scenario import Scenario
-from farstate.scoring.results import Summary
+from farstate.scoring.control import ControlBoard
+from farstate.scoring.growth import Growth
+from farstate.scoring.results import Expected, Summary
 from farstate.scoring.scoreboard import Scoreboard
 from farstate.scoring.summary import Reports, summarise
 from runtime.core import ESTIMATOR, ROLES, SENSOR, Event, Notice
-from runtime.errors import InputError, RunError
-from runtime.files.folder import preparing, write_json
-from runtime.files.line_file import LineFile
-from runtime.files.mcap.layout import part_path, parts_of
-from runtime.tables.writer import csv_line
-from sensor_node.core import Truth
+from runtime.errors import InputError, RunError, located
+from runtime.files.folder import write_json
 
 if TYPE_CHECKING:
     from farstate.recording.recorder import Recorder
 
-ESTIMATES_FILE = "estimates.csv"
-TRUTH_FILE = "true_states.csv"
-SUMMARY_FILE = "summary.json"
-RECORDING_FILE = "recording.mcap"
+_SECONDS_TO_PREDICT = 2.0
+_WARNINGS_KEPT = 100
 
 
 class Watcher:
@@ -50,6 +46,10 @@ class Watcher:
         self._senses = SENSOR in roles
         self._has_truth = scenario.has_truth and {SENSOR, ESTIMATOR} <= {*roles}
         self.board = Scoreboard(scenario.model, scenario.estimators, self._has_truth)
+        self.control: ControlBoard | None = None
+        if scenario.control and {SENSOR, ESTIMATOR} & {*roles}:
+            with located(scenario.path):
+                self.control = ControlBoard(scenario, roles)
         self.records = ESTIMATOR in roles and bool(out or scenario.settings.recording.to)
         self.pulses: list[Callable[[], None]] = []
         """Each is called several times a second in a live run."""
@@ -61,24 +61,40 @@ class Watcher:
         self.tracers: list[Callable[[Event], None]] = []
         """Each is given every event, those of single packets too. Add them before the run."""
         self._say = warn
-        self._verdicts: dict[str, Verdict] = {}
-        self._truth_file: LineFile | None = None
+        self._warnings: dict[str, None] = {}
+        self._expected: dict[str, Expected] = {}
+        self._loop_verdict: ControlVerdict | None = None
+        self._folder: ResultsFolder | None = None
+        with located(scenario.path):
+            self._growth = Growth(scenario) if self._has_truth and Growth.applies_to(scenario) else None
 
     @property
     def tracing(self) -> bool:
         return self.records or bool(self.tracers)
 
-    def predict(self) -> None:
-        """Work out what theory expects of the run, and warn of anything unstable."""
-        from farstate.prediction.design import control_verdict, verdicts
+    def predict(self, *, simulate: bool = True) -> None:
+        """Work out what to expect of the run, and warn of anything unstable.
 
-        self._verdicts = verdicts(self.scenario)
-        for name, verdict in self._verdicts.items():
+        It takes no longer than a short run.
+        """
+        from farstate.prediction.simulation import Effort
+        from farstate.prediction.verdicts import verdicts
+
+        effort = (
+            Effort(_SECONDS_TO_PREDICT, 2 * (self.scenario.settings.steps or 10**6)) if simulate else None
+        )
+        found = verdicts(self.scenario, effort)
+        for name, verdict in found.estimators.items():
+            self._expected[name] = cast(Expected, {key: verdict.get(key) for key in Expected.__annotations__})
             if verdict["stable"] is False:
                 self._warn(f"{name} is {verdict['advice']}")
-        control = control_verdict(self.scenario, conditions_of(self.scenario))
-        if control and not control["stable"]:
+        control = self._loop_verdict = found.control
+        if control and (
+            control["stable"] is False or (control["stable"] is None and control["predicted_cost"] is None)
+        ):
             self._warn(f"the controller is {control['advice']}")
+        for warning in control["warnings"] if control else ():
+            self._warn(warning)
 
     def open_files(self, *, patient: bool, live: bool = True) -> None:
         """Call once the scenario is known to be sound, so that a mistake in it costs no earlier results."""
@@ -89,12 +105,14 @@ class Watcher:
                 self._warn(doubt)
         path = self.scenario.settings.recording.to
         if self.out:
-            self._open_folder(
-                self.out,
-                patient,
-                with_recording=self.records
-                and (path is None or path.resolve() != (self.out / RECORDING_FILE).resolve()),
+            replaces = self.records and (
+                path is None or path.resolve() != (self.out / RECORDING_FILE).resolve()
             )
+            self._folder = ResultsFolder(self.scenario, self.out, patient=patient, recording=replaces)
+            if self._senses and self.scenario.simulated:
+                self._folder.keep_truth()
+            if self.control:
+                self._folder.keep_inputs(self.control, self._warn)
             path = path or self.out / RECORDING_FILE
         if self.records and path:
             from farstate.recording.recorder import Recorder
@@ -104,40 +122,52 @@ class Watcher:
             )
             self.tracers.append(self._recorder.note)
             self.pulses.append(self._recorder.pulse)
-
-    def _open_folder(self, out: Path, patient: bool, with_recording: bool) -> None:
-        with preparing(out):
-            (out / SUMMARY_FILE).unlink(missing_ok=True)
-            for number in parts_of(out / RECORDING_FILE) if with_recording else ():
-                part_path(out / RECORDING_FILE, number).unlink()
-        if self._senses and self.scenario.simulated:
-            model = self.scenario.model
-            header = ["step", *model.states, *model.targets]
-            self._truth_file = LineFile(out / TRUTH_FILE, csv_line(header), patient=patient)
+            if self.control:
+                self.control.followers.append(self._recorder.follow_control)
 
     def note(self, event: Event) -> None:
         self.board.note(event)
+        if self.control:
+            self.control.note(event)
         for trace in self.tracers:
             trace(event)
+        if self._growth:
+            self._growth.note(event)
+        if self._folder:
+            self._folder.note(event)
         if isinstance(event, Notice):
             self._say(event.text)
-        elif self._truth_file and isinstance(event, Truth):
-            self._truth_file.put(csv_line([event.step, *event.values.tolist()]))
+            if len(self._warnings) < _WARNINGS_KEPT:
+                self._warnings[event.text] = None
 
     def pulse(self) -> None:
         for pulse in self.pulses:
             pulse()
 
     def summary(self, *, final: bool = False) -> Summary:
-        return summarise(self.scenario, self.reports, self.board, self._verdicts, final)
+        summary = summarise(self.scenario, self.reports, self.board, self._expected, final)
+        if self.control:
+            verdict = self._loop_verdict
+            summary["control"] = {
+                **self.control.report(final=final),
+                "predicted_cost": verdict["predicted_cost"] if verdict else None,
+                "predicted_cost_error": verdict["predicted_cost_error"] if verdict else None,
+                "stable": verdict["stable"] if verdict else None,
+            }
+        summary["runaway"], summary["warnings"] = (
+            self._growth.finding if self._growth else None,
+            list(self._warnings),
+        )
+        return summary
 
     def finish(self) -> Summary:
+        if self._growth and self._growth.finding and not self.failures:
+            # With no controller to hold it, an unstable plant does no more than was asked of it.
+            (self.failures.append if self.control else self._warn)(self._growth.finding)
+        summary = self.summary(final=True)
         if self._recorder:
             self.failures += filter(None, [self._recorder.close()])
-        if self._truth_file:
-            self._truth_file.close()
-            self.failures += filter(None, [self._truth_file.problem()])
-        summary = self.summary(final=True)
+        self.failures += self._folder.close() if self._folder else []
         if self.out is not None:
             with self.noting_failure():
                 write_json(self.out / SUMMARY_FILE, summary)

@@ -4,23 +4,16 @@ from farstate.scenario.scenario import Scenario
 from runtime.core import (
     CHANNEL,
     CONTROL,
-    CONTROL_ACK,
     DATA,
-    DATA_ACK,
     ESTIMATOR,
     SENSOR,
     kind_of,
     reverse,
+    sender_of,
     sensor_of,
 )
 from runtime.errors import InputError, located
 from runtime.transports.address import Address
-
-_SENDER = {DATA: SENSOR, CONTROL_ACK: SENSOR, DATA_ACK: ESTIMATOR, CONTROL: ESTIMATOR}
-
-
-def sender_of(link: str) -> str:
-    return _SENDER[kind_of(link)]
 
 
 def is_forward(link: str) -> bool:

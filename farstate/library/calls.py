@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,15 +19,15 @@ if TYPE_CHECKING:
 _LOG = logging.getLogger("farstate")
 
 
-def design(scenario: Source) -> Design:
-    """Stability, gains and predicted error, without running."""
+def design(scenario: Source, *, progress: Callable[[float], None] | None = None) -> Design:
+    """Stability, gains and predicted error, without a run. `progress` is given the share that is done."""
     from farstate.prediction.design import design
     from farstate.scenario.scenario import load_scenario
 
     loaded = load_scenario(scenario)
     for doubt in loaded.doubts():
         _LOG.warning(doubt)
-    return design(loaded)
+    return design(loaded, progress)
 
 
 def fit(

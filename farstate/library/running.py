@@ -45,6 +45,8 @@ class Running:
         if out:
             self.watcher.tracers.append(self._history.note)
             self.watcher.board.followers.append(self._history.follow)
+            if self.watcher.control:
+                self.watcher.control.followers.append(self._history.follow_control)
 
     @property
     def how(self) -> str:

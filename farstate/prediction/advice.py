@@ -18,9 +18,16 @@ _FINE = 2**20  # parts into which a chance is cut to search it
 
 
 def remedy(
-    settings: EstimatorSettings, conditions: Conditions, forecast: Forecast, least_delay: int | None
+    settings: EstimatorSettings,
+    conditions: Conditions,
+    forecast: Forecast,
+    least_delay: int | None,
+    reason: str | None,
 ) -> str:
-    """`least_delay` is the least `max_delay` with which this estimator is stable, if there is one."""
+    """`least_delay` is the least `max_delay` with which this estimator is stable, if there is one.
+
+    `reason` is given where the closed forms do not describe the scenario.
+    """
     model, traffic = conditions.model, conditions.traffic
     if forecast.stable:
         return "stable"
@@ -28,17 +35,17 @@ def remedy(
         return "undecided: only a run can tell, for an estimator of your own"
     if not structure.detectable(model.A, model.C):
         return f"unstable: the model is undetectable, since {hidden_part(model)}; measure that part"
-    if conditions.overload:
-        return f"unstable: {conditions.overload}; raise the rate, or send less"
     verdict = "undecided" if forecast.stable is None else "unstable"
+    if conditions.overload:
+        return f"{verdict}: {conditions.overload}; raise the rate, or send less"
     if least_delay is not None and isinstance(settings, DelayBufferSettings):
         return f"{verdict}: max_delay must be at least {least_delay}" + " to be sure" * (
             forecast.stable is None
         )
     if least_delay is not None:
         return f'{verdict}: too many packets are late; use kind = "buffered" with max_delay >= {least_delay}'
-    if conditions.alone:
-        return "undecided: no one sensor is enough, and all are seldom heard at once; only a run can tell"
+    if reason:
+        return f"{verdict}: {reason}"
     outages = survives_outages(model, traffic, limits.MAX_DELAY)
     if outages is None:
         longest = _longest_period(conditions, limits.SILENCE)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,7 +77,7 @@ def kalman_forecast(model: Model, traffic: Traffic, max_delay: int) -> Forecast:
     stable = survives_outages(model, traffic, max_delay)
     if stable is False:
         return Forecast(False)
-    cadence, index = traffic.cadence, observability_index(model.A, model.C)
+    index = observability_index(model.A, model.C)
     determined = index is not None and traffic.window >= index
     bounds = []
     if determined and not model.N.any():
@@ -90,24 +90,23 @@ def kalman_forecast(model: Model, traffic: Traffic, max_delay: int) -> Forecast:
 
     best = min(bounds, key=lambda bound: math.inf if bound.mse is None else bound.mse, default=Forecast(None))
     if best.filtered is not None:
-        exact = traffic.plain and traffic.link.arrival(0) == 1
+        exact = traffic.plain and all(traffic.link.arrival(age) in (0, 1) for age in range(max_delay + 1))
         return Forecast(True, best.filtered, best.prior, is_bound=not exact)
+    return Forecast(
+        stable if only_outages_matter(model.A, model.C, traffic.window, traffic.cadence.every) else None
+    )
+
+
+def only_outages_matter(A: Array, C: Array, window: int, every: int) -> bool:
+    """Whether long outages are the only pattern of loss that can make a Kalman filter unstable."""
+    index = observability_index(A, C)
+    if (index is not None and window >= index) or spectral_radius(A) < 1:
+        return True
     with np.errstate(over="ignore", invalid="ignore"):
-        sampled = np.linalg.matrix_power(model.A, cadence.every)
-    if determined or spectral_radius(model.A) < 1:
-        return Forecast(stable)
-    if spectral_radius(model.A) == 1:
-        return Forecast(stable if detectable(sampled, model.C) else None)
-    return Forecast(stable if np.isfinite(sampled).all() and non_degenerate(sampled, model.C) else None)
-
-
-def fused(model: Model, parts: Sequence[Forecast]) -> Forecast:
-    """For the exact filter, given forecasts that each leave some of its data out."""
-    stable = [part for part in parts if part.stable]
-    if not stable:
-        return Forecast(None if detectable(model.A, model.C) else False)
-    best = min(stable, key=lambda part: math.inf if part.mse is None else part.mse)
-    return Forecast(True, best.filtered, best.prior, is_bound=True)
+        sampled = np.linalg.matrix_power(A, every)
+    if spectral_radius(A) == 1:
+        return detectable(sampled, C)
+    return bool(np.isfinite(sampled).all()) and non_degenerate(sampled, C)
 
 
 def least_passing(passes: Callable[[int], object], most: int) -> int | None:

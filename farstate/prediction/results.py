@@ -3,6 +3,7 @@
 from typing import Literal, TypedDict
 
 Matrix = list[list[float]]
+Method = Literal["formula", "simulation"]
 Axis = Literal["max_delay", "window"]
 """What a curve runs along."""
 
@@ -17,6 +18,9 @@ class Prediction(TypedDict):
 class Verdict(Prediction):
     kind: str
     max_delay: int
+    predicted_mse_error: float | None
+    method: Method | None
+    bound_mse: float | None
     advice: str
     assumes: list[str]
 
@@ -86,7 +90,12 @@ class EstimatorDesign(Verdict, Curves, Details): ...
 
 class ControlVerdict(TypedDict):
     gain: Matrix
+    horizon: int
     loss: float
+    predicted_cost: float | None
+    predicted_cost_error: float | None
+    method: Method | None
+    warnings: list[str]
     stable: bool | None
     advice: str
 
@@ -124,6 +133,7 @@ class Critical(TypedDict):
 
 
 class Design(TypedDict):
+    stable: bool | None
     model: ModelFacts
     link: LinkFacts
     ideal_prior_trace: float | None

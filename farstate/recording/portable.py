@@ -52,5 +52,12 @@ def _file_keys(document: Document) -> Iterator[tuple[Document, str]]:
         yield document["model"], "file"
     if not re.match(r"[a-z]{2,}:", document.get("control", {}).get("source", "none:")):
         yield document["control"], "source"
+    control = document.get("control", {})
+    named = control.get("reference", {})
+    for table, key in (
+        [(named, name) for name in named] if isinstance(named, dict) else [(control, "reference")]
+    ):
+        if isinstance(table[key], str) and not re.match(r"[a-z]{2,}:", table[key]):
+            yield table, key
     for link in links_with_traces(document):
         yield (link, "trace") if isinstance(link["trace"], str) else (link["trace"], "path")

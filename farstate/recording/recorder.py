@@ -7,15 +7,19 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from channel_emulator.change import Changed
 from estimator_node.bank import Published
+from estimator_node.control.loop import Commanded
 from estimator_node.sinks.rows import Rows, columns
-from estimator_node.tape import Began, Call, Commanded, Facts
+from estimator_node.tape import Began, Call, Facts
 from estimator_node.tracing import Heard
 from farstate import __version__
 from farstate.assembly.conditions import conditions_of
 from farstate.recording.portable import files_of
 from farstate.scenario.scenario import Scenario
+from farstate.scoring.control import ControlBlock
 from runtime.clocks.steps import nanoseconds
 from runtime.core import Event
 from runtime.files.mcap import layout
@@ -66,7 +70,11 @@ class Recorder:
             for name, row in zip(event.estimates, self._rows.of(event), strict=True):
                 self._writer.add(layout.ESTIMATES + name, self._epoch + self._clock, as_recorded(row))
         elif isinstance(event, Commanded):
-            self._add(layout.INPUTS, json.dumps({"step": event.step, "u": event.u}))
+            plan = event.plan.tolist()
+            self._add(
+                layout.INPUTS,
+                json.dumps({"step": event.step, "u": plan[0]} | ({"plan": plan} if plan[1:] else {})),
+            )
         elif isinstance(event, Truth):
             known = {
                 k: v for k, v in zip(self._truths, event.values.tolist(), strict=True) if math.isfinite(v)
@@ -76,6 +84,20 @@ class Recorder:
         elif isinstance(event, Changed):
             fields = {"time": event.time} | event.change.model_dump(exclude_none=True)
             self._add(layout.CHANGES, json.dumps(fields), nanoseconds(event.time))
+
+    def follow_control(self, block: ControlBlock) -> None:
+        if self._early is not None:
+            return
+        for step, applied, reference, cost in zip(
+            block.steps.tolist(),
+            block.applied.tolist(),
+            block.reference.tolist(),
+            block.cost.tolist(),
+            strict=True,
+        ):
+            fields = {"step": step, "applied": applied, "reference": reference, "cost": cost}
+            known = {key: value for key, value in fields.items() if np.isfinite(value).all()}
+            self._add(layout.CONTROL, json.dumps(known), nanoseconds(step * self._scenario.model.dt))
 
     def pulse(self) -> None:
         if time.monotonic() - self._flushed > _FLUSH_PERIOD:

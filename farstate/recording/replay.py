@@ -7,15 +7,16 @@ import itertools
 import json
 import secrets
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from estimator_node.bank import Bank, Published
+from estimator_node.bank import Published
 from estimator_node.sinks.rows import Rows
+from farstate.assembly.calibration import claims_of
 from farstate.assembly.estimator import build_bank, build_estimator
 from farstate.assembly.start import Start
 from farstate.recording.portable import for_estimation, with_files_renamed
@@ -28,7 +29,6 @@ from farstate.scoring.scoreboard import Scoreboard
 from runtime.arrays import Array
 from runtime.core import CONTROL_ACK, Datagram, Event, Output
 from runtime.errors import InputError, located, suggest
-from runtime.estimation.estimator import Estimator
 from runtime.files.mcap import layout
 from runtime.files.mcap.reader import Recording
 from runtime.settings.section import one_or_many
@@ -37,28 +37,13 @@ from runtime.wire.station import Station
 from sensor_node.core import Truth
 
 
-class _RecordedInputs(Bank):
-    """The plant got the inputs of the live run, whatever a controller would make of these estimates."""
-
-    def __init__(self, estimators: Mapping[str, Estimator]) -> None:
-        super().__init__(estimators)
-        self.inputs: dict[int, list[float]] = {}
-
-    def command(self, step: int, u: Array) -> None: ...
-
-    def publish(self, step: int) -> Published:
-        for earlier in [earlier for earlier in self.inputs if earlier < step]:
-            super().command(earlier, np.array(self.inputs.pop(earlier)))
-        return super().publish(step)
-
-
 @dataclass
 class _Call:
     """One call to the core, and what the live one made of it."""
 
     topic: str
     fields: dict[str, Any]
-    inputs: dict[int, list[float]] = field(default_factory=dict)
+    inputs: dict[int, Array] = field(default_factory=dict)
     estimates: list[bytes] = field(default_factory=list)
 
 
@@ -85,7 +70,7 @@ class Replay:
                     acknowledged=CONTROL_ACK in scenario.links,
                     covering_delay=None if other else about.get("covering_delay"),
                 )
-            self._bank = _RecordedInputs(bank.estimators)
+            self._plans: dict[int, Array] = {}
             first = list(itertools.islice(calls := self._read(), 1))
             self._calls = itertools.chain(first, calls)
             started = about["started"] if self.from_the_start or not first else first[0].fields["clock"]
@@ -100,9 +85,11 @@ class Replay:
                     about["clock"],
                     together,
                     station=station,
-                    resumes=about.get("resumes", False),
+                    legacy=about.get("legacy", True),
+                    recorded_plans=self._plans,
+                    claims={} if about.get("legacy", True) else claims_of(scenario),
                 ),
-                self._bank,
+                bank,
             )
         self._rows = (
             Rows(scenario.model, "jsonl", None, ending="") if other is None and self.from_the_start else None
@@ -111,7 +98,7 @@ class Replay:
     def events(self) -> Iterator[Event]:
         with _damage_in(self._path):
             for call in self._calls:
-                self._bank.inputs |= call.inputs
+                self._plans |= call.inputs
                 events = [output for output in self._make(call) if isinstance(output, Event)]
                 if self._rows:
                     rows = {
@@ -157,7 +144,7 @@ class Replay:
                 self.board.note(Truth(truth["step"], np.array(values, dtype=float)))
             elif call and topic == layout.INPUTS:
                 command = json.loads(message)
-                call.inputs[command["step"]] = command["u"]
+                call.inputs[command["step"]] = np.array(command.get("plan", [command["u"]]), dtype=float)
             elif call and topic.startswith(layout.ESTIMATES):
                 call.estimates.append(message)
         yield from [call] if call else []

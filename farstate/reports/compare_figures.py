@@ -1,5 +1,6 @@
 """The figures of an experiment."""
 
+import copy
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -22,6 +23,9 @@ Series = dict[str, list[Row]]
 def compare_figures(result: Comparison, labels: Mapping[str, str]) -> Iterator[Drawing]:
     """The first key that all variants sweep is the axis. Each value of the others gets its own figures."""
     rows = [row for row in result["results"] if row["mse"] is not None]
+    failed, quantity_drawn = len(rows) < len(result["results"]), _ERROR
+    if result["score"] == "cost":
+        rows, quantity_drawn = _costs_as_errors(rows), "Mean cost of control"
     others = [key for key in rows[0]["sweep"] if all(key in row["sweep"] for row in rows)][1:] if rows else []
     groups: Series = {}
     for row in rows:
@@ -29,18 +33,28 @@ def compare_figures(result: Comparison, labels: Mapping[str, str]) -> Iterator[D
         groups.setdefault(title, []).append(
             {**row, "sweep": {k: v for k, v in row["sweep"].items() if k not in others}}
         )
-    gaps = " Points whose runs failed are left out." * (len(rows) < len(result["results"]))
+    gaps = " Points whose runs failed are left out." * failed
     gaps += f" Only {_MOST_GROUPS} of {len(groups)} such figures are drawn." * (len(groups) > _MOST_GROUPS)
     for number, (title, group) in enumerate(list(groups.items())[:_MOST_GROUPS], start=1):
         crowded = len(_series(group, [*group[0]["sweep"]][:1], labels, None)) > _MOST_SERIES
-        for drawing in _figures(group, labels):
+        for drawing in _figures(group, labels, quantity_drawn):
             if title:
                 drawing.figure.supxlabel(textwrap.fill(title, 90), fontsize=9)
             caption = drawing.caption + gaps + f" At most {_MOST_SERIES} series are drawn." * crowded
             yield Drawing(drawing.name + f"-{number}" * bool(title), caption, drawing.figure)
 
 
-def _figures(rows: Sequence[Row], labels: Mapping[str, str]) -> Iterator[Drawing]:
+def _costs_as_errors(rows: Sequence[Row]) -> list[Row]:
+    """One row for each case, with its cost where the figures look for the error."""
+    cases: dict[tuple[str, str], Row] = {}
+    for row in map(copy.copy, rows):
+        row["mse"], row["mse_low"], row["mse_high"] = row["cost"], row["cost_low"], row["cost_high"]
+        row["predicted_mse"], row["predicted_is_bound"] = row["predicted_cost"], False
+        cases.setdefault((row["variant"], str(row["sweep"])), row)
+    return list(cases.values())
+
+
+def _figures(rows: Sequence[Row], labels: Mapping[str, str], what: str) -> Iterator[Drawing]:
     keys = list(dict.fromkeys(key for row in rows for key in row["sweep"]))
     shared = [key for key in keys if all(key in row["sweep"] for row in rows)]
     if shared:
@@ -48,13 +62,13 @@ def _figures(rows: Sequence[Row], labels: Mapping[str, str]) -> Iterator[Drawing
         if any("within_bound" in row for row in rows):
             yield _guarantee(series, key, labels.get(key, key))
         if len({row["mse"] for row in rows}) > 1:
-            yield _sweep(series, key, labels.get(key, key))
+            yield _sweep(series, key, labels.get(key, key), what)
     series = _series(rows, keys, labels)
     rates = [_column(each, "bytes_per_second") for each in series.values()]
     if rows and (not shared or any(each.max() > 1.05 * each.min() for each in rates)):
-        yield _bandwidth(series)
+        yield _bandwidth(series, what)
     if not keys and (paired := [row for row in rows if row["difference_low"] is not None]):
-        yield _differences(paired, rows)
+        yield _differences(paired, rows, what)
 
 
 def _name(row: Label, rows: Sequence[Row]) -> str:
@@ -120,7 +134,7 @@ def _along(rows: Sequence[Row], key: str, places: Mapping[str, float]) -> tuple[
     return [place for place, _ in pairs], [row for _, row in pairs]
 
 
-def _sweep(series: Series, key: str, label: str) -> Drawing:
+def _sweep(series: Series, key: str, label: str, what: str) -> Drawing:
     figure, (axes,) = panels(1, 1, 3.4)
     places, entries, lines = _places(axes, series, key, label), [], set()
     in_order = all(
@@ -144,18 +158,16 @@ def _sweep(series: Series, key: str, label: str) -> Drawing:
                 )
             lines.add(line)
         entries.append((_measured(axes, x, rows, "mse", look, joined=False), name))
-    meanings = {"-": "theory", "--": "upper bound"}
+    meanings = {"-": "predicted", "--": "upper bound"}
     entries += [(axes.plot([], [], line, color="grey")[0], meanings[line]) for line in sorted(lines)]
     fit_scale(
         axes,
         "y",
         [figure_of(row, key) for rows in series.values() for row in rows for key in ("mse", "predicted_mse")],
     )
-    axes.set_ylabel(_ERROR)
+    axes.set_ylabel(what)
     legend(figure, entries)
-    return Drawing(
-        "sweep", f"Measured error, and as lines the steady state that theory predicts. {_BARS}", figure
-    )
+    return Drawing("sweep", f"Measurements, with predictions as lines. {_BARS}", figure)
 
 
 def _guarantee(series: Series, key: str, label: str) -> Drawing:
@@ -179,7 +191,7 @@ def _guarantee(series: Series, key: str, label: str) -> Drawing:
     )
 
 
-def _bandwidth(series: Series) -> Drawing:
+def _bandwidth(series: Series, what: str) -> Drawing:
     figure, both = panels(1, 2, 3.0, sharey=True)
     entries = []
     for axes, key, label in zip(
@@ -194,7 +206,7 @@ def _bandwidth(series: Series) -> Drawing:
         axes.xaxis.set_major_locator(MaxNLocator(5))
         fit_scale(axes, "x", [figure_of(row, key) for rows in series.values() for row in rows])
     fit_scale(both[0], "y", [row["mse"] for rows in series.values() for row in rows])
-    both[0].set_ylabel(_ERROR)
+    both[0].set_ylabel(what)
     for rows in series.values() if len(series) <= 4 else ():
         if len(rows) > 1:
             row = rows[0]
@@ -214,11 +226,11 @@ def _bandwidth(series: Series) -> Drawing:
     legend(figure, entries)
     ends = " A label gives the first swept value." * bool(both[0].texts)
     return Drawing(
-        "bandwidth", f"Error against what it costs the network, headers included. {_BARS}" + ends, figure
+        "bandwidth", f"{what} against the load on the network, headers included. {_BARS}" + ends, figure
     )
 
 
-def _differences(paired: Sequence[Row], rows: Sequence[Row]) -> Drawing:
+def _differences(paired: Sequence[Row], rows: Sequence[Row], what: str) -> Drawing:
     figure, (axes,) = panels(1, 1, 0.9 + 0.3 * len(paired))
     x, low, high = (_column(paired, f"difference{end}") for end in ("", "_low", "_high"))
     axes.axvline(0, color="black", linewidth=0.8)
@@ -227,7 +239,7 @@ def _differences(paired: Sequence[Row], rows: Sequence[Row]) -> Drawing:
     axes.set_ylim(len(paired) - 0.5, -0.5)
     baselines = {_name(row["baseline"], rows) for row in paired if row["baseline"]}
     baseline = baselines.pop() if len(baselines) == 1 else "the first variant"
-    axes.set_xlabel(textwrap.fill(f"{_ERROR}, minus that of {baseline}", 60))
+    axes.set_xlabel(textwrap.fill(f"{what}, minus that of {baseline}", 60))
     return Drawing(
         "differences", f"Differences between runs that met the same noise and fades. {_BARS}", figure
     )

@@ -40,10 +40,24 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
             ("Within\nbound", lambda row: figure(row.get("within_bound"))),
             ("Predicted", _range),
         ]
+    if any(row["cost"] is not None for row in rows):
+        costs: list[Column] = [
+            ("Cost", lambda row: _spread(row, "cost")),
+            ("Predicted\ncost", lambda row: figure(row["predicted_cost"])),
+        ]
+        first = len(words) + len(swept)
+        if result["score"] == "cost":  # it leads, and the estimator's own prediction makes way
+            mse, difference = columns[first : first + 2]
+            columns[first:-2] = [costs[0], difference, costs[1], mse]
+        else:
+            columns[-2:-2] = costs[:1]
     cells = [[cell(row) for _, cell in columns] for row in rows]
     how = "over real sockets" if result["live"] else "on the virtual clock"
     skipped = f", from step {result['warm_up']}" * bool(result["warm_up"])
-    legend = f"± is a 95% interval{skipped}. Differences are from the first variant, paired run by run."
+    of_what = " in cost" * (result["score"] == "cost")
+    legend = (
+        f"± is a 95% interval{skipped}. Differences{of_what} are from the first variant, paired run by run."
+    )
     if any(row["assumes"] and row["predicted_mse"] for row in rows):
         legend += " A prediction in brackets assumes what is not so."
     return Group(

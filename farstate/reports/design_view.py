@@ -6,7 +6,16 @@ from rich.console import Group, RenderableType
 from rich.padding import Padding
 from rich.text import Text
 
-from farstate.prediction.results import Axis, ControlVerdict, Design, EstimatorDesign, Matrix, Point, curve
+from farstate.prediction.results import (
+    Axis,
+    ControlVerdict,
+    Design,
+    EstimatorDesign,
+    Matrix,
+    Method,
+    Point,
+    curve,
+)
 from farstate.reports.wording import counted, figure, table
 
 _STYLES = {True: "green", False: "bold red", None: "yellow"}
@@ -18,7 +27,7 @@ _WIDEST_MATRIX = 16  # entries; a larger one is left to --json
 def design_view(title: str, report: Design) -> Group:
     parts: list[RenderableType] = [Text(title, style="bold"), "", *_setting(report)]
     if control := report["control"]:
-        parts += ["", _headline("control", control), _indented([f"gain = {_matrix(control['gain'])}"])]
+        parts += ["", _headline("control", control), _indented(list(_control(control)))]
     for name, entry in report["estimators"].items():
         label = name if name == entry["kind"] else f"{name} ({entry['kind']})"
         parts += ["", _headline(label, entry), _indented(list(_estimator(entry)))]
@@ -66,12 +75,27 @@ def _headline(label: str, entry: EstimatorDesign | ControlVerdict) -> Text:
     return Text.assemble((f"{label}: ", "bold"), (entry["advice"], _STYLES[entry["stable"]]))
 
 
+def _control(control: ControlVerdict) -> Iterator[RenderableType]:
+    if (cost := control["predicted_cost"]) is not None:
+        yield f"Mean cost {_found(cost, control['predicted_cost_error'], control['method'])}."
+    yield f"With a horizon of {control['horizon']}, {1 - control['loss']:.1%} of steps get an input."
+    yield f"gain = {_matrix(control['gain'])}"
+    yield from (Text(f"Note: {warning}.", style="yellow") for warning in control["warnings"])
+
+
+def _found(value: float, error: float | None, method: Method | None) -> str:
+    return figure(value) + (f" ± {error:.2g}" if error else "") + f", by {method}"
+
+
 def _estimator(entry: EstimatorDesign) -> Iterator[RenderableType]:
     if entry["predicted_mse"] is not None:
+        found = _found(entry["predicted_mse"], entry["predicted_mse_error"], entry["method"])
         yield (
-            f"Mean squared error {'at most ' * entry['predicted_is_bound']}{figure(entry['predicted_mse'])}, "
-            f"and {figure(entry['predicted_prior_trace'])} one step ahead."
+            f"Mean squared error {'at most ' * entry['predicted_is_bound']}{found}; "
+            f"{figure(entry['predicted_prior_trace'])} one step ahead."
         )
+    if entry["bound_mse"] is not None and not entry["predicted_is_bound"]:
+        yield f"Theory bounds it by {figure(entry['bound_mse'])}."
     if entry["stable"] and entry.get("min_max_delay"):
         yield f"It is stable with max_delay = {entry['min_max_delay']} or more."
     yield from _gains(entry.get("gains"))

@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from estimator_node.control.reference import Reference
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.history import FATES, History
 from runtime.arrays import Array
 
-_MOST_STATES = 6
+_MOST_STATES, _MOST_INPUTS = 6, 3
 _FATE_COLOURS = dict(zip(FATES, (COLOURS[0], COLOURS[5], COLOURS[4], "#b2182b"), strict=True))
 
 
 def run_figures(scenario: Scenario, history: History) -> Iterator[Drawing]:
     if history.steps:
         yield _estimates(scenario, history)
+        if history.inputs:
+            yield _inputs(scenario, history)
         yield _fates(scenario, history)
 
 
@@ -61,6 +64,43 @@ def _estimates(scenario: Scenario, history: History) -> Drawing:
         "" if len(time) < 2 or history.steps[1] - history.steps[0] == 1 else ", at a sample of the steps"
     )
     return Drawing("estimates", f"{some} and its estimates{thinned}. The band is that of {names[0]}.", figure)
+
+
+def _inputs(scenario: Scenario, history: History) -> Drawing:
+    """Each quantity that has a set point, and then each input."""
+    model, control = scenario.model, scenario.control
+    assert control is not None
+    reference, inputs = Reference(control.reference, model), model.inputs[:_MOST_INPUTS]
+    names, entries = reference.names[:_MOST_INPUTS], dict[str, Any]()
+    steps, commanded, applied, set_points = (np.array(column) for column in zip(*history.inputs, strict=True))
+    time, blank = steps * model.dt, np.full(len(model.states), np.nan)
+    truths = np.array([blank if row is None else row[: len(blank)] for row in history.truths])
+    known = not np.isnan(truths).all()
+    states = truths if known else np.array(history.estimates)[:, 0, 0]
+    figure, axes = panels(len(names) + len(inputs), 1, 0.5 + 1.45 * (len(names) + len(inputs)), sharex=True)
+    for index, (name, row, panel) in enumerate(zip(names, reference.chosen, axes, strict=False)):
+        course = states[:, row != 0] @ row[row != 0]
+        (entries["truth" if known else "estimate"],) = panel.plot(
+            np.array(history.steps) * model.dt, course, color="black", linewidth=0.8
+        )
+        (entries["reference"],) = panel.step(time, set_points[:, index], "--", where="post", color=COLOURS[2])
+        panel.set_ylabel(name)
+    for index, (name, panel) in enumerate(zip(inputs, axes[len(names) :], strict=True)):
+        (entries["commanded"],) = panel.step(
+            time, commanded[:, index], where="post", color=COLOURS[4], linewidth=0.8
+        )
+        (entries["applied"],) = panel.step(
+            time, applied[:, index], where="post", color=COLOURS[0], linewidth=0.8
+        )
+        for limit in (bound[index] for bound in control.bounds(model)):
+            if abs(limit) <= 2 * np.nanmax(np.abs(applied[:, index]), initial=0):
+                entries["limit"] = panel.axhline(limit, color="grey", linestyle=":")
+        panel.set_ylabel(name)
+    axes[-1].set_xlabel("Time (s)")
+    figure.align_ylabels()
+    legend(figure, [(handle, label) for label, handle in entries.items()])
+    caption = "The input that the controller wanted at each step, and the one that the actuator applied."
+    return Drawing("inputs", "Each set point and what followed it. " * bool(names) + caption, figure)
 
 
 def _limit(axes: Axes, *series: Array) -> None:

@@ -7,7 +7,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from farstate.reports.wording import counted, duration, figure, ratio, reasons, table
-from farstate.scoring.results import EstimatorSummary, LinkSummary, Summary, numbers_of
+from farstate.scoring.results import ControlSummary, EstimatorSummary, LinkSummary, Summary, numbers_of
 from runtime.core import Counts
 from runtime.tables.log import LogReport
 
@@ -18,9 +18,13 @@ _MARGIN = 0.15
 def summary_view(name: str, how: str, summary: Summary) -> Group:
     length = f"{counted(summary['steps'], 'step')} of {duration(summary['dt'])}, " if summary["steps"] else ""
     parts: list[RenderableType] = [Text(f"{name}: {length}{how}", style="bold")]
+    if runaway := summary["runaway"]:
+        parts += ["", Text(f"{runaway.capitalize()}.", style="bold red")]
     estimators = summary["estimators"]
     if estimators:
         parts += ["", _errors(summary), Text(_legend(summary), style="dim")]
+    if (control := summary["control"]) and control["applied"] is not None:
+        parts += ["", _control(control)]
     if summary["links"]:
         parts += ["", links_view(summary["links"])]
     receivers: dict[str, EstimatorSummary | LinkSummary] = {**estimators} | {
@@ -80,6 +84,20 @@ def _errors(summary: Summary) -> RenderableType:
     ]
     headings = ("Estimator", "RMS error", "Predicted", "Claimed", "NEES", "NIS", "Covariance")
     return table(headings, rows, words=(0, 6))
+
+
+def _control(control: ControlSummary) -> RenderableType:
+    cost, error = control["cost"], control["cost_error"]
+    row = (
+        figure(cost) + (f" ±{error / cost:3.0%}" if cost and error else ""),
+        "unstable" if control["stable"] is False else figure(control["predicted_cost"]),
+        figure(control["tracking_rms"]),
+        f"{control['applied'] or 0:.1%}",
+        f"{control['saturated'] or 0:.1%}",
+    )
+    return table(
+        ("Control cost", "Predicted", "Tracking RMS", "Inputs applied", "At a limit"), [row], words=()
+    )
 
 
 def _root(square: float | None) -> str:

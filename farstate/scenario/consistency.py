@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from estimator_node.controller import ControlSettings
+from estimator_node.control.settings import ControlSettings
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.settings import EstimatorSettings
 from farstate.scenario.output import OutputSettings
@@ -56,6 +56,8 @@ def check_control(
             f"deadline: expected less than dt = {model.dt:g} s, so that an input can arrive "
             f"before the next step; found {deadline:g} s"
         )
+    control.bounds(model)
+    control.weights(model)
     actuator = control.actuator
     for source in (sensor.source for sensor in sensors):
         if isinstance(source, Udp) and source in (actuator, control.source):
@@ -120,7 +122,9 @@ def check_packets(model: Model, sensors: Sequence[SensorSettings], transport: Tr
 def check_ip_level(settings: ScenarioSettings, links: Collection[str], speed: float) -> None:
     control, channel = settings.control, settings.channel
     places: list[object] = [*(s.source for s in settings.sensor), *(output.to for output in settings.output)]
-    places += [control.source, control.actuator] if control else []
+    places += (
+        [control.source, control.actuator, control.reference and control.reference.live] if control else []
+    )
     if settings.transport.broker or any(isinstance(place, Udp | Topic) for place in places):
         raise InputError("the nodes are on a network of their own, and can reach no broker or udp:// address")
     if speed != 1:

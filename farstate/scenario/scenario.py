@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
@@ -44,6 +44,8 @@ class Scenario:
             raise InputError(f"--speed: expected {span}, found {recipe.speed:g}")
         self.recipe = recipe
         self.path = recipe.path
+        self.worked_out: dict[str, Any] = {}
+        """What is slow to derive from it, and does not depend on the seed."""
         with located(self.path):
             self.settings = settings = validate(ScenarioSettings, recipe.document, recipe.path.parent)
             self.model: Model = settings.model.built
@@ -119,8 +121,17 @@ class Scenario:
         """Whether a real device or an outside program takes part."""
         control = self.control
         return any(sensor.live for sensor in self.sensors) or bool(
-            control and (control.actuator or isinstance(control.source, Udp))
+            control
+            and (
+                control.actuator
+                or isinstance(control.source, Udp)
+                or (control.reference and control.reference.live)
+            )
         )
+
+    @property
+    def has_outside_controller(self) -> bool:
+        return self.control is not None and isinstance(self.control.source, Udp)
 
     @property
     def has_truth(self) -> bool:
@@ -175,10 +186,11 @@ class Scenario:
         """Warnings of settings that have no effect."""
         return list(consistency.idle_links(self.model, self.settings))
 
-    def with_seed(self, seed: int) -> "Scenario":
+    def with_seed(self, seed: int, steps: int | Literal["same"] | None = "same") -> "Scenario":
         """It shares the files that have been read."""
         other = copy.copy(self)
-        other.settings = self.settings.model_copy(update={"seed": seed})
+        changes = {"seed": seed} | ({} if steps == "same" else {"steps": steps})
+        other.settings = self.settings.model_copy(update=changes)
         other.recipe = replace(self.recipe, document={**self.recipe.document, "seed": seed})
         return other
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from channel_emulator.settings import ChannelSettings, SensorLinks
-from estimator_node.controller import ControlSettings
+from estimator_node.control.settings import ControlSettings
 from estimator_node.estimators import EstimatorSetting
 from estimator_node.estimators.buffered import BufferedSettings
 from estimator_node.estimators.settings import EstimatorSettings

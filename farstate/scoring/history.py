@@ -7,6 +7,7 @@ import numpy as np
 
 from estimator_node.bank import Published
 from estimator_node.tracing import PROBE_REPLY, Heard
+from farstate.scoring.control import ControlBlock
 from runtime.arrays import Array
 from runtime.core import Event
 from sensor_node.core import Sent
@@ -32,6 +33,9 @@ class History:
         self.truths: list[Array | None] = []
         self.packets: list[tuple[int, float, str]] = []
         """The step, delay and fate of some that arrived."""
+        self.inputs: list[tuple[int, Array, Array, Array]] = []
+        """For some steps: the step, the inputs commanded and applied, and the set points."""
+        self._input_stride = 1
         self.bin_steps = 1
         self._counts: Counter[tuple[int, str]] = Counter()
         self._stride = self._packet_stride = 1
@@ -50,6 +54,14 @@ class History:
                     self.estimates[::2],
                     self.truths[::2],
                 )
+
+    def follow_control(self, block: ControlBlock) -> None:
+        for row in zip(block.steps.tolist(), block.commanded, block.applied, block.reference, strict=True):
+            if row[0] % self._input_stride == 0:
+                self.inputs.append(row)
+            if len(self.inputs) > _POINTS:
+                self._input_stride *= 2
+                self.inputs = [kept for kept in self.inputs if kept[0] % self._input_stride == 0]
 
     def note(self, event: Event) -> None:
         if isinstance(event, Sent):

@@ -25,6 +25,9 @@ class Expected(TypedDict):
     stable: bool | None
     predicted_mse: float | None
     predicted_is_bound: bool
+    predicted_mse_error: float | None
+    method: str | None
+    bound_mse: float | None
     assumes: list[str]
 
 
@@ -32,6 +35,20 @@ class ScoredCounts(ScoreReport, EstimatorCounts): ...
 
 
 class EstimatorSummary(ScoredCounts, Expected): ...
+
+
+class ControlScore(TypedDict):
+    cost: float | None
+    cost_error: float | None
+    tracking_rms: float | None
+    applied: float | None
+    saturated: float | None
+
+
+class ControlSummary(ControlScore):
+    predicted_cost: float | None
+    predicted_cost_error: float | None
+    stable: bool | None
 
 
 class SensorSummary(Hearing):
@@ -63,6 +80,9 @@ class Summary(TypedDict):
     states: list[str]
     scored_states: list[str]
     estimators: dict[str, EstimatorSummary]
+    control: ControlSummary | None
+    runaway: str | None
+    warnings: list[str]
 
 
 def numbers_of(link: LinkSummary) -> Counts:

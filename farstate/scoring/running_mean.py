@@ -17,6 +17,7 @@ class Mean:
         self.weight = 0
         self._total = 0.0
         self._count = 0
+        self._episodes = [(0.0, 0)]  # the total and the weight at the end of each
         self._batch_length = _SHORTEST_BATCH
         self._marks = [(0.0, 0)]  # the total and the weight at the end of each batch
 
@@ -33,6 +34,12 @@ class Mean:
                 if len(self._marks) > 2 * _BATCHES:
                     self._marks, self._batch_length = self._marks[::2], 2 * self._batch_length
 
+    def end_episode(self) -> None:
+        """Episodes follow one script, such as a trace, so only their differences from each other are
+        chance.
+        """
+        self._episodes.append((self._total, self.weight))
+
     @property
     def value(self) -> float | None:
         return self._total / self.weight if self.weight and math.isfinite(self._total) else None
@@ -40,6 +47,10 @@ class Mean:
     @property
     def error(self) -> float | None:
         """The standard error; None until there are 100 values."""
+        if len(self._episodes) > 2 and self.value is not None:
+            totals, weights = np.diff(self._episodes, axis=0).T
+            if len(totals) >= _BATCHES // 2 or np.ptp(totals) <= 1e-9 * totals.max():
+                return float((totals / np.maximum(weights, 1)).std(ddof=1) / math.sqrt(len(totals)))
         if len(self._marks) <= _BATCHES or not self.value:
             return None
         totals, weights = np.diff(

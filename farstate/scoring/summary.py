@@ -6,7 +6,6 @@ from typing import cast
 
 from channel_emulator.core import ChannelReport
 from estimator_node.report import EstimatorReport, Hearing
-from farstate.prediction.results import Verdict
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.results import Expected, LinkSummary, Summary, numbers_of
 from farstate.scoring.scoreboard import Scoreboard
@@ -23,6 +22,16 @@ from runtime.core import (
     sensor_of,
 )
 from sensor_node.core import SensorReport
+
+_UNEXPECTED = Expected(
+    stable=None,
+    predicted_mse=None,
+    predicted_is_bound=False,
+    predicted_mse_error=None,
+    method=None,
+    bound_mse=None,
+    assumes=[],
+)
 
 
 class Reports(dict[str, NodeReport]):
@@ -45,9 +54,10 @@ def summarise(
     scenario: Scenario,
     reports: Reports,
     board: Scoreboard,
-    verdicts: Mapping[str, Verdict],
+    expected: Mapping[str, Expected],
     final: bool = True,
 ) -> Summary:
+    """The watcher fills in `control`, `runaway` and `warnings`."""
     sensor, channel, estimator = reports.sensor, reports.channel, reports.estimator
     scores, names = board.report(final=final), [entry.name for entry in scenario.sensors]
     unheard = Hearing(heard=None, age=None, clock=None)
@@ -76,9 +86,12 @@ def summarise(
         "states": list(scenario.model.states),
         "scored_states": board.scored_states,
         "estimators": {
-            name: {**scores[name], **_expected(verdicts.get(name)), **counts}
+            name: {**scores[name], **expected.get(name, _UNEXPECTED), **counts}
             for name, counts in (estimator["estimators"].items() if estimator else ())
         },
+        "control": None,
+        "runaway": None,
+        "warnings": [],
     }
 
 
@@ -106,15 +119,6 @@ def link_counts(reports: Reports) -> dict[str, LinkSummary]:
                 rejected = {fate: count for fate, count in fates.items() if fate != "used"}
                 links.setdefault(name, {}).update({"used": fates.get("used", 0), "rejected": rejected})
     return links
-
-
-def _expected(verdict: Verdict | None) -> Expected:
-    return {
-        "stable": verdict["stable"] if verdict else None,
-        "predicted_mse": verdict["predicted_mse"] if verdict else None,
-        "predicted_is_bound": verdict["predicted_is_bound"] if verdict else False,
-        "assumes": verdict["assumes"] if verdict else [],
-    }
 
 
 def _by_sensor(links: Mapping[str, LinkSummary], sensors: list[str]) -> dict[str, LinkSummary]:

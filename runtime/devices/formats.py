@@ -24,9 +24,13 @@ class Unreadable(Exception):
 
 
 class VectorReader:
-    """Reads values for `names`: in that order, or by name if a header, pairs or a JSON object give names."""
+    """Reads values for `names`: in that order, or by name if a header, pairs or a JSON object give names.
 
-    def __init__(self, names: Sequence[str], format: Format | None = None) -> None:
+    With `several`, packed floats and one JSON value may hold many vectors, one after another.
+    """
+
+    def __init__(self, names: Sequence[str], format: Format | None = None, *, several: bool = False) -> None:
+        self._several = several
         self.guessed_binary = False
         self._names = [name.casefold() for name in names]
         self._format = format
@@ -39,7 +43,9 @@ class VectorReader:
             if not whole or self._format in ("text", "json") or not (self._format or len(payload) % 8 == 0):
                 raise Unreadable("expected text")
             self.guessed_binary = self._format is None
-            return [self._unpack(payload, _PACKED[self._format or "doubles"])]
+            return list(
+                self._unpack(payload, _PACKED[self._format or "doubles"]).reshape(-1, len(self._names))
+            )
         if not whole:
             self._take_header(_cells(text.strip()))
             return []
@@ -51,7 +57,7 @@ class VectorReader:
 
     def _unpack(self, payload: bytes, kind: str) -> Array:
         size = len(self._names) * np.dtype(kind).itemsize
-        if len(payload) != size:
+        if len(payload) != size and not (self._several and payload and len(payload) % size == 0):
             raise Unreadable(f"expected {size} bytes, or text")
         with np.errstate(invalid="ignore"):  # a signalling NaN
             return np.frombuffer(payload, kind).astype(np.float64)
@@ -62,13 +68,30 @@ class VectorReader:
             while rest:
                 value, end = json.JSONDecoder(parse_int=float).raw_decode(rest)
                 rest = rest[end:].lstrip()
-                if isinstance(value, dict):
-                    vectors.append(self._by_name(value))
-                else:
-                    vectors.append(self._in_order(value if isinstance(value, list) else [value], self._names))
+                for one in self._parts(value) if self._several else [value]:
+                    if isinstance(one, dict):
+                        vectors.append(self._by_name(one))
+                    else:
+                        vectors.append(self._in_order(one if isinstance(one, list) else [one], self._names))
         except (ValueError, RecursionError):
             raise Unreadable("expected JSON") from None
         return vectors
+
+    def _parts(self, value: Any) -> list[Any]:
+        """A list of vectors, or an object with a list for each name."""
+        if isinstance(value, dict):
+            lists = {
+                name: each
+                for name, each in value.items()
+                if isinstance(each, list) and name.casefold() in self._names
+            }
+            return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)] or [
+                value
+            ]
+        nested = isinstance(value, list) and (
+            len(self._names) == 1 or any(isinstance(v, list | dict) for v in value)
+        )
+        return list(value) if nested else [value]
 
     def _line(self, line: str) -> Array | None:
         pairs = dict(_PAIR.findall(line))

@@ -17,12 +17,18 @@ class Intake:
     """With `own`, it keeps only these places of each vector, and skips one that has nothing there."""
 
     def __init__(
-        self, label: str, names: Sequence[str], format: Format | None, own: list[int] | None = None
+        self,
+        label: str,
+        names: Sequence[str],
+        format: Format | None,
+        own: list[int] | None = None,
+        *,
+        several: bool = False,
     ) -> None:
         self._own = own
         self.counts: Counter[str] = Counter()
         self._label = label
-        self._reader = VectorReader(names, format)
+        self._reader = VectorReader(names, format, several=several)
         self._warned: set[str] = set()
         self._notices: list[Notice] = []
 

@@ -11,7 +11,9 @@ from runtime.errors import InputError
 from runtime.estimation import kernels
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.kernels.delay_buffer import USED as USED
+from runtime.estimation.kernels.doubt import DOUBTFUL, Doubt
 from runtime.estimation.kernels.reference import saturate
+from runtime.estimation.ledger import Ledger
 from runtime.model.discretise import repeat
 from runtime.model.model import Model
 from runtime.wire.messages import Data, Sample, Samples
@@ -133,8 +135,31 @@ class Estimator:
         if buffer.evidence.applied[slot] == applied:
             return "duplicate"
         buffer.evidence.applied[slot] = applied
+        if buffer.evidence.doubt:
+            buffer.evidence.doubt.playing.pop(step + 1, None)
         buffer.changed = min(buffer.changed, step + 1)
         return USED
+
+    def keep_ledger(self, ledger: Ledger) -> None:
+        self._buffer.evidence.doubt = Doubt(ledger, self.model.B, self._buffer.beliefs.slots)
+
+    def mark_doubtful(self, step: int) -> None:
+        """The input of `step` is one of the ledger's options, unless it is known."""
+        buffer = self._buffer
+        if buffer.admit(step, buffer.reach + 1) == USED and not self._knows_input(step):
+            buffer.evidence.applied[step % buffer.evidence.slots] = DOUBTFUL
+            buffer.changed = min(buffer.changed, step + 1)
+
+    def _knows_input(self, step: int) -> bool:
+        return bool(self._buffer.evidence.applied[step % self._buffer.evidence.slots] >= 0)
+
+    def lose_touch(self, step: int, chance: float) -> None:
+        """Nothing has been heard of the inputs from `step` on, and with this chance none has arrived."""
+        buffer = self._buffer
+        assert buffer.evidence.doubt is not None
+        oldest = max(buffer.open - buffer.reach - 1, buffer.beliefs.start)
+        buffer.evidence.doubt.allow_for_cut(step, oldest, chance)
+        buffer.changed = min(buffer.changed, max(step, oldest) + 1)
 
     def estimate(self, step: int) -> Estimate:
         """The estimate of `step` from all that has been received. Steps may repeat or jump, not go back."""

@@ -110,17 +110,17 @@ class Registry(Generic[Section]):
 def beside_scenario(path: Any, info: ValidationInfo) -> Path:
     if not isinstance(path, str) or not path:
         raise InputError(f"expected a file name, found {path!r}")
-    return _folder(info) / Path(path).expanduser()
+    return folder_of(info) / Path(path).expanduser()
 
 
 def place_among(*kinds: type, also: str | None = None) -> PlainValidator:
     """For a key that names one of these kinds of place, or the word `also`."""
     return PlainValidator(
-        lambda text, info: text if text == also else parse_place(text, _folder(info), kinds)
+        lambda text, info: text if text == also else parse_place(text, folder_of(info), kinds)
     )
 
 
-def _folder(info: ValidationInfo) -> Path:
+def folder_of(info: ValidationInfo) -> Path:
     folder: Path = info.context["folder"] if info.context else Path()
     return folder
 

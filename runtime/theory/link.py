@@ -1,7 +1,7 @@
 """What design needs to know of a link, however the scenario gave it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -89,8 +89,6 @@ class LinkProfile:
     """on_time[h] = P(delay <= h) for a packet that the chain spares. The last value holds from there on."""
     per_step: bool = False
     """Whether the chain moves once a step, instead of once a packet."""
-    caveats: tuple[str, ...] = ()
-    """Ways in which the link departs from this description."""
 
     @classmethod
     def from_arrival(cls, arrival: ArrayLike) -> Self:
@@ -119,8 +117,7 @@ class LinkProfile:
         attempts = [self, *others]
         ages = range(max(len(attempt.on_time) for attempt in attempts))
         missed = np.prod([[1 - attempt.arrival(age) for age in ages] for attempt in attempts], axis=0)
-        bursts = ("a packet and its retries are taken to be lost independently, but this link has bursts",)
-        return replace(self.from_arrival(1 - missed), caveats=self.caveats + bursts * self.chain.bursty)
+        return self.from_arrival(1 - missed)
 
     def independent(self) -> "LinkProfile":
         """A link with the same arrival probabilities and no bursts."""

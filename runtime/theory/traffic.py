@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -134,11 +134,8 @@ def all_at_once(each: Sequence[Traffic]) -> Traffic:
     link = LinkProfile.from_arrival(
         np.prod([[traffic.link.arrival(age) for age in ages] for traffic in each], axis=0)
     )
-    caveats = [caveat for traffic in each for caveat in traffic.link.caveats]
-    if any(traffic.link.chain.bursty for traffic in each):
-        caveats.append("with several sensors, losses are taken as independent, but a link has bursts")
     every = min(math.lcm(*(traffic.cadence.every for traffic in each)), 100_000)
     cadence = Cadence(every, math.prod(traffic.cadence.chance for traffic in each))
     fixed = all(traffic.habit.usual for traffic in each)
     habit = Habit(cadence if fixed else None, cadence, (cadence,) * fixed, min(t.habit.silence for t in each))
-    return Traffic(replace(link, caveats=tuple(dict.fromkeys(caveats))), habit)
+    return Traffic(link, habit)

@@ -19,6 +19,8 @@ from runtime.wire.messages import (
     LocalEstimate,
     Message,
     Packet,
+    Plan,
+    PlanAck,
     Probe,
     ProbeReply,
     Sample,
@@ -61,6 +63,10 @@ class Codec:
             self._control_ack,
             lambda step, session: Probe(step, _whole(session)),
             lambda step, session, asked: ProbeReply(step, _whole(session), _whole(asked) * 1000),
+            lambda step, session, inputs: Plan(step, _whole(session), self._rows(inputs, limits.HORIZON)),
+            lambda step, age, inputs: PlanAck(
+                step, None if age is None else _whole(age), self._rows(inputs, min(ACK_HISTORY, step + 1))
+            ),
         )
 
     def encode(self, packet: Packet) -> bytes:
@@ -124,6 +130,10 @@ class Codec:
                 return 5, session
             case ProbeReply(_, session, asked):
                 return 6, session, asked // 1000
+            case Plan(_, session, inputs):
+                return 7, session, inputs.ravel().tolist()
+            case PlanAck(_, age, inputs):
+                return 8, age, inputs.ravel().tolist()
 
     def _samples(self, step: int, rows: object) -> Samples:
         samples, age = [], None
@@ -154,6 +164,12 @@ class Codec:
 
     def _control(self, step: int, session: object, u: object) -> Control:
         return Control(step, _whole(session), _finite(_vector(u, len(self._model.inputs))))
+
+    def _rows(self, values: object, most: int) -> Array:
+        size, width = len(_array(values)), len(self._model.inputs)
+        if not 0 < size <= most * width:
+            raise ValueError("expected a whole number of inputs")
+        return _finite(_vector(values, size)).reshape(-1, width)
 
     def _control_ack(self, step: int, applied: object) -> ControlAck:
         return ControlAck(step, _whole(applied, 2**ACK_HISTORY))

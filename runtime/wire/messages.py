@@ -65,6 +65,25 @@ class ControlAck:
 
 
 @dataclass(slots=True)
+class Plan:
+    """The inputs for `step` and those after it, a row each. `session` is as in `Control`."""
+
+    step: int
+    session: int
+    inputs: Array
+
+
+@dataclass(slots=True)
+class PlanAck:
+    """What the actuator applied, a row for each step up to `step`."""
+
+    step: int
+    age: int | None
+    """Of the plan that it last played from, at `step`. None if it has played none."""
+    inputs: Array
+
+
+@dataclass(slots=True)
 class Probe:
     """Asks the sensor's `session` to answer at once. The packet's time is when it was sent."""
 
@@ -82,7 +101,7 @@ class ProbeReply:
 
 
 Data = Samples | LocalEstimate
-Message = Data | DataAck | Control | ControlAck | Probe | ProbeReply
+Message = Data | DataAck | Control | ControlAck | Plan | PlanAck | Probe | ProbeReply
 
 
 @dataclass(slots=True)

@@ -1,5 +1,6 @@
 """A simulation of the model itself."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +15,10 @@ from sensor_node.sources.source import Observation
 
 
 class SimulatedPlant:
-    def __init__(self, model: Model, seed: int) -> None:
+    """One that is `quiet` stays at 0, which serves where only covariances matter."""
+
+    def __init__(self, model: Model, seed: int, *, quiet: bool = False) -> None:
+        self._quiet = quiet
         self._model = model
         self._step, self._sampled = -1, (np.empty(0), np.empty(0))
         self._mixing = square_root(model.noise)
@@ -29,6 +33,8 @@ class SimulatedPlant:
         self._maps = np.vstack([model.A, model.C, np.eye(n), model.Cz])  # to the next state, y, and the truth
         self._parts = slice(n), slice(n, n + m), slice(n + m, None)
         self._noise = self._noises()
+        if quiet:
+            self._x, self._noise = np.zeros(n), itertools.repeat(np.zeros(len(self._maps)))
 
     def sample(self, step: int) -> tuple[Array, Array]:
         """Every output, and the truth. Each sensor may ask for the same step before any asks for the next."""
@@ -37,7 +43,8 @@ class SimulatedPlant:
         return self._sampled
 
     def drive(self, u: Array) -> None:
-        self._x += self._model.B @ u
+        if not self._quiet:
+            self._x += self._model.B @ u
 
     def _advance(self, step: int) -> tuple[Array, Array]:
         if not (size := max(map(abs, self._x.tolist()))) < self._largest:

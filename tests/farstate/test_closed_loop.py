@@ -26,12 +26,12 @@ def test_lqr_is_the_limit_of_dynamic_programming():
         gain = np.linalg.solve(U + model.B.T @ cost @ model.B, model.B.T @ cost @ model.A)
         closed = model.A - model.B @ gain
         cost = W + gain.T @ U @ gain + closed.T @ cost @ closed
-    assert_allclose(lqr(model, W, U), gain, rtol=1e-7)
+    assert_allclose(lqr(model.A, model.B, W, U), gain, rtol=1e-7)
 
 
 def test_lqr_names_a_plant_that_no_gain_can_hold():
     with pytest.raises(InputError, match="B does not reach"):
-        lqr(preset("pendulum", A=np.diag([1.2, 0.8]), B=[0, 1]), np.eye(2), np.eye(1))
+        lqr(np.diag([1.2, 0.8]), np.array([[0.0], [1]]), np.eye(2), np.eye(1))
 
 
 def test_the_pendubot_balances_over_lossy_links_and_falls_without_control():

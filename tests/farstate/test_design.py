@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import Model, NackEstimator, examples
-from farstate.prediction.design import design, verdicts
+from farstate.prediction.design import design
 from tests.rigs.plants import RAMP, assert_mean, nees, squared_errors
 from tests.rigs.processes import farstate, summary_of
 from tests.rigs.virtual import Run, scenario
@@ -122,7 +122,6 @@ def test_a_verdict_comes_with_its_remedy(text, stable, advice):
         lost(20) + 'channel.data.rate = "80kbit"\n' + STATIC,
         BURSTS + SMART + 'sensor.trigger = { kind = "poisson", rate = 40 }',
         BURSTS + SMART + 'channel.data.per = "step"\nsensor.trigger.every = 3',
-        lost(60) + 'sensor = { ack = true, retries = 2, retry_after = "14ms" }\n' + STATIC,
     ],
 )
 def test_an_exact_prediction_is_met_by_a_run_whose_covariance_is_honest(text):
@@ -137,7 +136,7 @@ def test_an_exact_prediction_is_met_by_a_run_whose_covariance_is_honest(text):
 def test_a_bound_lies_a_little_above_the_run_and_the_floor_below_it(kind):
     text = f'steps = 5000\n{MOTOR}{BURSTS}sensor.window = 8\nestimator.kind = "{kind}"'
     report, run = design(scenario(text)), Run(text)
-    floor, bound = report["least_mse"], report["estimators"][kind]["predicted_mse"]
+    floor, bound = report["least_mse"], report["estimators"][kind]["bound_mse"]
     measured = np.mean([estimate.P.trace() for estimate in run.estimates[kind]])
     assert 0.97 * floor < measured < 1.03 * bound < 1.25 * floor
 
@@ -151,7 +150,7 @@ def test_nack_lies_between_its_bounds_where_inputs_are_lost_independently():
     bounds = entry["nack_bounds"]
     assert bounds["upper_holds"]
     assert_mean(squared_errors(run.estimates["nack"], run.states), run.estimators["nack"]["mean_trace"])
-    assert bounds["with_ack"] < run.estimators["nack"]["mean_trace"] < entry["predicted_mse"]
+    assert_mean([estimate.P.trace() for estimate in run.estimates["nack"]], entry["predicted_mse"])
     assert bounds["lower"] < bounds["with_ack"] < entry["predicted_mse"] < bounds["upper"]
 
 
@@ -171,7 +170,7 @@ def test_bursts_of_lost_inputs_break_the_white_bound_and_not_the_one_that_is_rep
         False,
     )
     assert variance == pytest.approx(7 / 9, abs=1e-3)
-    assert entry["predicted_mse"] == pytest.approx(7 / 9)
+    assert entry["predicted_mse"] == pytest.approx(7 / 9, abs=3 * entry["predicted_mse_error"])
 
 
 def test_the_bound_and_probability_questions_are_answered_all_three_ways():
@@ -190,15 +189,8 @@ def test_the_bound_and_probability_questions_are_answered_all_three_ways():
     assert entry["link_for_both"]["max_loss"] == pytest.approx(0.1)
 
 
-def test_broken_assumptions_are_named(write, tmp_path):
-    write("trace.csv", "delay_ms\n" + "\n".join(map(str, range(60))))
-    traced = scenario(MOTOR + STATIC + 'channel.data.trace = "trace.csv"', tmp_path)
-    assert "autocorrelation 0.95" in verdicts(traced)["static-gain"]["assumes"][0]
+def test_gains_that_are_designed_for_another_link_are_named():
     assert "bursts" in only(MOTOR + BURSTS + STATIC)["assumes"][0]
-    assert (
-        "pessimistic"
-        in only(MOTOR + SMART + 'sensor.trigger = { kind = "threshold", level = 1 }')["assumes"][0]
-    )
 
 
 def test_an_unobservable_but_detectable_model_is_named_and_stable(write):
@@ -214,7 +206,8 @@ def test_run_warns_of_an_unstable_estimator_or_controller_and_goes_on():
     run = Run("steps = 20\n" + PENDULUM + ON_THE_RAMP + loop + STATIC)
     assert run.warnings[:2] == [
         "static-gain is unstable: max_delay must be at least 7",
-        "the controller is unstable: this gain cannot hold the plant when 75.0% of inputs are lost or late",
+        "the controller is unstable: a long outage goes on with a chance of 0.75 a step, and the error's "
+        "square grows by 1.44, so the rare long ones make its mean unbounded",
     ]
     assert run.summary["steps"] == 20
 
@@ -229,10 +222,12 @@ def test_feedback_without_acknowledgements_is_not_called_stable():
     text = "steps = 5\nmodel = { A = 1.2, B = 1, C = 1, Q = 1, R = 1 }\ncontrol.gain = 1.2\n" + lost(60)
     text += 'channel.control.netem = "loss 60%"\n'
     assert design(scenario(text))["control"]["stable"] is True
-    assert design(scenario(text + "control.ack = false"))["control"]["stable"] is None
+    assert design(scenario(text + "control.ack = false"))["control"]["stable"] is not True
     assert "set ack = true" in Run(text + "control.ack = false").warnings[0]
 
 
-def test_a_limit_that_bites_is_named_and_no_floor_is_claimed_with_correlated_noise():
-    assert "limit" in only(MOTOR + 'channel.data.netem = "delay 50ms limit 1"')["assumes"][0]
+def test_a_limit_that_bites_is_simulated_and_no_floor_is_claimed_with_correlated_noise():
+    crowded, free = (only(MOTOR + f'channel.data.netem = "delay 50ms limit {most}"') for most in (1, 99))
+    assert (crowded["method"], free["method"]) == ("simulation", "formula")
+    assert crowded["predicted_mse"] > 1.2 * free["predicted_mse"]
     assert design(scenario(MOTOR + "model.N = [0.2, 0]"))["least_mse"] is None

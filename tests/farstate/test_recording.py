@@ -95,7 +95,7 @@ def test_the_mcap_library_reads_it_by_its_index_and_each_message_fits_its_schema
     for schema, _, message in messages:
         strict = json.loads(schema.data) | {"additionalProperties": False}
         jsonschema.Draft202012Validator(strict).validate(json.loads(message.data))
-    topics = {"/datagrams", "/ticks", "/inputs", "/packets", "/truth", "/estimates/buffered"}
+    topics = {"/datagrams", "/ticks", "/inputs", "/packets", "/truth", "/control", "/estimates/buffered"}
     assert {channel.topic for _, channel, _ in messages} == topics
 
 

@@ -26,6 +26,7 @@ def result_of(path):
         "title": "<b>",
         "runs": 2,
         "warm_up": 0,
+        "score": "mse",
         "live": False,
         "notes": [],
         "results": compare(path, runs=2),

@@ -29,7 +29,7 @@ netem = "loss 30%"
 
 
 def test_each_has_its_own_rate_and_link_and_together_they_beat_either_alone():
-    run = Run("steps = 4000\n" + PLANT + PAIR)
+    run = Run("steps = 4000\n" + PLANT + PAIR, simulate=True)
     encoder, gyro, total = (run.links[name] for name in ("data/encoder", "data/gyro", "data"))
     assert (encoder["sent"], encoder["dropped"]) == (1000, 0)
     assert gyro["dropped"] / gyro["sent"] == pytest.approx(0.3, abs=0.03)
@@ -41,7 +41,7 @@ def test_each_has_its_own_rate_and_link_and_together_they_beat_either_alone():
         scores["mse"]
         < 0.7 * Run("steps = 4000\n" + PLANT + PAIR.replace("30%", "100%")).estimators["buffered"]["mse"]
     )
-    assert scores["mean_trace"] < scores["predicted_mse"]
+    assert scores["mean_trace"] == pytest.approx(scores["predicted_mse"], rel=0.03)
 
 
 def test_logs_that_start_at_different_times_are_fused_exactly(write, tmp_path):

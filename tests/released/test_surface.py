@@ -9,6 +9,11 @@ from tests.released import surface
 
 RELEASES = {file.stem: json.loads(file.read_text()) for file in Path(__file__).parent.glob("release-*.json")}
 EXAMPLES = [(release, name) for release, parts in RELEASES.items() for name in parts["examples"]]
+CORRECTED = {
+    # Under a threshold trigger, the covariance was over twice the real error.
+    ("release-0.1.0", "smart-sensor"): ["/errors/smart/mean_trace"],
+}
+"""Results that were wrong in a release."""
 
 
 def breaks(released, now, where=""):
@@ -52,4 +57,5 @@ def test_fit_compare_and_filter_keep_their_keys_and_columns(release, tmp_path):
 
 @pytest.mark.parametrize(("release", "name"), EXAMPLES)
 def test_a_bundled_example_keeps_its_packets_errors_and_keys(release, name, tmp_path):
-    assert not list(breaks(RELEASES[release]["examples"][name], surface.example(name, tmp_path)))
+    found = breaks(RELEASES[release]["examples"][name], surface.example(name, tmp_path))
+    assert [change.partition(" ")[0] for change in found] == CORRECTED.get((release, name), [])

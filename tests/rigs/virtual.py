@@ -18,7 +18,8 @@ def scenario(text, folder=Path()):
 class Run(Watcher):
     """Runs a scenario, and keeps all that happened."""
 
-    def __init__(self, text, folder=Path(), follower=None):
+    def __init__(self, text, folder=Path(), follower=None, simulate=False):
+        self.simulates = simulate
         self.warnings, self.states, self.estimates = [], [], defaultdict(list)
         super().__init__(scenario(text, folder), None, self.warnings.append)
         if follower:
@@ -27,6 +28,9 @@ class Run(Watcher):
         run_virtual(self)
         self.summary = self.finish()
         self.links, self.estimators = self.summary["links"], self.summary["estimators"]
+
+    def predict(self):
+        super().predict(simulate=self.simulates)
 
     def note(self, event):
         super().note(event)

@@ -1,11 +1,13 @@
 """Readings from a rig and inputs to it, on a clock that the test moves."""
 
+import numpy as np
 import pytest
 
+from estimator_node.bank import Published
 from farstate.assembly.estimator import build_estimator
 from farstate.assembly.sensor import build_sensor
 from farstate.assembly.start import Start
-from runtime.core import ACTUATION, COMMAND, CONTROL, DATA, READING, Datagram, Notice
+from runtime.core import ACTUATION, COMMAND, CONTROL, DATA, READING, REFERENCE, Datagram, Notice
 from runtime.devices.intake import ENDED
 from runtime.wire.codec import Codec
 from tests.rigs.virtual import scenario
@@ -17,6 +19,7 @@ RIG = 'model = { preset = "motor", B = [0, 1] }\nsensor.source = "-"\n'
 class Bench:
     def __init__(self, build, settings=""):
         loaded = scenario(RIG + settings)
+        self.model = loaded.model
         self.core, self.codec, self.outputs = build(loaded, Start()), Codec(loaded.model), []
 
     def until(self, time):
@@ -110,3 +113,28 @@ def test_after_a_stall_old_inputs_do_not_reach_the_device_and_old_readings_are_n
     sensor.give(1040, READING, b"1")
     sensor.until(1041)
     assert len(sensor.sent(DATA)) == 1
+
+
+@pytest.mark.parametrize(
+    "answer", [b"1\n2\n", b"[1, 2]", b"[[1], [2]]", b'{"u0": [1, 2]}', np.array([1.0, 2]).tobytes()]
+)
+def test_an_outside_controllers_plan_starts_at_the_step_that_it_was_given_a_prediction_of(answer):
+    settings = 'control = { source = "udp://:9", horizon = 5 }\nchannel.control.netem = "delay 20ms"'
+    bench = Bench(build_estimator, settings)
+    bench.give(6, COMMAND, answer)
+    bench.until(39)
+    plans = [plan.inputs.ravel().tolist() for _, plan in bench.messages(CONTROL)]
+    assert plans == [[0, 0, 1, 2, 2], [0, 1, 2, 2, 2], [1, 2, 2, 2, 2], [2, 2, 2, 2, 2]]
+    *_, last = (output for _, output in bench.outputs if isinstance(output, Published))
+    model, x = bench.model, last.estimates["buffered"].x
+    assert last.ahead[0] == last.step + 2
+    assert last.ahead[1] == pytest.approx(model.A @ (model.A @ x + 2 * model.B[:, 0]) + 2 * model.B[:, 0])
+
+
+def test_a_live_source_moves_the_set_point():
+    bench = Bench(build_estimator, 'control = { kind = "lqr", reference.x0 = "udp://:9" }')
+    bench.give(12, REFERENCE, b"x0=3")
+    bench.give(13, REFERENCE, b"inf")
+    bench.until(20)
+    first, second = (control.u[0] for _, control in bench.messages(CONTROL))
+    assert first == 0 < second < 10

@@ -1,4 +1,4 @@
-// The three kinds of chart, each from the frames that are in view.
+// The four kinds of chart, each from the frames that are in view.
 
 import { Plot, css } from "./plot.js";
 
@@ -6,11 +6,14 @@ const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9
 export const colourOf = (estimator) => COLOURS[estimator % COLOURS.length];
 export const FATES = { "on time": "#0072b2", "late, and used": "#56b4e9", rejected: "#e69f00", lost: "#b2182b" };
 
+export const INPUTS = { commanded: "#e69f00", applied: "#0072b2" };
+export const REFERENCE = "#009e73";
+
 const least = (values) => values.reduce((a, b) => Math.min(a, b), Infinity);
 const most = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
 export const quantile = (sorted, share) => sorted[Math.min(Math.floor(share * sorted.length), sorted.length - 1)];
 
-export function drawState(canvas, state, { about, points, range, changes }) {
+export function drawState(canvas, state, { about, points, inputs, range, changes }) {
   const times = points.map(([step]) => step * about.dt);
   const truth = points.map(([, , known]) => known?.[state] ?? null);
   const means = about.estimators.map((_, which) => points.map(([, each]) => each[which][0][state]));
@@ -18,7 +21,9 @@ export function drawState(canvas, state, { about, points, range, changes }) {
 
   // The scale follows the usual band, or an outage would flatten all else.
   const usual = quantile([...widths].sort((a, b) => a - b), 0.8) ?? 1;
-  const values = [...truth.filter((value) => value !== null), ...means.flat()];
+  const place = about.references.indexOf(about.states[state]);
+  const wanted = inputs.map(([, , , references]) => references[place] ?? null);
+  const values = [...truth, ...wanted, ...means.flat()].filter((value) => value !== null);
   const [low, high] = values.length ? [least(values), most(values)] : [0, 0];
   const margin = usual + (high - low) / 20 || 1;
   const plot = new Plot(canvas, range, [low - margin, high + margin], " s");
@@ -27,8 +32,20 @@ export function drawState(canvas, state, { about, points, range, changes }) {
   plot.band(times, edge(-1), edge(1), colourOf(0) + "33");
   for (let which = means.length - 1; which >= 0; which--) plot.line(times, means[which], colourOf(which), 1.4);
   plot.line(times, truth, css("--ink"), 0.9);
+  plot.line(inputs.map(([step]) => step * about.dt), wanted, REFERENCE, 1);
   changes.forEach((change) => plot.mark(change.time));
   plot.title(about.states[state]);
+}
+
+export function drawInput(canvas, input, { about, inputs, range, changes }) {
+  const times = inputs.map(([step]) => step * about.dt);
+  const series = [1, 2].map((column) => inputs.map((row) => row[column][input]));
+  const values = [0, ...series.flat().filter((value) => value !== null)];
+  const margin = (most(values) - least(values)) / 20 || 1;
+  const plot = new Plot(canvas, range, [least(values) - margin, most(values) + margin], " s");
+  Object.values(INPUTS).forEach((colour, which) => plot.line(times, series[which], colour, 1.2));
+  changes.forEach((change) => plot.mark(change.time));
+  plot.title(about.inputs[input]);
 }
 
 export function drawFates(canvas, { about, frames, range, changes }) {

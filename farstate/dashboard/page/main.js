@@ -1,6 +1,6 @@
 // Asks the server for what is new, and draws it. Users' names only ever go into textContent.
 
-import { FATES, colourOf, drawDelays, drawFates, drawState, quantile } from "./charts.js";
+import { FATES, INPUTS, REFERENCE, colourOf, drawDelays, drawFates, drawInput, drawState, quantile } from "./charts.js";
 import { updateControls } from "./controls.js";
 import { css } from "./plot.js";
 
@@ -43,8 +43,11 @@ function begin(about) {
   document.title = `${about.title} - farstate`;
   byId("title").textContent = about.title;
   byId("states").classList.toggle("many", about.states.length > 2);
-  const canvases = about.states.map((name) => Object.assign(element("canvas"), { role: "img", ariaLabel: name }));
-  byId("states").replaceChildren(...canvases);
+  for (const id of ["states", "inputs"]) {
+    byId(id).replaceChildren(...about[id].map((name) => Object.assign(element("canvas"), { role: "img", ariaLabel: name })));
+  }
+  byId("loop").hidden = byId("control").hidden = !about.inputs.length;
+  legend("inputs-legend", Object.entries(INPUTS));
   legend("fates-legend", Object.entries(FATES));
 }
 
@@ -64,12 +67,15 @@ function showCharts({ about, summary }) {
   const filling = frames.length > shown.length ? 0 : byId("span").value * about.speed;
   const end = Math.max(shown.at(-1)?.to ?? 0, start + about.dt, start + filling);
   const points = shown.flatMap((frame) => frame.points);
-  const view = { about, frames: shown, points, range: [start, end], changes: summary.changes };
+  const inputs = shown.flatMap((frame) => frame.inputs);
+  const view = { about, frames: shown, points, inputs, range: [start, end], changes: summary.changes };
 
   const keys = about.estimators.map((name, which) => [name, colourOf(which)]);
   keys.splice(1, 0, ["± 2 deviations", colourOf(0) + "33"]);
+  if (about.references.some((name) => about.states.includes(name))) keys.push(["reference", REFERENCE]);
   legend("legend", points.some(([, , truth]) => truth) ? [...keys, ["truth", css("--ink")]] : keys);
   [...byId("states").children].forEach((canvas, index) => drawState(canvas, index, view));
+  [...byId("inputs").children].forEach((canvas, index) => drawInput(canvas, index, view));
   drawFates(byId("fates"), view);
   const delays = shown.flatMap((frame) => frame.delays).sort((a, b) => a - b);
   drawDelays(byId("delays"), delays);
@@ -88,6 +94,12 @@ function showFigures({ about, summary, notices }) {
     String(entry.used),
   ]);
   table("estimators", ["Name", "Status", "RMS", "NIS", "Used"], estimators);
+
+  if (summary.control) {
+    const { cost, predicted_cost: predicted, applied, saturated } = summary.control;
+    const shares = [applied, saturated].map((share) => (share == null ? "-" : `${Math.round(100 * share)}%`));
+    table("costs", ["Cost", "Predicted", "Applied", "At a limit"], [[figure(cost), figure(predicted), ...shares]]);
+  }
 
   const patience = Math.max(1 / about.dt, 10);
   const sensors = Object.entries(summary.sensors).map(([name, { age, heard, clock }]) => [

@@ -14,6 +14,8 @@ from runtime.theory.window import least_window, window_observer
 
 
 class BoundedTheory(Theory[BoundedSettings]):
+    needs = "packets"
+
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         model, traffic = conditions.model, conditions.traffic
         if traffic.window < least_window(model):

@@ -10,19 +10,21 @@ from farstate.prediction.theories.theory import Theory
 
 
 class BufferedTheory(Theory[BufferedSettings]):
+    needs = "information"
+
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         return kalman_forecast(conditions.model, conditions.traffic, max_delay)
 
 
 class KalmanTheory(Theory[KalmanSettings]):
+    needs = "information"
+
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         return kalman_forecast(conditions.model, replace(conditions.traffic, window=1), max_delay)
 
 
 class SmartTheory(Theory[SmartSettings]):
+    needs = "packets"
+
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         return smart_forecast(conditions.model, conditions.traffic, max_delay)
-
-    def assumptions(self, conditions: Conditions) -> list[str]:
-        pessimistic = "the covariance ignores what the trigger's silence implies, so it is pessimistic"
-        return super().assumptions(conditions) + [pessimistic] * (conditions.traffic.habit.usual is None)

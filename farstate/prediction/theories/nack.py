@@ -12,6 +12,8 @@ from runtime import limits
 
 
 class NackTheory(Theory[NackSettings]):
+    needs = "information"
+
     foresees_lost_inputs: ClassVar[bool] = True
 
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
@@ -20,7 +22,9 @@ class NackTheory(Theory[NackSettings]):
         if conditions.inputs_known or not told.stable:
             return told
         bound = Forecast(True)
-        if self.settings.memory == 0 and conditions.control.bursty:
+        if (
+            self.settings.memory != "exact" or conditions.plans
+        ):  # merging may cost more than these bounds spare
             return bound
         if inputs is not None and (inputs == inputs[0]).all() and len(model.A) < limits.DIMENSION:
             bound = burst_bound(model, traffic, max_delay, inputs[0], conditions.control)
@@ -29,11 +33,11 @@ class NackTheory(Theory[NackSettings]):
         return Forecast(True, bound.filtered, bound.prior, is_bound=True)
 
     def assumptions(self, conditions: Conditions) -> list[str]:
+        if conditions.plans:
+            return ["with plans, nack is the same as buffered"]
         if conditions.inputs_known:
             return []
         found, chain = [], conditions.control.recurrent()
-        if conditions.inputs is None:
-            found.append("the bounds need a limit on the input, and feedback has none")
         if chain.bursty and self.settings.memory == 0:
             found.append("memory = 0 is overconfident when inputs are lost in bursts; use 1 or more")
         if chain.bursty and sorted(chain.loss) != [0, 1]:
@@ -45,7 +49,7 @@ class NackTheory(Theory[NackSettings]):
     def details(self, conditions: Conditions) -> Details:
         model, traffic, max_delay = conditions.model, conditions.traffic, self.settings.delay(conditions)
         inputs = conditions.inputs
-        if conditions.alone:
+        if conditions.alone or conditions.plans:
             return {}
         bounds: NackBounds = {
             "lower": smart_forecast(model, traffic, max_delay).mse,

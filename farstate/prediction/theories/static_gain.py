@@ -6,18 +6,20 @@ from farstate.prediction.forecast import Forecast, survives_outages
 from farstate.prediction.results import Details
 from farstate.prediction.theories.theory import Theory
 from runtime.theory.delay_buffer import affordable, design_buffer
-from runtime.theory.structure import spectral_radius, undriven_modes
+from runtime.theory.structure import undriven_modes
 from runtime.theory.traffic import Traffic
 
 
 class StaticGainTheory(Theory[StaticGainSettings]):
+    has_fixed_gains = True
+
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         model, traffic = conditions.model, conditions.traffic
         if undriven_modes(model).size or survives_outages(model, traffic, max_delay) is False:
             return Forecast(False)
         design = design_gains(model, traffic, max_delay)
         if traffic.habit.usual is None or not affordable(model, traffic):
-            return Forecast(True if spectral_radius(model.A) < 1 else None)
+            return Forecast(None)
         if traffic.hidden_states > 1:
             in_use = design or design_buffer(model, Traffic(), max_delay + traffic.window - 1)
             design = in_use and design_buffer(model, traffic, max_delay, in_use.gains)

@@ -22,12 +22,14 @@ from runtime.theory.structure import spectral_radius, undriven_modes
 
 
 class StationaryTheory(Theory[StationarySettings]):
+    has_fixed_gains = True
+
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
         model, traffic, n = conditions.model, conditions.traffic, len(conditions.model.states)
         if undriven_modes(model).size or survives_outages(model, traffic, max_delay) is False:
             return Forecast(False)
         if not _predictable(conditions):
-            return Forecast(True if spectral_radius(model.A) < 1 else None)
+            return Forecast(None)
         errors = _steady_error(conditions, self.settings.compensation, max_delay)
         return Forecast(True, errors[1][:n, :n], errors[0]) if errors else Forecast(False)
 

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from runtime.estimation.kernels.doubt import Doubt
 from runtime.model.model import Model
 
 
@@ -43,7 +44,8 @@ class Evidence:
         self.drive = np.zeros((slots, len(model.states)))
         """B u."""
         self.applied = np.full(slots, np.nan)
-        """v, or NaN while it is unknown."""
+        """v; NaN while that is unknown; or DOUBTFUL."""
+        self.doubt: Doubt | None = None
         self.heard = np.zeros(slots, dtype=bool)
         """Whether any packet has told of the step."""
         self.applied_probability = applied_probability

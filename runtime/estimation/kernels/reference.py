@@ -5,6 +5,7 @@ import numpy as np
 from runtime import limits
 from runtime.arrays import Array, nearest_turn, solve, square_root, symmetric
 from runtime.estimation.kernels.buffers import Beliefs, Evidence, System
+from runtime.estimation.kernels.doubt import DOUBTFUL, Playing
 
 # An update that shrinks the covariance by more than this has cancelled too many digits to be trusted.
 CANCELLATION = 1e6
@@ -38,7 +39,8 @@ def predict(system: System, evidence: Evidence, step: int, x: Array, P: Array) -
         applied = evidence.applied_probability
         if 0 < applied < 1:
             Q = Q + applied * (1 - applied) * np.outer(drive, drive)
-    x_next = A @ x + applied * drive
+    doubt = evidence.doubt if applied == DOUBTFUL else None
+    x_next = A @ x if doubt else A @ x + applied * drive
 
     if system.correlated and evidence.counts[slot]:
         # The reading's noise e = y - C x betrays part of w: w = J e + (something independent of e).
@@ -48,10 +50,19 @@ def predict(system: System, evidence: Evidence, step: int, x: Array, P: Array) -
         x_next += J @ (y - C @ x)
         A, Q = A - J @ C, Q - J @ N.T
 
-    return saturate(system, x_next, symmetric(A @ P @ A.T + Q), x)
+    if doubt:
+        drive, added = doubt.ahead(step, A)
+        x_next, Q = x_next + drive, Q + added
+    P = symmetric(A @ P @ A.T + Q)
+    held = saturate(system, x_next, P, x)
+    if doubt and held[1] is not P:
+        del doubt.playing[step + 1]
+    return held
 
 
-def update(system: System, x: Array, P: Array, reading: Array) -> tuple[Array, Array, float, int]:
+def update(
+    system: System, x: Array, P: Array, reading: Array, playing: Playing | None = None
+) -> tuple[Array, Array, float, int]:
     """The Kalman update with the components of `reading` that are not NaN.
 
     Returns x, P, the normalised innovation squared, and the number of components used.
@@ -59,12 +70,16 @@ def update(system: System, x: Array, P: Array, reading: Array) -> tuple[Array, A
     y, C, R = present(system, unwrapped(system, reading, x))
     innovation = y - C @ x
     CP = C @ P
-    solved = solve(CP @ C.T + R, np.column_stack((CP, innovation)))
+    seen = CP[:, :0] if playing is None else C @ playing.cross
+    sides = np.concatenate((CP, seen, innovation[:, None]), axis=1)
+    solved = solve(CP @ C.T + R, sides)
     if (excess := innovation @ solved[:, -1] / system.outlying[len(y)]) > 1:
         # Huber's weight. The correction still grows to a limit and never falls to nothing, so no lock-out.
         R = R * np.sqrt(excess)
-        solved = solve(CP @ C.T + R, np.column_stack((CP, innovation)))
-    K = solved[:, :-1].T
+        solved = solve(CP @ C.T + R, sides)
+    K = solved[:, : len(x)].T
+    if playing:
+        playing.learn(K, seen, solved[:, len(x) : -1], innovation)
     return x + K @ innovation, joseph(system, P, K, C, R), float(innovation @ solved[:, -1]), len(y)
 
 
@@ -82,7 +97,7 @@ def kalman_pass(system: System, evidence: Evidence, beliefs: Beliefs, first: int
         x, P = prior(system, evidence, beliefs, step)
         squared, freedom = 0.0, 0
         for reading in readings(evidence, step):
-            x, P, nis, components = update(system, x, P, reading)
+            x, P, nis, components = update(system, x, P, reading, playing_at(evidence, step))
             squared, freedom = squared + nis, freedom + components
         slot = step % beliefs.slots
         beliefs.x[slot], beliefs.P[slot], beliefs.innovations[slot] = x, P, (squared, freedom)
@@ -111,7 +126,13 @@ def static_gain_step(
         if last - step == len(gains) - 1:
             beliefs.innovations[slot] += innovation @ solve(C @ P @ C.T + R, innovation), len(y)
         x, P = x + K @ innovation, joseph(system, P, K, C, R)
+        if playing := playing_at(evidence, step):
+            playing.correct(K, C)
     beliefs.x[slot], beliefs.P[slot] = x, P
+
+
+def playing_at(evidence: Evidence, step: int) -> Playing | None:
+    return evidence.doubt.playing.get(step) if evidence.doubt else None
 
 
 def readings(evidence: Evidence, step: int) -> Array:

@@ -111,7 +111,7 @@ cdef inline bint predict(Rings* r, int n, long long slot, const double* x_before
     cdef const double* y = r.readings + slot * r.rows * m
     cdef double applied = r.applied[slot], doubt = 0
     cdef bint decorrelate = r.correlated and r.counts[slot] > 0
-    if decorrelate and count_present(m, y) < m:
+    if applied < 0 or (decorrelate and count_present(m, y) < m):
         return False
     cdef const double* A = r.decorrelated_A if decorrelate else r.A
     if applied != applied:

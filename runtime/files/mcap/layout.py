@@ -12,10 +12,11 @@ Fields = Mapping[str, object]
 """The type of each field of a topic: the name of a JSON type, or a whole schema."""
 
 DATAGRAMS, TICKS, INPUTS = "/datagrams", "/ticks", "/inputs"
-PACKETS, TRUTH, CHANGES = "/packets", "/truth", "/changes"
+PACKETS, TRUTH, CHANGES, CONTROL = "/packets", "/truth", "/changes", "/control"
 ESTIMATES = "/estimates/"
 """Followed by the estimator's name."""
 
+_VECTOR = {"type": "array", "items": {"type": "number"}}
 FIELDS: dict[str, Fields] = {
     DATAGRAMS: {
         "clock": "integer",
@@ -24,7 +25,8 @@ FIELDS: dict[str, Fields] = {
         "authentic": "boolean",
     },
     TICKS: {"clock": "integer", "end": "boolean"},
-    INPUTS: {"step": "integer", "u": {"type": "array", "items": {"type": "number"}}},
+    INPUTS: {"step": "integer", "u": _VECTOR, "plan": {"type": "array", "items": _VECTOR}},
+    CONTROL: {"step": "integer", "applied": _VECTOR, "reference": _VECTOR, "cost": "number"},
     PACKETS: dict.fromkeys(("step", "sensor", "session", "sequence"), "integer")
     | {"fate": "string", "delay": "number"},
     CHANGES: {"time": "number", "loss": "number", "delay": "number", "cut": "boolean"},

@@ -1,0 +1,1 @@
+"""Predicted, claimed and measured error, over scenarios drawn at random."""

@@ -1,0 +1,82 @@
+"""Making claims true under a trigger that looks at the data.
+
+Its silence says that the estimate is still good, and its packets that a reading was surprising. No
+estimator's own covariance allows for either. So a rehearsal finds, for each age of the newest packet, the
+real covariance E and the mean claimed one P, and a claim is then published as M P M', where M turns the one
+into the other.
+"""
+
+import contextlib
+
+import numpy as np
+
+from farstate.assembly.rehearsal import Rehearsal
+from farstate.scenario.scenario import Scenario
+from runtime.arrays import Array, square_root
+from runtime.errors import RunError, located
+from runtime.settings.section import Own
+
+_STEPS, _SECONDS = 12_000, 2.0
+_ENOUGH = 100  # steps; ages with fewer are taken together
+_LARGEST_GROWTH = 1e3  # of a deviation. Beyond this the estimator has diverged, and there is nothing to mend
+
+
+def claims_of(scenario: Scenario) -> dict[str, Array]:
+    """For `Bank.claims`. The code of a user's own trigger may be on the sensor's host alone, so it gets
+    none.
+    """
+    triggers = [sensor.trigger for sensor in scenario.sensors]
+    if not any(t.watches_error for t in triggers) or any(isinstance(t, Own) for t in triggers):
+        return {}
+    if "claims" not in scenario.worked_out:
+        with located(scenario.path):
+            scenario.worked_out["claims"] = _calibrate(scenario)
+    return dict(scenario.worked_out["claims"])
+
+
+def _calibrate(scenario: Scenario) -> dict[str, Array]:
+    if isinstance(next(iter(scenario.estimators.values())), Own) and (
+        scenario.control or len(scenario.estimators) == 1
+    ):
+        return {}
+    rehearsal = Rehearsal(scenario, "noisy", None)
+    most = min(_STEPS, max(_SECONDS / rehearsal.seconds_a_step, 1000))
+    sums: dict[str, dict[int, tuple[int, Array]]] = {}
+    with contextlib.suppress(RunError):  # the loop has fallen, which the run will show too
+        for block in rehearsal.blocks():
+            for name, ages in block.ages.items():
+                both, by_age = (
+                    np.stack([block.claims[name], block.moments[name]], axis=1),
+                    sums.setdefault(name, {}),
+                )
+                for age in np.unique(ages[ages >= 0]).tolist():
+                    count, total = by_age.get(age, (0, 0.0))
+                    by_age[age] = count + int((ages == age).sum()), total + both[ages == age].sum(axis=0)
+            if rehearsal.steps >= most:
+                break
+        return {name: _corrections(by_age) for name, by_age in sums.items() if by_age}
+    return {}
+
+
+def _corrections(by_age: dict[int, tuple[int, Array]]) -> Array:
+    """By age. At an age that the rehearsal hardly reached, the link is more likely dead than the trigger
+    content.
+    """
+    n = len(next(iter(by_age.values()))[1][0])
+    rows: list[Array] = []
+    count, total = 0, np.zeros((2, n, n))
+    for age in sorted(by_age):
+        count, total = count + by_age[age][0], total + by_age[age][1]
+        if count >= _ENOUGH or (age == max(by_age) and count >= _ENOUGH / 4):
+            rows += [_turning(*total)] * (age + 1 - len(rows))
+            count, total = 0, np.zeros((2, n, n))
+    return np.array(rows).reshape(-1, n, n)
+
+
+def _turning(claimed: Array, real: Array) -> Array:
+    identity = np.eye(len(claimed))
+    if not np.isfinite(real).all() or real.trace() > _LARGEST_GROWTH**2 * claimed.trace():
+        return identity
+    root = square_root(claimed)
+    inverse = np.linalg.pinv(root, 1e-9)
+    return np.asarray(root @ square_root(inverse @ real @ inverse.T) @ inverse + identity - root @ inverse)

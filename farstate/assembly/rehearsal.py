@@ -1,0 +1,185 @@
+"""The real sender, links and estimators on the virtual clock, before any run and with luck of their own."""
+
+import copy
+import math
+import pickle
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator_node.bank import Published
+from estimator_node.estimators import ESTIMATORS
+from estimator_node.estimators.buffered import KalmanEstimator
+from farstate.assembly.channel import build_channel
+from farstate.assembly.conditions import conditions_of
+from farstate.assembly.estimator import build_bank, build_estimator
+from farstate.assembly.sensor import build_sensor
+from farstate.assembly.start import Start
+from farstate.scenario.scenario import Scenario
+from runtime.arrays import Array
+from runtime.core import ESTIMATOR, SENSOR, Core, Event, NodeReport, reverse, sender_of
+from runtime.drivers.virtual import VirtualNetwork
+from runtime.estimation.estimate import Estimate
+from runtime.model.model import Model
+from runtime.settings.section import Own
+from runtime.theory.riccati import ideal_prior
+from runtime.theory.structure import spectral_radius
+from sensor_node.actuator import Applied
+from sensor_node.core import Truth
+from sensor_node.sources.simulated import SimulatedPlant
+
+_FIRST_SEED = 2**61  # far from any run's
+_BLOCK = 250
+_WARM_UP = 200
+_GROWTH = 1e9  # that an unstable plant is allowed in one episode, before rounding matters
+_MICROSECONDS = {"smart": 40, "bounded": 120, "stationary": 320, "nack": 40}  # for a step of a small model
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some steps of a rehearsal. Each dict is by estimator."""
+
+    claims: dict[str, Array]
+    ages: dict[str, NDArray[np.intp]]
+    """-1 before the first packet."""
+    moments: dict[str, Array]
+    """With a noisy plant: E[e e'], given all the readings and all that the network did.
+
+    It is the covariance of a filter that gets every reading, plus the square of its distance from this
+    estimator. That has the mean of the squared error, and far less scatter.
+    """
+
+
+class Rehearsal:
+    """`plant` is a noisy simulation; a quiet one, for covariances alone; or the scenario's own logs.
+
+    It goes on in episodes of `length` steps, each from the scenario's own start. With no `length` it is of
+    the steady state.
+    """
+
+    def __init__(
+        self, scenario: Scenario, plant: Literal["noisy", "quiet", "logs"], length: int | None
+    ) -> None:
+        self.steps = 0
+        self.on_episode: Callable[[int], Callable[[Event], None]] | None = None
+        """Is given the steps to leave out at an episode's start, and returns what is to hear its events."""
+        self._scenario, self._plant = copy.copy(scenario), plant
+        self._length, self._warm_up = length, 0
+        self._scenario.running = list(range(len(scenario.sensors)))
+        self._scenario.estimators = {
+            name: each for name, each in scenario.estimators.items() if not isinstance(each, Own)
+        }
+        if length is None:
+            self._warm_up = _WARM_UP
+            self._scenario.model, self._scenario.measured_model = _settled(scenario)
+        radius, control = spectral_radius(scenario.model.A), scenario.control
+        if plant == "noisy" and radius > 1 and not (control and control.has_feedback):
+            life = max(int(math.log(_GROWTH) / math.log(radius)), 4)
+            self._length, self._warm_up = min(length or life, life), min(self._warm_up, life // 4)
+
+    @property
+    def seconds_a_step(self) -> float:
+        """Roughly, on a desktop. Work is shared out by this and not by the clock, so that results repeat."""
+        scenario, conditions = self._scenario, conditions_of(self._scenario)
+        depth = 1 + min(conditions.traffic.link.delay_quantile(0.5), 1000) + conditions.window // 4
+        kernel = 1 + len(scenario.model.A) ** 3 / 1500
+        senders = sum(
+            45
+            + 6 * s.window
+            + 35 * (s.ack + s.retries**0.5)
+            + (40 + kernel) * (2 * s.trigger.watches_error + (s.send == "estimate"))
+            for s in scenario.sensors
+        )
+        total = senders + (90 if scenario.control else 0) + (15 + 3 * kernel) * (self._plant == "noisy")
+        for settings in scenario.estimators.values():
+            kind = ESTIMATORS.kind_of(settings)
+            steps = (
+                1 + settings.delay(conditions)
+                if kind == "static-gain"
+                else min(depth, 1 + settings.delay(conditions))
+            )
+            each = _MICROSECONDS.get(kind, 0) * (1 + kernel / 5) * 2 ** min(max(_memory(settings) - 2, 0), 8)
+            total += 10 + 2 * kernel + steps * (kernel + each)
+            total += (
+                70
+                * (steps + 2)
+                * (not conditions.inputs_known and (conditions.plans or conditions.control.bursty))
+            )
+        return total / 1e6
+
+    def blocks(self) -> Iterator[Block]:
+        """Without end. Raises RunError if the plant runs away."""
+        bank = pickle.dumps(build_bank(self._scenario, None, acknowledged=True))
+        for episode in range(2**32):
+            yield from self._episode(self._scenario.with_seed(_FIRST_SEED + episode, self._length), bank)
+
+    def _episode(self, scenario: Scenario, bank: bytes) -> Iterator[Block]:
+        plant = (
+            None
+            if self._plant == "logs"
+            else SimulatedPlant(scenario.model, scenario.settings.seed, quiet=self._plant == "quiet")
+        )
+        start, informed = Start(rehearsal=True, plant=plant), KalmanEstimator(scenario.measured_model)
+        listen = self.on_episode(self._warm_up) if self.on_episode else None
+        best: dict[int, Estimate] = {}
+        published: list[Published] = []
+
+        def note(event: Event) -> None:
+            if isinstance(event, Published):
+                self.steps += 1
+                published.extend([event] * (event.step >= self._warm_up))
+            elif plant and self._plant == "noisy" and isinstance(event, Truth):
+                informed.receive(event.step, plant.sample(event.step)[0])
+                best[event.step] = informed.estimate(event.step)
+            elif self._plant == "noisy" and isinstance(event, Applied):
+                informed.command(event.step, event.u)
+            if listen:
+                listen(event)
+
+        ends: dict[str, Core[NodeReport]] = {
+            SENSOR: build_sensor(scenario, start),
+            ESTIMATOR: build_estimator(scenario, start, pickle.loads(bank)),
+        }
+        destinations = {link: ends[sender_of(reverse(link))] for link in scenario.lanes}
+        network = VirtualNetwork(build_channel(scenario, start), list(ends.values()), destinations, note)
+        while not ends[ESTIMATOR].finished and network.advance():
+            if published and (len(published) >= _BLOCK or ends[ESTIMATOR].finished):
+                yield _block(published, best)
+                published.clear()
+
+
+def has_logs(scenario: Scenario) -> bool:
+    return any(isinstance(sensor.source, Path) for sensor in scenario.sensors)
+
+
+def _memory(settings: object) -> int:
+    return memory if isinstance(memory := getattr(settings, "memory", 0), int) else 10
+
+
+def _settled(scenario: Scenario) -> tuple[Model, Model]:
+    """Both models, with a prior that is already near the steady one."""
+    models, prior = (
+        (copy.copy(scenario.model), copy.copy(scenario.measured_model)),
+        ideal_prior(scenario.measured_model),
+    )
+    for model in models:
+        model.x0, model.P0 = np.zeros_like(model.x0), model.P0 if prior is None else prior
+    return models
+
+
+def _block(published: list[Published], best: dict[int, Estimate]) -> Block:
+    block = Block({}, {}, {})
+    informed = [best.pop(each.step) for each in published if each.step in best]
+    for name in published[0].estimates:
+        estimates = [each.estimates[name] for each in published]
+        block.claims[name] = np.array([e.P for e in estimates])
+        block.ages[name] = np.array([-1 if e.age is None else e.age for e in estimates])
+        if len(informed) == len(estimates):
+            apart = np.array([e.x for e in estimates]) - [e.x for e in informed]
+            with np.errstate(over="ignore", invalid="ignore"):
+                block.moments[name] = apart[:, :, None] * apart[:, None, :] + [e.P for e in informed]
+    return block

@@ -1,0 +1,151 @@
+"""Predicting by rehearsal, wherever no closed form is exact."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from farstate.assembly.loop import loop_of
+from farstate.assembly.rehearsal import Rehearsal, has_logs
+from farstate.prediction.stability import Setting
+from farstate.scenario.scenario import Scenario
+from farstate.scoring.control import ControlBlock, ControlBoard
+from farstate.scoring.growth import Growth
+from farstate.scoring.running_mean import Mean
+from runtime.core import ROLES, Event
+from runtime.errors import RunError
+from runtime.settings.section import Own
+
+_PRECISION = 0.005  # a standard error, as a share of its mean, that is small enough to stop at
+_LEAST_STEPS, _FEWEST_TO_STOP = 500, 10_000
+
+
+class Effort(NamedTuple):
+    seconds: float
+    """Of a desktop's time, by a reckoning that needs no clock."""
+    steps: int = 10**6
+    show: Callable[[float], None] | None = None
+    """Is given the share that is done."""
+
+
+@dataclass
+class Simulated:
+    steps: int = 0
+    errors: dict[str, Mean] = field(default_factory=dict)
+    priors: dict[str, Mean] = field(default_factory=dict)
+    cost: Mean = field(default_factory=Mean)
+    fall: str | None = None
+    """In words, if the loop fell."""
+    notes: list[str] = field(default_factory=list)
+
+
+def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: Effort) -> Simulated | None:
+    """The errors of the estimators that are named. None if the scenario cannot be rehearsed."""
+    scenario, control = setting.scenario, setting.scenario.control
+    feedback = bool(control and control.has_feedback)
+    if not _can_rehearse(setting):
+        return None
+    exact_claims = (
+        setting.conditions.inputs_known
+        and not any(sensor.trigger.watches_error for sensor in scenario.sensors)
+        and not any(getattr(scenario.estimators[name], "damp_outliers", False) for name in names)
+    )
+    length = _length(scenario)
+    first = [next(iter(scenario.estimators))] * feedback
+    few = scenario.with_seed(scenario.settings.seed)
+    few.estimators = {name: each for name, each in scenario.estimators.items() if name in (*first, *names)}
+    noisy = with_cost or not exact_claims
+    rehearsal = Rehearsal(few, "logs" if has_logs(scenario) else "noisy" if noisy else "quiet", length)
+    found = Simulated(errors={name: Mean() for name in names}, priors={name: Mean() for name in names})
+    growth = Growth(scenario) if feedback and noisy and Growth.applies_to(scenario) else None
+    if feedback and noisy:
+        rehearsal.on_episode = _LoopScore(scenario, found.cost, growth).begin
+    most = int(max(min(effort.seconds / rehearsal.seconds_a_step, effort.steps), _LEAST_STEPS))
+    whole = length or 1  # stopping within it would leave a part out
+    if whole > most:
+        found.notes.append(f"the simulation covers only the first {most:,} of {whole:,} steps")
+    most = most // whole * whole or most
+    model = scenario.model
+    try:
+        for block in rehearsal.blocks():
+            for name in names:
+                moments = block.claims[name] if exact_claims else block.moments.get(name, block.claims[name])
+                with np.errstate(over="ignore", invalid="ignore"):
+                    found.errors[name].extend(moments.trace(0, 1, 2))
+                    found.priors[name].extend(
+                        (moments * (model.A.T @ model.A)).sum(axis=(1, 2)) + model.Q.trace()
+                    )
+            found.steps = rehearsal.steps
+            if whole > 1 and found.steps % whole == 0:
+                for mean in found.errors.values():
+                    mean.end_episode()
+            if effort.show:
+                effort.show(min(found.steps / most, 1))
+            if growth and growth.finding:
+                raise RunError
+            means = [*found.errors.values(), *[found.cost] * with_cost]
+            may_stop = found.steps >= _FEWEST_TO_STOP and found.steps % whole == 0
+            if found.steps >= most or (may_stop and all(map(_is_precise, means))):
+                break
+    except RunError:
+        if not feedback:
+            return None
+        found.fall = f"in a simulation the plant fell within {rehearsal.steps:,} steps"
+    return found
+
+
+class _LoopScore:
+    def __init__(self, scenario: Scenario, cost: Mean, growth: Growth | None) -> None:
+        self._scenario, self._cost, self._growth = scenario, cost, growth
+        self._board: ControlBoard | None = None
+
+    def begin(self, warm_up: int) -> Callable[[Event], None]:
+        if self._board:
+            self._board.settle(final=True)
+        board = self._board = ControlBoard(self._scenario, ROLES)
+        board.warm_up, growth = warm_up, self._growth
+        board.followers.append(self._follow)
+
+        def note(event: Event) -> None:
+            board.note(event)
+            if growth:
+                growth.note(event)
+
+        return note
+
+    def _follow(self, block: ControlBlock) -> None:
+        self._cost.extend(block.cost[~np.isnan(block.cost)])
+
+
+def _can_rehearse(setting: Setting) -> bool:
+    scenario = setting.scenario
+    sources = [sensor.source for sensor in scenario.sensors]
+    if has_logs(scenario) and not all(isinstance(source, Path) and source.exists() for source in sources):
+        return False
+    if scenario.control and (
+        scenario.has_outside_controller or isinstance(next(iter(scenario.estimators.values())), Own)
+    ):
+        return False
+    return not setting.over_tcp and not (scenario.at_ip_level and len(scenario.sensors) > 1)
+
+
+def _length(scenario: Scenario) -> int | None:
+    """Of each episode, where the run is not one of a steady state."""
+    if has_logs(scenario):
+        return scenario.steps
+    control, steps = scenario.control, scenario.settings.steps
+    if control and (
+        control.reference or isinstance(control.source, Path) or loop_of(scenario).targets.has_loads
+    ):
+        return steps or _FEWEST_TO_STOP
+    traces = [trace for link in scenario.links if (trace := scenario.link_settings(link).trace)]
+    if packets := max((len(trace.delays) for trace in traces if trace.start == "first"), default=0):
+        return min(steps or 10**9, packets * math.ceil(_FEWEST_TO_STOP / packets))
+    return None
+
+
+def _is_precise(mean: Mean) -> bool:
+    return not mean.value or (mean.error is not None and mean.error <= _PRECISION * mean.value)

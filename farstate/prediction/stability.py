@@ -1,0 +1,169 @@
+"""Whether an estimator's error stays bounded, by an argument whose assumptions the scenario meets."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from estimator_node.estimators.settings import Conditions, EstimatorSettings
+from farstate.assembly.conditions import conditions_of
+from farstate.prediction.forecast import Forecast, only_outages_matter
+from farstate.prediction.outages import Outages, Route, evidence
+from farstate.prediction.routes import data_route
+from farstate.prediction.theories import theory_for
+from farstate.scenario.scenario import Scenario
+from runtime.arrays import Array
+from runtime.model.model import Model
+from runtime.theory.structure import MARGIN, detectable, hidden_modes, spectral_radius, undriven_modes
+
+_SURE = 0.002  # a persistence that is found on a grid may be off by this
+
+
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    forecast: Forecast
+    """With figures only where a closed form holds."""
+    reason: str | None = None
+    """Why it is not stable, or not known to be, where the closed forms have no say."""
+
+
+class Setting:
+    """A scenario, as theory sees it."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.conditions: Conditions = conditions_of(scenario)
+        self._sensors = self.conditions.alone or ((self.conditions.model, self.conditions.traffic),)
+        self.routes: list[Route] = [
+            data_route(scenario, i, traffic) for i, (_, traffic) in enumerate(self._sensors)
+        ]
+
+    def with_window(self, window: int) -> "Setting":
+        scenario = copy.copy(self.scenario)
+        scenario.sensors = [sensor.model_copy(update={"window": window}) for sensor in scenario.sensors]
+        return self if window == self.conditions.window else Setting(scenario)
+
+    @property
+    def over_tcp(self) -> bool:
+        return self.scenario.at_ip_level and self.scenario.settings.transport.kind == "mqtt"
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the closed forms describe the sender and its link exactly."""
+        scenario, habit = self.scenario, self.conditions.traffic.habit
+        crowded = scenario.at_ip_level and len(scenario.links) > 1  # they share the emulator's luck
+        if len(self.routes) > 1 or self.over_tcp or crowded or self._longest_gap(0) is not None:
+            return False
+        return self.routes[0].is_plain and habit.usual in (None, habit.busiest)
+
+    def judge(self, settings: EstimatorSettings, max_delay: int) -> Judgement:
+        theory, model = theory_for(settings), self.conditions.model
+        if self.is_plain:
+            forecast = theory.expectation(self.conditions, max_delay)
+            return Judgement(
+                Forecast(forecast.stable) if getattr(settings, "damp_outliers", False) else forecast
+            )
+        if not detectable(model.A, model.C):
+            return Judgement(Forecast(False))
+        if self.over_tcp:
+            return Judgement(
+                Forecast(None),
+                "TCP turns loss into delay, which neither a formula nor the virtual clock covers",
+            )
+        outages = [self._outages(index, max_delay) for index in range(len(self.routes))]
+        if reason := self._certain_failure(outages):
+            return Judgement(Forecast(False), reason)
+        if theory.needs is None:
+            if theory.has_fixed_gains and undriven_modes(model).size:
+                return Judgement(Forecast(False))
+            return Judgement(Forecast(None), "no formula shows that fixed gains survive this link's gaps")
+        return self._proof(outages, theory.needs == "packets", uses_window=settings.uses_window)
+
+    def _outages(self, index: int, max_delay: int) -> Outages:
+        found, gap = self.routes[index].outages(max_delay), self._longest_gap(index)
+        if gap:
+            return Outages(
+                found.low,
+                1.0,
+                "a log shows only the gaps that it happens to hold",
+                max(gap, found.longest or 0),
+                found.high < 1 or found.all_end,
+            )
+        return found
+
+    def _longest_gap(self, index: int) -> int | None:
+        """In a sensor's log, in steps. None unless it has a log that differs from one whole reading a
+        step.
+        """
+        scenario, sensor = self.scenario, self.scenario.sensors[index]
+        if not isinstance(sensor.source, Path) or not sensor.source.exists() or index not in scenario.logs:
+            return None
+        log = scenario.logs[index]
+        columns = [
+            log.table.numbers(sensor.column(name)) for name in sensor.outputs or scenario.model.outputs
+        ]
+        steps = np.asarray(log.steps)
+        gaps = [
+            np.diff(np.unique([-1, *steps[np.isfinite(column)], log.length])).max() - 1 for column in columns
+        ]
+        return None if not max(gaps) and len(steps) == log.length else int(max(gaps))
+
+    def _certain_failure(self, outages: list[Outages]) -> str | None:
+        """A mode is lost while all the sensors that show it are out at once."""
+        values, vectors = np.linalg.eig(self.conditions.model.A)
+        for radius, vector in zip(np.abs(values).tolist(), vectors.T, strict=True):
+            showing = [
+                each
+                for each, (model, _) in zip(outages, self._sensors, strict=True)
+                if np.abs(model.C @ vector).max() > 1e-9 * np.abs(model.C).max()
+            ]
+            low, radius = (
+                float(np.prod([each.low for each in showing])),
+                1.0 if abs(radius - 1) < MARGIN else radius,
+            )
+            if showing and (low * radius**2 > 1 + _SURE or (low >= 1 - 1e-12 and radius >= 1)):
+                return evidence(
+                    Outages(min(low, 1.0) if low < 1 - 1e-12 else 1.0, 1.0, showing[0].obstacle), radius
+                )
+        return None
+
+    def _proof(self, outages: list[Outages], resets: bool, uses_window: bool) -> Judgement:
+        """Each sensor that is enough for its own part of the state counts, and together those must cover
+        it.
+        """
+        rows, reason = [np.zeros((1, len(self.conditions.model.A)))], None
+        for (model, traffic), each in zip(self._sensors, outages, strict=True):
+            A, C = _seen_part(model)
+            radius = spectral_radius(A) if len(A) else 0.0
+            comes = each.high < 1 or each.all_end
+            if radius >= 1 and not (comes if radius == 1 else each.high * radius**2 < 1 - _SURE):
+                reason = evidence(Outages(0.0, each.high, each.obstacle, each.longest), radius)
+                if each.high < 1:
+                    reason = (
+                        f"a long outage goes on with a chance of up to {each.high:.3g} a step, "
+                        f"and only one below {radius**-2:.3g} is safe"
+                    )
+            elif (
+                radius < 1
+                or resets
+                or only_outages_matter(A, C, traffic.window if uses_window else 1, traffic.cadence.every)
+            ):
+                rows.append(model.C)
+            else:
+                reason = (
+                    "some modes of equal magnitude are not seen in one step, so short gaps may matter too"
+                )
+        if detectable(self.conditions.model.A, np.vstack(rows)):
+            return Judgement(Forecast(True))
+        return Judgement(Forecast(None), reason)
+
+
+def _seen_part(model: Model) -> tuple[Array, Array]:
+    """A and C of the part of the state that its outputs show."""
+    from scipy.linalg import null_space
+
+    _, hidden = hidden_modes(model.A, model.C)
+    basis = null_space(hidden) if len(hidden) else np.eye(len(model.A))
+    return basis.T @ model.A @ basis, model.C @ basis
