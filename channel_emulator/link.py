@@ -3,6 +3,7 @@
 import heapq
 import math
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -43,38 +44,60 @@ class Link:
         origin: int | None = None,
         header: int = HEADER_BYTES,
     ) -> None:
-        if timing is None and (settings.per == "step" or settings.arrival is not None):
-            raise InputError(f"channel.{name}: arrival and per = 'step' need a model's dt")
-        self._duplicate, self._corrupt = settings.duplicate, settings.corrupt
-        self._limit, self._rate = settings.limit, settings.rate
-        self._dt = timing.dt if timing and settings.per == "step" else None
+        self._name, self._seed, self._timing = name, seed, timing
         self._origin, self._header = origin, header
-        self._delay = _delay_rule(
-            settings, timing, lambda size: int(stream(seed, name, "trace").integers(size))
-        )
-        loss = settings.loss or Bernoulli(p=0.0)
-        chain = loss.chain(per_step=self._dt is not None)
-        self._walk = ChainWalk(chain, loss.first_state(chain), stream(seed, name, "fades"))
         self._duplicates = uniforms(stream(seed, name, "duplicate"))
         self._original, self._copy = (
             _Luck(*(uniforms(stream(seed, name, impairment, copy)) for impairment in _Luck._fields))
             for copy in ("original", "copy")
         )
-        self._spells = None
-        if settings.delay and settings.delay.correlation:
-            self._spells = Spells(settings.delay.correlation, uniforms(stream(seed, name, "spells")))
+        self._walks: dict[tuple[int, str], ChainWalk] = {}
+        self._all_spells: dict[tuple[float, str], Spells] = {}
+        self._rules: dict[int, tuple[LinkSettings, Callable[[int, float], float]]] = {}
+        self.configure(settings)
         self.forced_loss: float | None = None
         self.forced_delay: float | None = None
         """Each takes the place of the settings' own. The random streams run on, so it can be undone."""
         self._queue: list[tuple[int, int, Datagram]] = []
         self._admitted = 0
         self._busy_until: int | None = None
-        self.counts = dict.fromkeys(_COUNTED, 0)
+        self._sent = 0
+        self._counts: defaultdict[str, Counts] = defaultdict(lambda: dict.fromkeys(_COUNTED, 0))
+        self.overflowed = False
+
+    def configure(self, settings: LinkSettings, cut: bool = False) -> None:
+        """What it had before is kept, so on going back to that, packets meet the fates that they would
+        have.
+        """
+        name, seed, timing, per = self._name, self._seed, self._timing, settings.per
+        if timing is None and (per == "step" or settings.arrival is not None):
+            raise InputError(f"channel.{name}: arrival and per = 'step' need a model's dt")
+        self._duplicate, self._corrupt, self._cut = settings.duplicate, settings.corrupt, cut
+        self._limit, self._rate = settings.limit, settings.rate
+        self._dt = timing.dt if timing and per == "step" else None
+        if id(settings) not in self._rules:  # a trace is read now, and not in the middle of a run
+            rule = _delay_rule(settings, timing, lambda size: int(stream(seed, name, "trace").integers(size)))
+            self._rules[id(settings)] = settings, rule
+        self._delay = self._rules[id(settings)][1]
+        if (key := (id(settings.loss), per)) not in self._walks:
+            loss = settings.loss or Bernoulli(p=0.0)
+            chain, again = (
+                loss.chain(per_step=self._dt is not None),
+                [str(len(self._walks))] * bool(self._walks),
+            )
+            self._walks[key] = ChainWalk(chain, loss.first_state(chain), stream(seed, name, "fades", *again))
+        self._walk, self._spells = self._walks[key], None
+        if settings.delay and (correlation := settings.delay.correlation):
+            if (correlation, per) not in self._all_spells:
+                self._all_spells[correlation, per] = Spells(
+                    correlation, uniforms(stream(seed, name, "spells"))
+                )
+            self._spells = self._all_spells[correlation, per]
 
     def accept(self, datagram: Datagram, now: int) -> int | None:
         """Returns `next_release`."""
-        counts = self.counts
-        index = counts["sent"]
+        counts, index = self._counts[datagram.link], self._sent
+        self._sent += 1
         counts["sent"] += 1
         counts["bytes"] += len(datagram.payload)
         position = index if self._dt is None else self._step_at(now, self._dt)
@@ -94,12 +117,15 @@ class Link:
         while self._queue and self._queue[0][0] <= now:
             due, _, datagram = heapq.heappop(self._queue)
             released.append((due, datagram))
-        self.counts["delivered"] += len(released)
+            self._counts[datagram.link]["delivered"] += 1
         return released
 
-    def report(self) -> Counts:
-        """sent + duplicated = dropped + delivered + whatever is still queued."""
-        return dict(self.counts)
+    def report(self, lane: str | None = None) -> Counts:
+        """sent + duplicated = dropped + delivered + whatever is still queued.
+
+        A shared link has several lanes.
+        """
+        return dict(self._counts[lane or self._name])
 
     def _step_at(self, now: int, dt: float) -> int:
         if self._origin is None:  # take the first packet to mark a step, with room for jitter either side
@@ -110,21 +136,22 @@ class Link:
         self, datagram: Datagram, position: int, chance_of_loss: float, luck: _Luck, now: int
     ) -> None:
         loss, corruption, share = luck
-        corrupt, place = corruption() < self._corrupt, corruption()
-        delay = self._delay(position, self._spells.share_at(position) if self._spells else share() or 0.5)
+        corrupt, place, usual = corruption() < self._corrupt, corruption(), share() or 0.5
+        delay = self._delay(position, self._spells.share_at(position) if self._spells else usual)
         if self.forced_loss is not None:
             chance_of_loss, delay = self.forced_loss, 0.0 if delay == math.inf else delay
         if self.forced_delay is not None and delay != math.inf:
             delay = self.forced_delay
-        if loss() < chance_of_loss or delay == math.inf:
-            self.counts["dropped"] += 1
+        if loss() < chance_of_loss or delay == math.inf or self._cut:
+            self._counts[datagram.link]["dropped"] += 1
             return
         if len(self._queue) >= self._limit:
-            self.counts["dropped"] += 1
-            self.counts["queue_full"] += 1
+            self._counts[datagram.link]["dropped"] += 1
+            self._counts[datagram.link]["queue_full"] += 1
+            self.overflowed = True
             return
         if corrupt and datagram.payload:
-            self.counts["corrupted"] += 1
+            self._counts[datagram.link]["corrupted"] += 1
             datagram = replace(datagram, payload=_flip_bit(datagram.payload, place))
 
         due = now + round(min(delay, limits.LONGEST_DURATION) * SECOND) if delay > 0 else now

@@ -26,6 +26,8 @@ class LinkSettings(Settings):
     corrupt: Probability = 0.0
     rate: Annotated[float, BeforeValidator(bits_per_second)] | None = None
     limit: int = Field(default=1000, ge=1, le=1_000_000)
+    shared: bool = False
+    """Whether all sensors go through one link: one queue, one rate and one loss chain."""
 
     @model_validator(mode="before")
     @classmethod

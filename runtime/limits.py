@@ -30,5 +30,6 @@ TABLE_BYTES = 256 * 2**20
 SCENARIO_BYTES = 4 * 2**20
 TRACE_PACKETS = 10_000_000
 TRACE_REORDERING = 10_000  # packets by which one in a trace may be overtaken
+EVENTS = 1_000  # and as many expectations
 CASES = 1_000  # variants times points of the sweep
 RUNS = 1_000_000  # of all the cases together

@@ -165,7 +165,11 @@ class SensorCore:
         step = max(self._grid.nearest(now), self._step - 1, 0)
         self._note_stall(now)
         source.take(datagram, None if now < self._backlog_until else step)
-        late = self._send(step, source.observe(step).readings, now) if step < self._step else []
+        late: list[Output] = []
+        if step < self._step:
+            observation = source.observe(step)
+            late += self._send(step, observation.readings, now)
+            late += [] if observation.truth is None else [Truth(step, observation.truth)]
         return [*late, *source.intake.take_notices()]
 
     def _note_stall(self, now: int) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from runtime.core import READING, Datagram, Output, lane, sensor_of
 from sensor_node.core import SensorCore, SensorReport
+from sensor_node.plants.plant import Plant
 
 
 class SensorGroup:
@@ -13,13 +14,15 @@ class SensorGroup:
     What comes from a sensor's live source goes to all those that are `sharing` it.
     """
 
-    def __init__(self, sensors: Mapping[int, SensorCore], sharing: Mapping[int, Sequence[int]]) -> None:
+    def __init__(
+        self, sensors: Mapping[int, SensorCore], sharing: Mapping[int, Sequence[int]], plant: Plant | None
+    ) -> None:
         self._readers = {
             lane(READING, place): [sensors[other] for other in others if other in sensors]
             for place, others in sharing.items()
         }
         self.finished = False
-        self._sensors = sensors
+        self._sensors, self._plant = sensors, plant
         self._each = list(sensors.values())
 
     def next_wake(self) -> int | None:
@@ -46,6 +49,8 @@ class SensorGroup:
 
     def close(self) -> list[Output]:
         self.finished = True
+        if self._plant:
+            self._plant.close()
         return [output for sensor in self._sensors.values() for output in sensor.close()]
 
     def report(self) -> SensorReport:

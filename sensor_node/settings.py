@@ -1,9 +1,9 @@
 """The [sensor] section."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 
 from runtime import limits
 from runtime.devices.formats import Format
@@ -11,13 +11,23 @@ from runtime.devices.places import Function, Place, Serial, Stream, Udp, real_pl
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
-from runtime.settings.section import Duration, File, Name, Settings, place_among
+from runtime.settings.section import Duration, Name, Settings, beside_scenario, place_among
 from runtime.tables.dates import DateOrder
 from runtime.tables.log import Log, read_log
 from runtime.tables.timestamps import TimeUnit
 from sensor_node.triggers import Periodic, TriggerSetting
 
 SIMULATE = "simulate"
+
+
+def _truth(value: Any, info: ValidationInfo) -> Path | dict[str, str]:
+    if not isinstance(value, dict):
+        return beside_scenario(value, info)
+    if not value or not all(isinstance(field, str) for field in value.values()):
+        raise InputError(
+            f'expected a field for each state, as in {{ angle = "true_angle" }}, found {value!r}'
+        )
+    return value
 
 
 class SensorSettings(Settings):
@@ -29,7 +39,7 @@ class SensorSettings(Settings):
     time_unit: TimeUnit | None = None
     date_order: DateOrder | None = None
     columns: dict[str, str] = Field(default_factory=dict)
-    truth: File | None = None
+    truth: Annotated[Path | dict[str, str], PlainValidator(_truth)] | None = None
     send: Literal["measurement", "estimate"] = "measurement"
     window: int = Field(default=1, ge=1, le=limits.WINDOW)
     ack: bool = False
@@ -39,8 +49,13 @@ class SensorSettings(Settings):
 
     @model_validator(mode="after")
     def _keys_fit_together(self) -> Self:
-        if self.truth and not isinstance(self.source, Path):
-            raise InputError("truth needs a log as the source, to line up with")
+        if isinstance(self.truth, Path) and not isinstance(self.source, Path):
+            raise InputError(
+                "truth needs a log as the source, to line up with; for fields of live readings, write "
+                '{ state = "field" }'
+            )
+        if self.truth and self.simulated:
+            raise InputError("a simulated plant tells its own truth; remove truth")
         if self.time and self.live:
             raise InputError("a live reading is timed as it arrives; remove time")
         if (
@@ -72,12 +87,17 @@ class SensorSettings(Settings):
     def live(self) -> bool:
         return not isinstance(self.source, str | Path)
 
+    @property
+    def truth_fields(self) -> dict[str, str]:
+        return self.truth if isinstance(self.truth, dict) else {}
+
     def check_against(self, model: Model) -> None:
         with located("sensor.trigger"):
             self.trigger.check(model)
         for key, names, known in (
             ("outputs", self.outputs or (), model.outputs),
             ("columns", self.columns, model.outputs + model.inputs),
+            ("truth", self.truth_fields, model.states + model.targets),
         ):
             for name in names:
                 if name not in known:
@@ -101,5 +121,7 @@ class SensorSettings(Settings):
 
     def read_log(self, path: Path, model: Model) -> Log:
         names = [*map(self.column, (*(self.outputs or model.outputs), *model.inputs))]
-        wanted = names + [*model.states, *model.targets] * (path == self.truth)
+        wanted = [*names, *self.truth_fields.values()] + [*model.states, *model.targets] * (
+            path == self.truth
+        )
         return read_log(path, model.dt, self.time, self.time_unit, self.date_order, wanted)

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from farstate.launch.namespaces import two_hosts
 from runtime.drivers.live import loop_factory
+from runtime.errors import RunError
 from runtime.estimation import kernels
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
 
@@ -20,6 +22,15 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("needs third-party logs; set FARSTATE_DATA (see docs/testing.md)")
     return folder.resolve()
+
+
+@pytest.fixture
+def namespaces():
+    try:
+        with two_hosts():
+            pass
+    except RunError as error:
+        pytest.skip(str(error))
 
 
 @pytest.fixture

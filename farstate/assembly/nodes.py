@@ -19,4 +19,4 @@ BUILDERS: dict[str, Callable[[Scenario, Start], Core[NodeReport]]] = {
 def check_nodes(scenario: Scenario) -> None:
     """Build them all, so that a mistake is told once, and before anything runs."""
     for build in BUILDERS.values():
-        build(scenario, Start())
+        build(scenario, Start(dry=True))

@@ -30,7 +30,7 @@ from runtime.theory.riccati import ideal_prior
 from runtime.theory.structure import spectral_radius
 from sensor_node.actuator import Applied
 from sensor_node.core import Truth
-from sensor_node.sources.simulated import SimulatedPlant
+from sensor_node.plants.model import SimulatedPlant
 
 _FIRST_SEED = 2**61  # far from any run's
 _BLOCK = 250
@@ -74,6 +74,7 @@ class Rehearsal:
             name: each for name, each in scenario.estimators.items() if not isinstance(each, Own)
         }
         if length is None:
+            self._scenario.settings = scenario.settings.model_copy(update={"event": []})
             self._warm_up = _WARM_UP
             self._scenario.model, self._scenario.measured_model = _settled(scenario)
         radius, control = spectral_radius(scenario.model.A), scenario.control

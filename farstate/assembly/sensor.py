@@ -20,9 +20,11 @@ from runtime.tables.log import Log
 from sensor_node.actuator import Actuator, Rules
 from sensor_node.core import SensorCore
 from sensor_node.group import SensorGroup
+from sensor_node.plants.model import SimulatedPlant
+from sensor_node.plants.plant import OwnPlant, Plant
 from sensor_node.sender import Sender
 from sensor_node.sources.live import LiveSource
-from sensor_node.sources.simulated import SimulatedPlant, SimulatedSource
+from sensor_node.sources.simulated import SimulatedSource
 from sensor_node.sources.source import Source
 from sensor_node.sources.table import TableSource
 from sensor_node.unacknowledged import Unacknowledged
@@ -32,9 +34,7 @@ _MIRROR_DELAY = 1000  # steps for which an acknowledgement may be under way
 
 def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
     with located(scenario.path):
-        plant = start.plant or (
-            SimulatedPlant(scenario.model, scenario.settings.seed) if scenario.simulated else None
-        )
+        plant = _plant(scenario, start)
         parts = {
             index: (
                 _source(scenario, index, plant),
@@ -62,6 +62,7 @@ def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
                 for index, (source, sender, unacknowledged) in parts.items()
             },
             {index: scenario.sharing(index) for index in scenario.running},
+            plant,
         )
 
 
@@ -94,7 +95,19 @@ def logged_inputs(scenario: Scenario, log: Log) -> Array | None:
         return log.held(names)
 
 
-def _source(scenario: Scenario, index: int, plant: SimulatedPlant | None) -> Source:
+def _plant(scenario: Scenario, start: Start) -> Plant | None:
+    model, own, seed = scenario.model, scenario.settings.plant, scenario.settings.seed
+    if start.plant or not scenario.simulated:
+        return start.plant
+    make = own.maker(model, seed) if own else None
+    return (
+        OwnPlant(own.label, make, model, own.timeout)
+        if own and make and not start.dry
+        else SimulatedPlant(model, seed)
+    )
+
+
+def _source(scenario: Scenario, index: int, plant: Plant | None) -> Source:
     model, sensor, control = scenario.model, scenario.sensors[index], scenario.control
     if plant:
         return SimulatedSource(plant, model, sensor, tells_truth=index == scenario.running[0])

@@ -8,7 +8,7 @@ from farstate.scenario.scenario import Scenario
 from runtime.arrays import Array
 from runtime.wire.codec import Codec
 from runtime.wire.station import Station
-from sensor_node.sources.simulated import SimulatedPlant
+from sensor_node.plants.model import SimulatedPlant
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Start:
     """From `calibration`, for the estimators that need it."""
     rehearsal: bool = False
     """The nodes reach no device and read no key."""
+    dry: bool = False
+    """The node is built only to check its scenario, so a plant of the user's own is not started."""
     plant: SimulatedPlant | None = None
     """In place of every sensor's own source."""
 

@@ -3,22 +3,27 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Annotated
 
+from pydantic import BeforeValidator
+
+from channel_emulator.events import EventSettings, Scripted
 from channel_emulator.settings import LinkSettings
 from farstate.cli import terminal
 from farstate.cli.ending import conclude, exit_after
 from farstate.cli.watching import watching
-from farstate.launch.alone import run_alone, run_proxy
+from farstate.launch.alone import DIRECTIONS, run_alone, run_proxy
 from farstate.launch.watcher import Watcher
 from farstate.launch.wiring import configured_addresses, is_forward
 from farstate.reports.run_view import links_view
+from farstate.scenario.document import read_document
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.summary import Reports, link_counts
 from runtime.clocks.host import HostClock
 from runtime.clocks.steps import nanoseconds
 from runtime.core import CHANNEL, DATA, DATA_ACK, SENSOR, Event, Notice, kind_of, reverse
-from runtime.errors import located
-from runtime.settings.section import validate
+from runtime.errors import InputError, located, suggest
+from runtime.settings.section import Settings, one_or_many, validate
 from runtime.settings.units import seconds
 from runtime.transports.address import Address
 
@@ -58,6 +63,8 @@ def run_node(
     clock: HostClock | None = None,
 ) -> None:
     watcher, transport = Watcher(scenario, out, terminal.warn, [role]), scenario.settings.transport
+    if scenario.settings.expect and role != CHANNEL:
+        terminal.warn("[[expect]] is checked only by `run` and `compare`, which see every node")
     addresses = addresses or configured_addresses(role, scenario)
 
     def announce() -> None:
@@ -72,16 +79,27 @@ def run_node(
 
 
 def run_any_udp(
-    netem: str, netem_back: str | None, seed: int, addresses: dict[str, Address], as_json: bool
+    netem: str,
+    netem_back: str | None,
+    events: Path | None,
+    seed: int,
+    addresses: dict[str, Address],
+    as_json: bool,
 ) -> None:
     links = {DATA: validate(LinkSettings, {"netem": netem})}
     links[DATA_ACK] = links[DATA] if netem_back is None else validate(LinkSettings, {"netem": netem_back})
     signals: list[int] = []
     report = run_proxy(
-        links, seed, addresses, _warn_of, signals.append, lambda: _announce(CHANNEL, addresses)
+        links,
+        _events_in(events) if events else [],
+        seed,
+        addresses,
+        _warn_of,
+        signals.append,
+        lambda: _announce(CHANNEL, addresses),
     )
     counts = link_counts(Reports({CHANNEL: report}))
-    directions = {"forward": counts[DATA], "back": counts[DATA_ACK]}
+    directions = {direction: counts[link] for link, direction in DIRECTIONS.items()}
     if as_json:
         terminal.show_json({"links": directions})
     else:
@@ -89,7 +107,25 @@ def run_any_udp(
     exit_after(signals[0] if signals else None)
 
 
+class _EventsFile(Settings):
+    event: Annotated[list[EventSettings], BeforeValidator(one_or_many)]
+
+
+def _events_in(path: Path) -> list[EventSettings]:
+    document = read_document(path)
+    with located(path):
+        events = validate(_EventsFile, document, path.parent).event
+        for name in {name for event in events for name in event.link or ()} - {
+            *DIRECTIONS,
+            *DIRECTIONS.values(),
+        }:
+            raise InputError(f"event: no link {name!r}; {suggest(name, DIRECTIONS.values())}")
+    return events
+
+
 def _warn_of(event: Event) -> None:
+    if isinstance(event, Scripted):
+        terminal.say(f"Event {event.number} {'began' if event.begins else 'ended'} at {event.time:g} s.")
     if isinstance(event, Notice):
         terminal.warn(event.text)
 

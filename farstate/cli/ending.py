@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
@@ -24,7 +25,11 @@ def check_standard_output(scenario: "Scenario", as_json: bool) -> None:
 
 
 def conclude(
-    watcher: "Watcher", how: str, as_json: bool, report: Callable[["Summary"], str | None] = lambda _: None
+    watcher: "Watcher",
+    how: str,
+    as_json: bool,
+    report: Callable[["Summary"], str | None] = lambda _: None,
+    junit: Path | None = None,
 ) -> None:
     """Show the summary of nodes that have run, write any `report`, and exit."""
     from farstate.reports.run_view import summary_view
@@ -38,7 +43,22 @@ def conclude(
         terminal.show(view, terminal.log if estimates_are_shown else terminal.results)
     if written := report(summary):
         terminal.say(written)
+    if junit:
+        from farstate.reports.junit import write_junit
+
+        with watcher.noting_failure():
+            write_junit(
+                junit,
+                watcher.scenario.path.name,
+                summary,
+                watcher.failures + ["it was stopped"] * bool(watcher.signal),
+            )
+    unmet = [outcome["name"] for outcome in summary["expectations"] if not outcome["holds"]]
+    if unmet and as_json:
+        terminal.complain(f"not met: {'; '.join(unmet)}")
     exit_after(watcher.signal, watcher.failures)
+    if unmet:
+        raise typer.Exit(3)
 
 
 def exit_after(stopped_by: int | None, failures: Sequence[str] = ()) -> None:

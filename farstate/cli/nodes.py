@@ -78,6 +78,10 @@ def channel(
     netem_back: Annotated[
         str | None, Option(metavar="OPTIONS", help='Other impairments for the replies; "" for none.')
     ] = None,
+    events: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="For a proxy: a file of [[event]] tables, timed from the first packet."),
+    ] = None,
     seed: options.Seed = None,
     speed: options.Speed = 1.0,
     transport: options.Transport = None,
@@ -100,9 +104,11 @@ def channel(
     if scenario is None:
         if speed != 1 or transport is not None:
             raise InputError("--speed and --transport need a scenario")
-        run_any_udp(netem or "", netem_back, seed or 0, addresses, as_json)
-    elif netem is not None or netem_back is not None:
-        raise InputError("the scenario already sets the impairments; put netem in its [channel.data]")
+        run_any_udp(netem or "", netem_back, events, seed or 0, addresses, as_json)
+    elif netem is not None or netem_back is not None or events:
+        raise InputError(
+            "the scenario already sets the impairments; put netem in its [channel.data], and events in it"
+        )
     else:
         loaded = load_scenario(scenario, speed=speed, seed=seed, transport=transport)
         if addresses and (len(loaded.lanes) > len(addresses) or loaded.settings.transport.kind != "udp"):

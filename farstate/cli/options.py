@@ -38,3 +38,6 @@ Record = Annotated[
 Dashboard = Annotated[bool, Option("--dashboard", help="Serve a live page on loopback.")]
 DashboardAddress = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the live page here.")]
 Metrics = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics here.")]
+JUnit = Annotated[
+    Path | None, Option(metavar="FILE", help="Write the result of each [[expect]] as JUnit XML.")
+]

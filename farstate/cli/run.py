@@ -26,6 +26,7 @@ def run(
     dashboard_address: options.DashboardAddress = None,
     metrics: options.Metrics = None,
     as_json: options.Json = False,
+    junit: options.JUnit = None,
 ) -> None:
     """Run all three nodes on this machine, and summarise."""
     from farstate.cli import terminal
@@ -35,6 +36,7 @@ def run(
     from farstate.launch.signals import on_stop_signal
     from farstate.library.running import Running
     from farstate.scenario.scenario import load_scenario
+    from runtime.files.folder import preparing
 
     loaded = load_scenario(
         scenario, speed=speed, steps=steps, seed=seed, transport=transport, ip=ip, record=record
@@ -43,6 +45,9 @@ def run(
     if virtual and (dashboard or dashboard_address or metrics):
         raise InputError("a virtual run is over too soon to watch; leave out --virtual, and see --speed")
     job = Running(loaded, virtual, out, terminal.warn)
+    if junit:
+        with preparing(junit.parent, "--junit"):
+            junit.unlink(missing_ok=True)  # an earlier verdict must not pass for this run's
     if loaded.endless:
         terminal.say("No steps are set, so this runs until Ctrl-C.")
     with on_stop_signal(job.watcher.interrupt):
@@ -51,7 +56,7 @@ def run(
             progress(job.watcher) as update,
         ):
             job.carry_out(update)
-        conclude(job.watcher, job.how, as_json, job.write_report)
+        conclude(job.watcher, job.how, as_json, job.write_report, junit)
 
 
 def demo(
@@ -68,6 +73,7 @@ def demo(
     dashboard_address: options.DashboardAddress = None,
     metrics: options.Metrics = None,
     as_json: options.Json = False,
+    junit: options.JUnit = None,
 ) -> None:
     """Run a bundled example as three processes, and show the result."""
     from farstate.cli import terminal
@@ -80,7 +86,20 @@ def demo(
     if steps is None and (dashboard or dashboard_address):  # five seconds are too few to open a browser in
         steps = _STEPS_TO_WATCH
     watch = dashboard, dashboard_address, metrics
-    run(examples.path(example), steps, seed, speed, virtual, transport, ip, out, record, *watch, as_json)
+    run(
+        examples.path(example),
+        steps,
+        seed,
+        speed,
+        virtual,
+        transport,
+        ip,
+        out,
+        record,
+        *watch,
+        as_json,
+        junit,
+    )
     terminal.say(f"To make it your own: farstate init {example}")
 
 
@@ -115,6 +134,10 @@ def init(
     try:
         with target.open("x", encoding="utf-8") as file:
             file.write(text)
+        for companion in examples.companions(example):
+            if not target.with_name(companion.name).exists():
+                target.with_name(companion.name).write_bytes(companion.read_bytes())
+                terminal.say(f"Wrote {target.with_name(companion.name)}, which it uses.")
     except FileExistsError:
         raise InputError(
             f"{target} already exists; give another name, as in: farstate init mine --example {example}"

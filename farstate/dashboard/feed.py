@@ -19,12 +19,13 @@ from farstate.dashboard.frames import About, Frame, Heading, News
 from farstate.launch.spawning import spawn
 from farstate.launch.watcher import Watcher
 from farstate.scoring.control import ControlBlock
-from farstate.scoring.history import fate_of
+from farstate.scoring.history import fate_of, side_by_side
 from runtime.arrays import Array
 from runtime.core import Event, Notice
 from runtime.errors import InputError, RunError
 from runtime.extras import missing
 from runtime.files.outbox import Outbox
+from runtime.model.model import state_turns
 from runtime.transports.address import LOOPBACK, Address
 from runtime.transports.names import to_listen_on
 
@@ -47,7 +48,7 @@ class Feed:
         self._delays: list[float] = []
         self._notices: list[str] = []
         self._next: dict[tuple[int, int], int] = {}  # the sequence number due, by sensor and session
-        self._sent = 0.0
+        self._sent, self._turns = 0.0, state_turns(scenario.model)
         watcher.wants_reports = True
         watcher.pulses.append(self.pulse)
         if with_points:
@@ -68,7 +69,8 @@ class Feed:
     def _follow(self, block: Sequence[Published], truths: Array | None) -> None:
         for index, published in enumerate(block):
             if published.step % self._stride == 0:
-                estimates = [[_short(e.x), _short(e.std)] for e in published.estimates.values()]
+                rows = side_by_side(published, None if truths is None else truths[index], self._turns)
+                estimates = [[_short(mean), _short(deviation)] for mean, deviation in rows]
                 self._points.append(
                     [published.step, estimates, None if truths is None else _short(truths[index])]
                 )

@@ -51,7 +51,11 @@ class Server:
 
     def take(self, frame: Frame) -> None:
         self._summary, self._notices = frame["summary"], frame["notices"]
-        self._frames.append({**frame["news"], "dropped": self._summary["links"].get(DATA, {}).get("dropped")})
+        link = self._summary["links"].get(DATA, {})
+        lost = (
+            link["dropped"] + link.get("corrupted", 0) if "dropped" in link else None
+        )  # neither can be read
+        self._frames.append({**frame["news"], "dropped": lost})
         self._count += 1
 
     def application(self, with_page: bool) -> web.Application:

@@ -1,5 +1,6 @@
 """The bundled scenarios and experiments. The first line of each says what it shows."""
 
+import re
 from pathlib import Path
 
 from runtime.errors import InputError, suggest
@@ -22,6 +23,12 @@ def path(name: str) -> Path:
     if name not in names():
         raise InputError(f"no example {name!r}; {suggest(name, names() + experiments())}")
     return _FOLDER / f"{name}.toml"
+
+
+def companions(name: str) -> list[Path]:
+    """The Python files that it names."""
+    modules = re.findall(r'"python:(\w+):', path(name).read_text(encoding="utf-8"))
+    return [_FOLDER / f"{module}.py" for module in modules]
 
 
 def description(name: str) -> str:

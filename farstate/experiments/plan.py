@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from farstate.experiments.choosing import ChooseSettings
 from farstate.experiments.merging import assign, flattened, merged
 from farstate.experiments.results import Score
 from farstate.scenario.document import (
@@ -21,6 +22,7 @@ from farstate.scenario.document import (
 )
 from farstate.scenario.scenario import Recipe, Scenario
 from runtime import limits
+from runtime.devices.places import Udp
 from runtime.errors import InputError, located
 from runtime.model.names import check_distinct, check_name
 from runtime.settings.section import Settings, one_or_many, validate
@@ -34,6 +36,7 @@ class ExperimentSettings(Settings):
     runs: int = Field(default=100, ge=1, le=limits.RUNS)
     warm_up: int = Field(default=0, ge=0)
     score: Score = "mse"
+    choose: ChooseSettings | None = None
     scenario: Any
     variant: Annotated[list[dict[str, Any]], BeforeValidator(one_or_many)] = Field(default_factory=list)
     sweep: dict[str, Any] = Field(default_factory=dict)
@@ -64,6 +67,9 @@ class Experiment:
     labels: Mapping[str, str]
     cases: list[Case]
     score: Score
+    choose: ChooseSettings | None
+    links: list[str]
+    """The scenario's own, in words."""
 
 
 def load_experiment(source: Source, *, runs: int | None = None, overrides: Point | None = None) -> Experiment:
@@ -95,10 +101,31 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
         ]
         for case in (case for case in cases if settings.score == "cost" and not case.scenario.control):
             raise InputError(f'score = "cost" needs [control], which {case.label} lacks')
+        used = (
+            {settings.choose.minimise, *settings.choose.max, *settings.choose.min}
+            if settings.choose
+            else set()
+        )
+        for key, section in (("cost", "control"), ("passed", "expect")):
+            if key in used and not any(getattr(case.scenario.settings, section) for case in cases):
+                raise InputError(f"choose: {key} needs [{section}] in the scenario")
     labels = {key: str(text) for key, text in flattened(settings.labels)}
+    title, runs = settings.title or path.name, settings.runs
     return Experiment(
-        path, settings.title or path.name, settings.runs, settings.warm_up, labels, cases, settings.score
+        path, title, runs, settings.warm_up, labels, cases, settings.score, settings.choose, _links(base)
     )
+
+
+def _links(document: Document) -> list[str]:
+    links = document.get("channel", {})
+    alike: dict[str, list[str]] = {}
+    for name, link in links.items() if isinstance(links, dict) else ():
+        if isinstance(link, dict) and link:
+            keys = ", ".join(f"{key} = {value_text(value)}" for key, value in flattened(link))
+            alike.setdefault(keys, []).append(f"channel.{name}")
+    return [
+        f"{' and '.join(names)} {'have' if names[1:] else 'has'} {keys}" for keys, names in alike.items()
+    ] or ["every link is perfect"]
 
 
 def _label(variant: str, point: Point) -> str:
@@ -166,7 +193,7 @@ def _case(
             scenario = Scenario(Recipe(home, document))
         except InputError as error:
             raise InputError(str(error).removeprefix(f"{home}: ")) from None
-        if scenario.has_devices:
+        if scenario.has_devices or (scenario.settings.plant and isinstance(scenario.settings.plant.use, Udp)):
             raise InputError("a real device or program cannot repeat a run; use a simulated plant or a log")
         if not scenario.has_truth:
             raise InputError("the error cannot be measured without the truth; set sensor.truth")

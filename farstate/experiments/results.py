@@ -20,6 +20,7 @@ class RunResult(TypedDict):
     bytes_per_second: float
     late_ticks: int
     cost: float | None
+    passed: bool | None
     estimators: dict[str, EstimatorResult]
 
 
@@ -61,6 +62,11 @@ class Row(Label):
     cost_low: float | None
     cost_high: float | None
     predicted_cost: float | None
+    predicted_cost_error: float | None
+    loop_stable: bool | None
+    passed: float | None
+    passed_low: float | None
+    passed_high: float | None
     failed_runs: int
     failure: str | None
     notes: list[str]
@@ -69,6 +75,12 @@ class Row(Label):
     within_bound_high: NotRequired[float | None]
     predicted_within_low: NotRequired[float]
     predicted_within_high: NotRequired[float]
+
+
+class Choosing(TypedDict):
+    minimise: str
+    max: dict[str, float]
+    min: dict[str, float]
 
 
 class Comparison(TypedDict):
@@ -80,7 +92,10 @@ class Comparison(TypedDict):
     live: bool
     score: Score
     notes: list[str]
+    links: list[str]
     results: list[Row]
+    choose: Choosing | None
+    choice: Row | None
 
 
 def figure_of(row: Row, key: str) -> float | None:

@@ -3,13 +3,14 @@
 import platform
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from farstate import __version__
 from farstate.assembly.conditions import conditions_of
 from farstate.assembly.nodes import check_nodes
+from farstate.experiments.choosing import choose
 from farstate.experiments.plan import Case, Experiment
-from farstate.experiments.results import Comparison, Row, Score
+from farstate.experiments.results import Choosing, Comparison, Row, Score
 from farstate.experiments.tally import Tally, interval
 from farstate.experiments.trial import bounds_of
 from farstate.prediction.results import ControlVerdict, Verdict
@@ -17,6 +18,7 @@ from farstate.prediction.simulation import Effort
 from farstate.prediction.stability import Setting
 from farstate.prediction.theories import theory_for
 from farstate.prediction.verdicts import verdicts
+from farstate.scoring.expectations import Expectations
 from runtime.errors import InputError
 
 
@@ -39,6 +41,7 @@ def theory_of(case: Case, runs: int) -> Theory:
     scenario = case.scenario
     try:
         check_nodes(scenario)
+        Expectations(scenario)
         found = verdicts(scenario, Effort(_SECONDS_A_CASE, runs * (scenario.steps or 0) // 2))
         theory = Theory(found.estimators, found.control, {})
     except InputError as error:
@@ -69,7 +72,10 @@ def results(
         "live": live,
         "score": experiment.score,
         "notes": list(_notes(cases)),
+        "links": experiment.links,
         "results": rows,
+        "choose": cast(Choosing, experiment.choose.model_dump()) if experiment.choose else None,
+        "choice": choose(rows, experiment.choose) if experiment.choose else None,
     }
 
 
@@ -86,6 +92,7 @@ def _row(
         is_baseline, scored, other = case is first, tally.each("cost"), baseline.each("cost")
     difference = interval(None if is_baseline or scored is None or other is None else scored - other)
     late = tally.each("late_ticks")
+    passed = tally.passed() if case.scenario.settings.expect else (None, None, None)
 
     notes = [verdict["advice"]] * (verdict["stable"] is False)
     notes += (
@@ -122,7 +129,12 @@ def _row(
         "cost": cost[0],
         "cost_low": cost[1] and max(cost[1], 0.0),
         "cost_high": cost[2],
+        "predicted_cost_error": theory.control["predicted_cost_error"] if theory.control else None,
         "predicted_cost": theory.control["predicted_cost"] if theory.control else None,
+        "loop_stable": theory.control["stable"] if theory.control else None,
+        "passed": passed[0],
+        "passed_low": passed[1],
+        "passed_high": passed[2],
         "failed_runs": len(tally.failures),
         "failure": tally.failures[min(tally.failures)] if tally.failures else None,
         "notes": notes,

@@ -40,6 +40,13 @@ class Tally:
         values = self.each(key, estimator)
         return None if values is None else float(values.mean())
 
+    def passed(self) -> tuple[float, float, float]:
+        """The share of runs that met their expectations, and its Clopper-Pearson 95% interval."""
+        from scipy.stats import binomtest
+
+        test = binomtest(sum(map(bool, self._figures[None, "passed"].values())), len(self.runs))
+        return float(test.statistic), float(test.proportion_ci().low), float(test.proportion_ci().high)
+
     def error_quantile(self, estimator: str, share: float) -> float | None:
         """Of the error's norm, over all steps of all runs."""
         counts = sorted(self._errors[estimator].items())

@@ -65,6 +65,9 @@ class Trial(Watcher):
             "bytes_per_second": size / seconds,
             "late_ticks": summary["late_ticks"],
             "cost": summary["control"]["cost"] if summary["control"] else None,
+            "passed": all(each["holds"] for each in summary["expectations"])
+            if summary["expectations"]
+            else None,
             "estimators": {name: self._of(name, entry) for name, entry in summary["estimators"].items()},
         }
 
@@ -117,7 +120,8 @@ def run_batch(batch: Batch) -> list[Outcome]:
     results = []
     for run in batch.runs:
         trial = Trial(scenario, run, batch.warm_up)
-        run_virtual(trial, bank=pickle.loads(bank) if bank else None)
+        with trial.noting_failure():  # a plant of the user's own may fail to start
+            run_virtual(trial, bank=pickle.loads(bank) if bank else None)
         results.append(trial.result())
     return results
 

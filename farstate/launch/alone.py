@@ -6,7 +6,8 @@ import gc
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import Any
 
-from channel_emulator.core import ChannelCore
+from channel_emulator.core import ChannelCore, prepare
+from channel_emulator.events import EventSettings, script
 from channel_emulator.link import Link
 from channel_emulator.settings import LinkSettings
 from estimator_node.bank import Published
@@ -26,6 +27,7 @@ from runtime.errors import RunError
 from runtime.transports.address import Address
 
 _PROXY_STEP = 0.004  # with no model, a release counts as late after a quarter of this: 1 ms
+DIRECTIONS = {DATA: "forward", DATA_ACK: "back"}
 _PULSE_PERIOD = 0.11  # seconds
 _HEAD_START = 0.2  # seconds from a sensor's start to its step 0
 
@@ -117,6 +119,7 @@ def run_alone(
 
 def run_proxy(
     links: dict[str, LinkSettings],
+    events: Sequence[EventSettings],
     seed: int,
     addresses: dict[str, Address],
     on_event: Callable[[Event], None],
@@ -124,7 +127,15 @@ def run_proxy(
     announce: Callable[[], None],
 ) -> NodeReport:
     """The emulator without a scenario, until it is stopped."""
-    core = ChannelCore({name: Link(name, links[name], seed, None) for name in (DATA, DATA_ACK)}, _PROXY_STEP)
+    impaired = {name: Link(name, links[name], seed, None) for name in (DATA, DATA_ACK)}
+    turns = script(
+        events,
+        links,
+        lambda event, name: not event.link or bool({name, DIRECTIONS[name]} & {*event.link}),
+        None,
+    )
+    prepare(impaired, links, turns)
+    core = ChannelCore(impaired, _PROXY_STEP, turns)
     driver = LiveDriver(
         core, udp_ports(addresses, lambda text: on_event(Notice(text))), HostClock(), on_event
     )

@@ -11,6 +11,7 @@ from farstate.launch.results_folder import RECORDING_FILE, SUMMARY_FILE, Results
 from farstate.prediction.results import ControlVerdict
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.control import ControlBoard
+from farstate.scoring.expectations import Expectations
 from farstate.scoring.growth import Growth
 from farstate.scoring.results import Expected, Summary
 from farstate.scoring.scoreboard import Scoreboard
@@ -66,6 +67,9 @@ class Watcher:
         self._loop_verdict: ControlVerdict | None = None
         self._folder: ResultsFolder | None = None
         with located(scenario.path):
+            self._expectations = (
+                Expectations(scenario) if scenario.settings.expect and {*roles} == {*ROLES} else None
+            )
             self._growth = Growth(scenario) if self._has_truth and Growth.applies_to(scenario) else None
 
     @property
@@ -131,6 +135,8 @@ class Watcher:
             self.control.note(event)
         for trace in self.tracers:
             trace(event)
+        if self._expectations:
+            self._expectations.note(event)
         if self._growth:
             self._growth.note(event)
         if self._folder:
@@ -158,6 +164,8 @@ class Watcher:
             self._growth.finding if self._growth else None,
             list(self._warnings),
         )
+        if self._expectations:
+            summary["expectations"] = self._expectations.outcomes(summary, final=final)
         return summary
 
     def finish(self) -> Summary:

@@ -143,5 +143,6 @@ class SensorNode(_Node):
         if self._task and self._task.done():
             self._task.result()
             raise RunError("the sensor node has stopped")
-        outputs = self._scenario.sensors[self._scenario.running[0]].outputs or self.model.outputs
-        ports[0].hand_in(json.dumps(vector("y", y, len(outputs)).tolist()).encode())
+        sensor = self._scenario.sensors[self._scenario.running[0]]
+        size = len(sensor.outputs or self.model.outputs) + len(sensor.truth_fields)
+        ports[0].hand_in(json.dumps(vector("y", y, size).tolist()).encode())

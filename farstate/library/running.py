@@ -17,6 +17,7 @@ from farstate.scoring.track import Track, Tracks
 from runtime import limits
 from runtime.arrays import Array
 from runtime.errors import InputError, RunError
+from runtime.model.model import state_turns
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,11 @@ class Run:
     truth: Array | None
     """The true states, shape (T, n), with NaN where they are not known. None if they never are."""
 
+    @property
+    def passed(self) -> bool:
+        """Whether every [[expect]] was met."""
+        return all(outcome["holds"] for outcome in self.summary["expectations"])
+
     def __repr__(self) -> str:
         return f"<Run of {self.summary['steps']:,} steps, estimators={tuple(self.estimates)}>"
 
@@ -41,7 +47,7 @@ class Running:
         self, scenario: Scenario, virtual: bool, out: Path | None, warn: Callable[[str], None]
     ) -> None:
         self.watcher = Watcher(scenario, out, warn)
-        self._virtual, self._history = virtual, History()
+        self._virtual, self._history = virtual, History(state_turns(scenario.model))
         if out:
             self.watcher.tracers.append(self._history.note)
             self.watcher.board.followers.append(self._history.follow)
@@ -71,7 +77,7 @@ class Running:
         from farstate.reports.files import write_run
         from farstate.reports.run_view import summary_view
 
-        view = summary_view(watcher.scenario.path.name, self.how, summary)
+        view = summary_view(watcher.scenario.path.name, self.how, summary, watcher.failures)
         with watcher.noting_failure():
             return write_run(watcher.out, view, watcher.scenario, self._history)
         return None

@@ -41,7 +41,7 @@ class LoopTheory:
         self._W = free.T @ W @ free
         self._horizon, self._holds = self.loop.playback.horizon, self._control.on_loss == "hold"
         self._link = profile(self._route.settings, self._route.timing, self._route.service)
-        self._is_plain = self._route.is_plain and not setting.over_tcp
+        self._is_plain = self._route.is_plain and not setting.over_tcp and not scenario.settings.event
 
     def judge(self, estimator: str, estimator_stable: bool | None) -> Holding:
         """Of plant, estimator and controller together."""
@@ -154,7 +154,7 @@ class LoopTheory:
                 )
         if radius > 1 and outages.longest:
             return Holding(None, evidence(outages, radius))
-        return Holding(None, "no formula covers a loop whose inputs are delayed at random, or in spells")
+        return Holding(None, "no formula covers a loop over a link like this")
 
     def _holds_with(self, gain: Array, horizon: int) -> bool | None:
         """For plans that are on time or lost. While one lasts, the plant moves as if it had feedback."""

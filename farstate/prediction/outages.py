@@ -50,6 +50,8 @@ class Route:
     size: int
     habit: Habit
     retries: tuple[float, ...] = ()
+    senders: int = 1
+    """That share the link. Each is taken to send as much as this one."""
 
     @property
     def service(self) -> float:
@@ -70,7 +72,7 @@ class Route:
     def may_queue(self) -> bool:
         """Whether one packet's fate can depend on another's, through `rate` or `limit`."""
         settings, spacing = self.settings, self.timing.dt * self.habit.busiest.every
-        copies = (1 + len(self.retries)) * (2 if settings.duplicate else 1)
+        copies = self.senders * (1 + len(self.retries)) * (2 if settings.duplicate else 1)
         usual = settings.delay.quantile(1 - 1e-9) if settings.delay else self.longest_delay
         steady = settings.arrival is None and isinstance(settings.delay, Fixed | None) and copies == 1
         full = copies * (usual + self.service) / spacing + copies > settings.limit
@@ -117,7 +119,7 @@ class Route:
 
     def _with_queue(self, low: float, steps: int) -> Outages:
         settings, timing, usual = self.settings, self.timing, self.habit.usual
-        copies = (1 + len(self.retries)) * (2 if settings.duplicate else 1)
+        copies = self.senders * (1 + len(self.retries)) * (2 if settings.duplicate else 1)
         spacing, wait = timing.dt * self.habit.busiest.every, self.longest_delay + copies * self.service
         if (
             copies * self.service <= spacing
@@ -164,10 +166,11 @@ class Route:
         """In a long outage no acknowledgement comes, so every retry is sent."""
         settings, dt = self.settings, self.timing.dt
         per_step = settings.per == "step"
-        lateness = (0.0, *self.retries) if cadence.chance == 1 else (0.0,)
+        lateness = [0.0, *self.retries] if cadence.chance == 1 else [0.0]
         attempts: dict[int, list[Array]] = {}
-        for late in sorted(lateness, key=lambda late: late % (cadence.every * dt)):
-            moves, fails = self._chain(steps, wait + late)
+        lateness = sorted(lateness, key=lambda late: late % (cadence.every * dt))
+        moves, failures = self._chain(steps, [wait + late for late in lateness])
+        for late, fails in zip(lateness, failures, strict=True):
             attempts.setdefault(int(late / dt + 1e-9) % cadence.every, []).append(fails)
         cycle, before = np.eye(len(moves)), 0
         for offset, each in sorted(attempts.items()):
@@ -180,33 +183,38 @@ class Route:
         cycle = (cadence.chance * cycle + (1 - cadence.chance) * np.eye(len(moves))) @ resting
         return float(np.abs(np.linalg.eigvals(cycle)).max() ** (1 / cadence.every))
 
-    def _chain(self, steps: int, wait: float) -> tuple[Array, Array]:
-        """Its moves, and the chance in each state that a packet is of no use."""
-        settings, link = self.settings, profile(self.settings, self.timing, wait)
-        chain, in_time = link.chain.recurrent(), float(link.on_time[min(steps, len(link.on_time) - 1)])
-        moves, timely = np.ones((1, 1)), np.array([in_time])
+    def _chain(self, steps: int, waits: list[float]) -> tuple[Array, Array]:
+        """Its moves, and for each of `waits` the chance in each state that a packet is of no use."""
+        settings = self.settings
+        links = [profile(settings, self.timing, wait) for wait in waits]
+        in_time = np.array([link.on_time[min(steps, len(link.on_time) - 1)] for link in links])
+        chain, copied = links[0].chain.recurrent(), settings.duplicate
+        open_to_chance = in_time[(in_time > 1e-12) & (in_time < 1 - 1e-12)]
         if (
             settings.delay
             and settings.delay.correlation
-            and 1e-12 < in_time < 1 - 1e-12
+            and len(open_to_chance)
             and not self._spells_unknown()
         ):
-            moves, timely = _spells(settings.delay.correlation, in_time)
-            lost = chain.loss * (
-                1 - settings.duplicate + settings.duplicate * chain.loss
-            )  # a copy has the same delay
+            moves, timely = _spells(settings.delay.correlation, open_to_chance.max(), in_time)
+            lost = chain.loss * (1 - copied + copied * chain.loss)  # a copy has the same delay
             return np.asarray(np.kron(chain.transition, moves)), 1 - np.kron(1 - lost, timely)
-        fails = 1 - (1 - chain.loss) * in_time
-        return chain.transition, fails * (1 - settings.duplicate + settings.duplicate * fails)
+        fails = 1 - np.outer(in_time, 1 - chain.loss)
+        return chain.transition, fails * (1 - copied + copied * fails)
 
 
-def _spells(correlation: float, in_time: float) -> tuple[Array, Array]:
-    """The delay's normal score as a chain, and whether a packet is in time in each of its states."""
-    edge = NormalDist().inv_cdf(in_time)
+def _spells(correlation: float, best: float, in_time: Array) -> tuple[Array, Array]:
+    """The delay's normal score as a chain, and the share of each state in which each packet is in time.
+
+    One border between states lies exactly where the packet with the `best` chance becomes late.
+    """
+    edge, *edges = map(NormalDist().inv_cdf, np.clip([best, *in_time], 1e-300, 1 - 1e-16))
     width = (max(edge, 0) + 9) / _MOST_SCORES
     scores = edge + (np.arange(_MOST_SCORES) - int((edge + 4.5) / width) + 0.5) * width
     moves = np.exp(-((scores - correlation * scores[:, None]) ** 2) / (2 * (1 - correlation**2)))
-    return moves / moves.sum(axis=1, keepdims=True), (scores < edge).astype(float)
+    timely = np.clip((np.array(edges)[:, None] - scores) / width + 0.5, 0, 1)
+    timely[in_time >= 1 - 1e-12] = 1
+    return moves / moves.sum(axis=1, keepdims=True), timely.round(9)
 
 
 def evidence(outages: Outages, radius: float) -> str:

@@ -14,11 +14,14 @@ def data_route(scenario: Scenario, index: int, traffic: Traffic) -> Route:
     retries = [retry_wait(scenario, index) * number for number in range(1, sensor.retries + 1)]
     if sensor.send == "estimate":  # it is sent again only until the next is ready
         retries = [late for late in retries if late < traffic.habit.busiest.every * dt * (1 - 1e-9)]
+    senders = len(scenario.sensors) if scenario.link_settings(link).shared or scenario.at_ip_level else 1
     size = packet_bytes(scenario.model, sensor, keyed=scenario.settings.transport.keyed)
-    return Route(scenario.link_settings(link), scenario.timing(link), size, traffic.habit, tuple(retries))
+    return Route(
+        scenario.lasting_settings(link), scenario.timing(link), size, traffic.habit, tuple(retries), senders
+    )
 
 
 def control_route(scenario: Scenario) -> Route:
     assert scenario.control is not None
     size = plan_bytes(scenario, scenario.control, loop_of(scenario).playback.horizon)
-    return Route(scenario.link_settings(CONTROL), scenario.timing(CONTROL), size, Habit())
+    return Route(scenario.lasting_settings(CONTROL), scenario.timing(CONTROL), size, Habit())

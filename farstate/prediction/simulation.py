@@ -137,9 +137,10 @@ def _length(scenario: Scenario) -> int | None:
     if has_logs(scenario):
         return scenario.steps
     control, steps = scenario.control, scenario.settings.steps
-    if control and (
+    steered = control and (
         control.reference or isinstance(control.source, Path) or loop_of(scenario).targets.has_loads
-    ):
+    )
+    if steered or scenario.settings.event:
         return steps or _FEWEST_TO_STOP
     traces = [trace for link in scenario.links if (trace := scenario.link_settings(link).trace)]
     if packets := max((len(trace.delays) for trace in traces if trace.start == "first"), default=0):

@@ -54,7 +54,13 @@ class Setting:
         """Whether the closed forms describe the sender and its link exactly."""
         scenario, habit = self.scenario, self.conditions.traffic.habit
         crowded = scenario.at_ip_level and len(scenario.links) > 1  # they share the emulator's luck
-        if len(self.routes) > 1 or self.over_tcp or crowded or self._longest_gap(0) is not None:
+        if (
+            len(self.routes) > 1
+            or scenario.settings.event
+            or self.over_tcp
+            or crowded
+            or self._longest_gap(0) is not None
+        ):
             return False
         return self.routes[0].is_plain and habit.usual in (None, habit.busiest)
 
@@ -79,6 +85,10 @@ class Setting:
             if theory.has_fixed_gains and undriven_modes(model).size:
                 return Judgement(Forecast(False))
             return Judgement(Forecast(None), "no formula shows that fixed gains survive this link's gaps")
+        if self.scenario.settings.event and spectral_radius(model.A) > 1:
+            return Judgement(
+                Forecast(None), "an event may let the error grow far, however the link is afterwards"
+            )
         return self._proof(outages, theory.needs == "packets", uses_window=settings.uses_window)
 
     def _outages(self, index: int, max_delay: int) -> Outages:

@@ -130,6 +130,8 @@ def _assumptions(setting: Setting, settings: EstimatorSettings) -> list[str]:
     traces = [route.settings.trace for route in setting.routes]
     found = [doubt for trace in traces if trace for doubt in trace.measured.doubts]
     found += theory_for(settings).assumptions(setting.conditions)
+    if scenario.settings.plant:
+        found.append("the prediction takes the plant to be just as the model says")
     if any(sensor.live for sensor in scenario.sensors):
         found.append("the source is taken to give one whole reading in every step")
     if any(isinstance(sensor.trigger, Own) for sensor in scenario.sensors):

@@ -12,12 +12,13 @@ from runtime import limits
 from runtime.errors import InputError
 from runtime.settings.section import one_or_many
 
+_OF_THE_RUN = ("output", "process", "recording", "plant", "event", "expect")
 _OF_SOURCES = ("source", "format", "time", "time_unit", "date_order", "columns", "truth")
 
 
 def for_estimation(document: Mapping[str, Any]) -> Document:
     """Without sources, outputs and addresses."""
-    kept = copy.deepcopy({k: v for k, v in document.items() if k not in ("output", "process", "recording")})
+    kept = copy.deepcopy({key: value for key, value in document.items() if key not in _OF_THE_RUN})
     transport = kept.get("transport", {})
     kept["transport"] = {"one_way": transport.get("one_way", False), "max_datagram": limits.UDP_PAYLOAD}
     kept["transport"] |= {"key_env": "never read"} if transport.keys() & {"key_file", "key_env"} else {}

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from channel_emulator.change import Changed
+from channel_emulator.events import Scripted
 from estimator_node.bank import Published
 from estimator_node.control.loop import Commanded
 from estimator_node.sinks.rows import Rows, columns
@@ -56,7 +57,7 @@ class Recorder:
         if isinstance(event, Began):
             self._begin(event.facts)
         elif self._early is not None:
-            self._early += [event] * isinstance(event, Truth | Changed)
+            self._early += [event] * isinstance(event, Truth | Changed | Scripted)
         elif isinstance(event, Call):
             self._call(event)
         elif isinstance(event, Heard):
@@ -81,6 +82,9 @@ class Recorder:
             }
             sampled = nanoseconds(event.step * self._scenario.model.dt)
             self._add(layout.TRUTH, json.dumps({"step": event.step} | known), sampled)
+        elif isinstance(event, Scripted):
+            news = {"time": event.time, "event": event.number, "begins": event.begins}
+            self._add(layout.EVENTS, json.dumps(news), nanoseconds(event.time))
         elif isinstance(event, Changed):
             fields = {"time": event.time} | event.change.model_dump(exclude_none=True)
             self._add(layout.CHANGES, json.dumps(fields), nanoseconds(event.time))

@@ -15,6 +15,8 @@ from farstate.scenario.document import value_text
 from runtime.settings.units import TIME_UNITS, quantity
 
 _ERROR = "Mean squared error"
+_COST = "Mean cost of control"
+_LOADS = "bytes_per_second", "packets_per_second"
 _BARS = "Bars are 95% intervals."
 _MOST_SERIES, _MOST_GROUPS = 21, 12
 Series = dict[str, list[Row]]
@@ -22,10 +24,12 @@ Series = dict[str, list[Row]]
 
 def compare_figures(result: Comparison, labels: Mapping[str, str]) -> Iterator[Drawing]:
     """The first key that all variants sweep is the axis. Each value of the others gets its own figures."""
+    if result["choose"]:
+        yield from _frontier(result, labels)
     rows = [row for row in result["results"] if row["mse"] is not None]
     failed, quantity_drawn = len(rows) < len(result["results"]), _ERROR
     if result["score"] == "cost":
-        rows, quantity_drawn = _costs_as_errors(rows), "Mean cost of control"
+        rows, quantity_drawn = _costs_as_errors(rows), _COST
     others = [key for key in rows[0]["sweep"] if all(key in row["sweep"] for row in rows)][1:] if rows else []
     groups: Series = {}
     for row in rows:
@@ -65,7 +69,9 @@ def _figures(rows: Sequence[Row], labels: Mapping[str, str], what: str) -> Itera
             yield _sweep(series, key, labels.get(key, key), what)
     series = _series(rows, keys, labels)
     rates = [_column(each, "bytes_per_second") for each in series.values()]
-    if rows and (not shared or any(each.max() > 1.05 * each.min() for each in rates)):
+    if rows and not keys:
+        yield _side_by_side(rows, what)
+    elif rows and (not shared or any(each.max() > 1.05 * each.min() for each in rates)):
         yield _bandwidth(series, what)
     if not keys and (paired := [row for row in rows if row["difference_low"] is not None]):
         yield _differences(paired, rows, what)
@@ -207,26 +213,86 @@ def _bandwidth(series: Series, what: str) -> Drawing:
         fit_scale(axes, "x", [figure_of(row, key) for rows in series.values() for row in rows])
     fit_scale(both[0], "y", [row["mse"] for rows in series.values() for row in rows])
     both[0].set_ylabel(what)
-    for rows in series.values() if len(series) <= 4 else ():
-        if len(rows) > 1:
-            row = rows[0]
-            text, place = (
-                ", ".join(map(value_text, row["sweep"].values())),
-                (row["bytes_per_second"] or 0.0, row["mse"] or 0.0),
-            )
-            both[0].annotate(
-                text[:20],
-                place,
-                (-5, -2),
-                ha="right",
-                textcoords="offset points",
-                fontsize=7,
-                color="#555555",
-            )
-    legend(figure, entries)
-    ends = " A label gives the first swept value." * bool(both[0].texts)
+    for rows, (colour, marker) in zip(series.values(), styles(), strict=False):
+        for axes, key in zip(both, _LOADS, strict=True) if len(rows) > 1 else ():
+            axes.plot(_column(rows[:1], key), _column(rows[:1], "mse"), marker, color=colour)
+    legend(figure, [(handle, name + _course(series[name])) for handle, name in entries])
+    caption = (
+        f"{what} against the load on the network, headers included. A filled marker is the first swept value."
+    )
+    return Drawing("bandwidth", f"{caption} {_BARS}", figure)
+
+
+def _course(rows: Sequence[Row]) -> str:
+    first, last = (", ".join(map(value_text, row["sweep"].values()))[:20] for row in (rows[0], rows[-1]))
+    return f" ({first} to {last})" * (len(rows) > 1)
+
+
+def _side_by_side(rows: Sequence[Row], what: str) -> Drawing:
+    """With no sweep, variants often send alike, and would hide each other in a plot of error against load."""
+    rows = rows[:_MOST_SERIES]
+    figure, (error, *loads) = panels(1, 3, 0.9 + 0.3 * len(rows), sharey=True)
+    x, low, high = (_column(rows, f"mse{end}") for end in ("", "_low", "_high"))
+    error.errorbar(
+        x, range(len(rows)), xerr=np.nan_to_num([x - low, high - x]), fmt="o", color=COLOURS[0], capsize=2
+    )
+    error.set_yticks(range(len(rows)), [textwrap.fill(_name(row, rows), 32) for row in rows])
+    error.set(xlabel=what, ylim=(len(rows) - 0.5, -0.5))
+    fit_scale(error, "x", x)
+    for axes, key, label in zip(loads, _LOADS, ("Bytes", "Packets"), strict=True):
+        axes.barh(range(len(rows)), _column(rows, key), 0.5, color=COLOURS[5])
+        axes.set_xlabel(f"{label} a second")
+        axes.xaxis.set_major_locator(MaxNLocator(3))
     return Drawing(
-        "bandwidth", f"{what} against the load on the network, headers included. {_BARS}" + ends, figure
+        "bandwidth", f"{what}, and the load on the network both ways, headers included. {_BARS}", figure
+    )
+
+
+def _frontier(result: Comparison, labels: Mapping[str, str]) -> Iterator[Drawing]:
+    """Of the quantity that [choose] limits, against the one that it minimises."""
+    choosing = result["choose"]
+    assert choosing is not None
+    along, limits = choosing["minimise"], choosing["max"]
+    key = next((key for key in ("cost", "mse") if key in limits), result["score"])
+    along = "bytes_per_second" if along == key else along
+    rows = [row for row in result["results"] if None not in (figure_of(row, along), figure_of(row, key))]
+    if not rows:
+        return
+    figure, (axes,) = panels(1, 1, 3.4)
+    entries = []
+    for (name, each), look in zip(
+        _series(rows, [*rows[0]["sweep"]][:1], labels).items(), styles(), strict=False
+    ):
+        entries.append(
+            (_measured(axes, _column(each, along), each, key, look, joined=False), name + _course(each))
+        )
+    x, y = _column(rows, along), _column(rows, key)
+    order = np.lexsort((y, x))
+    entries.append(
+        (
+            axes.step(x[order], np.minimum.accumulate(y[order]), where="post", color="grey", zorder=1)[0],
+            "frontier",
+        )
+    )
+    if key in limits:
+        entries.append((axes.axhline(limits[key], color="black", linestyle=":"), "limit"))
+    if choice := result["choice"]:
+        ring = axes.plot(
+            _column([choice], along),
+            _column([choice], key),
+            "o",
+            color="black",
+            markersize=12,
+            fillstyle="none",
+        )
+        entries.append((ring[0], "choice"))
+    fit_scale(axes, "y", y)
+    axes.set(xlabel=along.replace("_", " ").capitalize(), ylabel=_COST if key == "cost" else _ERROR)
+    legend(figure, entries)
+    yield Drawing(
+        "frontier",
+        f"The best that each outlay buys. A variant must meet a limit with its whole bar. {_BARS}",
+        figure,
     )
 
 

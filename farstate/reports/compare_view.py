@@ -5,11 +5,11 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 
-from rich.console import Group
+from rich.console import Group, RenderableType
 from rich.text import Text
 
 from farstate.experiments.results import Comparison, Row, figure_of
-from farstate.reports.wording import counted, duration, figure, table
+from farstate.reports.wording import counted, duration, figure, spread, table
 from farstate.scenario.document import value_text
 
 Column = tuple[str, Callable[[Row], str]]
@@ -43,7 +43,13 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
     if any(row["cost"] is not None for row in rows):
         costs: list[Column] = [
             ("Cost", lambda row: _spread(row, "cost")),
-            ("Predicted\ncost", lambda row: figure(row["predicted_cost"])),
+            (
+                "Predicted\ncost",
+                lambda row: (
+                    figure(row["predicted_cost"])
+                    + spread(row["predicted_cost"], 1.96 * (row["predicted_cost_error"] or 0))
+                ),
+            ),
         ]
         first = len(words) + len(swept)
         if result["score"] == "cost":  # it leads, and the estimator's own prediction makes way
@@ -51,6 +57,10 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
             columns[first:-2] = [costs[0], difference, costs[1], mse]
         else:
             columns[-2:-2] = costs[:1]
+    if any(row["passed"] is not None for row in rows):
+        columns.insert(
+            -2, ("Runs that\npass", lambda row: "-" if row["passed"] is None else f"{row['passed']:.0%}")
+        )
     cells = [[cell(row) for _, cell in columns] for row in rows]
     how = "over real sockets" if result["live"] else "on the virtual clock"
     skipped = f", from step {result['warm_up']}" * bool(result["warm_up"])
@@ -62,11 +72,42 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
         legend += " A prediction in brackets assumes what is not so."
     return Group(
         Text(f"{result['title']}: {counted(result['runs'], 'run')} of each, {how}", style="bold"),
+        *_choice(result, labels),
         "",
-        table([heading for heading, _ in columns], cells, words=range(len(words))),
+        table(
+            [heading for heading, _ in columns], cells, words=range(len(words)), keys=len(words) + len(swept)
+        ),
         Text(legend, style="dim"),
+        "",
+        f"The first run has seed {result['seed']}.",
+        *(f"Unless a variant or the sweep changes it, {link}." for link in result["links"]),
         *_notes(result),
     )
+
+
+def _choice(result: Comparison, labels: Mapping[str, str]) -> list[RenderableType]:
+    if not (choosing := result["choose"]):
+        return []
+    limits = [
+        f"{key} {words} {limit:g}"
+        for words, each in (("at most", choosing["max"]), ("at least", choosing["min"]))
+        for key, limit in each.items()
+    ]
+    wanted = f"{' and '.join(limits)}, with 95% confidence" if limits else "a result"
+    if (row := result["choice"]) is None:
+        return ["", Text(f"No choice: no variant has {wanted}.", style="bold red")]
+    point = "".join(f", {labels.get(key, key)} = {value_text(value)}" for key, value in row["sweep"].items())
+    several = (
+        len({other["estimator"] for other in result["results"] if other["variant"] == row["variant"]}) > 1
+    )
+    name = row["variant"] + f", {row['estimator']}" * several + point
+    return [
+        "",
+        Text(
+            f"Choice: {name}. It has the least {choosing['minimise']} of those with {wanted}.",
+            style="bold green",
+        ),
+    ]
 
 
 def _swept(key: str, row: Row) -> str:
@@ -87,7 +128,11 @@ def _spread(row: Row, key: str, sign: str = "") -> str:
 def _predicted(row: Row) -> str:
     if row["predicted_mse"] is None:
         return "unstable" if row["stable"] is False else "-"
-    text = "<" * bool(row["predicted_is_bound"]) + figure(row["predicted_mse"])
+    text = (
+        "<" * bool(row["predicted_is_bound"])
+        + figure(row["predicted_mse"])
+        + spread(row["predicted_mse"], 1.96 * (row["predicted_mse_error"] or 0))
+    )
     return f"({text})" if row["assumes"] else text
 
 

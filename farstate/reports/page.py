@@ -23,7 +23,7 @@ REPORT_FILE = "report.html"
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24;
-       max-width: 64rem; margin: 2rem auto; padding: 0 1rem }
+       max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.4rem; overflow-wrap: anywhere }
 h2 { font-size: 1rem; margin: 1.4rem 0 .2rem }
 p { margin: .4rem 0 }
@@ -32,8 +32,12 @@ section { margin-left: 1.2rem }
 table { border-collapse: collapse; font-size: .9rem;
         font-variant-numeric: tabular-nums; border-block: 1.5px solid }
 th { border-bottom: 1px solid; vertical-align: bottom; white-space: pre-line }
-td { white-space: nowrap }
-th, td { padding: .2rem .6rem }
+td.right { white-space: nowrap }
+th, td { padding: .2rem .45rem }
+.red, .green, .yellow { padding: .4rem .7rem; border-left: 4px solid }
+.red { background: #ffebe9; border-color: #b2182b; font-weight: 600 }
+.green { background: #dafbe1; border-color: #009e73; font-weight: 600 }
+.yellow { background: #fff8c5; border-color: #e69f00 }
 .left { text-align: left } .right { text-align: right }
 figure { margin: 2.5rem 0 } img { width: 100%; max-width: 52rem }
 figcaption, footer { color: #57606a; font-size: .9rem }
@@ -76,6 +80,12 @@ def _html(part: RenderableType) -> str:
         return "\n".join(map(_html, part.renderables))
     if isinstance(part, Padding):
         return f"<section>{_html(part.renderable)}</section>"
+    if isinstance(part, Text) and (colour := str(part.style).rpartition(" ")[2]) in (
+        "red",
+        "green",
+        "yellow",
+    ):
+        return f'<p class="{colour}">{escape(str(part))}</p>'
     if isinstance(part, Text) and (part.style == "bold" or part.spans):
         return f"<h2>{escape(str(part))}</h2>"
     if not isinstance(part, Table):

@@ -1,6 +1,7 @@
 """The figures of one run."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,29 @@ from runtime.arrays import Array
 
 _MOST_STATES, _MOST_INPUTS = 6, 3
 _FATE_COLOURS = dict(zip(FATES, (COLOURS[0], COLOURS[5], COLOURS[4], "#b2182b"), strict=True))
+_MOST_NAMED = 8  # events; the names of more would run together
 
 
 def run_figures(scenario: Scenario, history: History) -> Iterator[Drawing]:
-    if history.steps:
-        yield _estimates(scenario, history)
-        if history.inputs:
-            yield _inputs(scenario, history)
-        yield _fates(scenario, history)
+    for draw in (_estimates, *[_inputs] * bool(history.inputs), _fates) if history.steps else ():
+        drawing, end = draw(scenario, history), history.steps[-1] * scenario.model.dt
+        for event in scenario.settings.event:
+            start, stop = event.span(scenario.model.dt)
+            for place, axes in enumerate(drawing.figure.axes if start < end else ()):
+                axes.axvspan(start, min(stop, end), color="#dddddd", linewidth=0, zorder=0)
+                if not place and len(scenario.settings.event) <= _MOST_NAMED:
+                    where = (start + min(stop, end)) / 2, 1
+                    axes.annotate(
+                        "cut" if event.cut else "event",
+                        where,
+                        xycoords=("data", "axes fraction"),
+                        ha="center",
+                        va="bottom",
+                        color="#555555",
+                    )
+        yield replace(
+            drawing, caption=drawing.caption + " Grey marks an event." * bool(scenario.settings.event)
+        )
 
 
 def _estimates(scenario: Scenario, history: History) -> Drawing:
@@ -135,6 +151,6 @@ def _fates(scenario: Scenario, history: History) -> Drawing:
     first = next(iter(scenario.estimators))
     return Drawing(
         "packets",
-        f"Delays, and each packet's fate at {first}.",
+        f"Delays, and each packet's fate at {first}. A corrupt packet cannot be read, and counts as lost.",
         figure,
     )

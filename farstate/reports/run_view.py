@@ -1,13 +1,20 @@
 """The summary of a run, for people."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from farstate.reports.wording import counted, duration, figure, ratio, reasons, table
-from farstate.scoring.results import ControlSummary, EstimatorSummary, LinkSummary, Summary, numbers_of
+from farstate.reports.wording import counted, duration, figure, ratio, reasons, spread, table
+from farstate.scoring.results import (
+    ControlSummary,
+    EstimatorSummary,
+    LinkSummary,
+    Outcome,
+    Summary,
+    numbers_of,
+)
 from runtime.core import Counts
 from runtime.tables.log import LogReport
 
@@ -15,11 +22,16 @@ _ENOUGH_STEPS = 100
 _MARGIN = 0.15
 
 
-def summary_view(name: str, how: str, summary: Summary) -> Group:
+def summary_view(name: str, how: str, summary: Summary, failures: Sequence[str] | None = None) -> Group:
+    """With `failures` it is for a page, whose reader has not seen those or the warnings go by."""
     length = f"{counted(summary['steps'], 'step')} of {duration(summary['dt'])}, " if summary["steps"] else ""
     parts: list[RenderableType] = [Text(f"{name}: {length}{how}", style="bold")]
-    if runaway := summary["runaway"]:
-        parts += ["", Text(f"{runaway.capitalize()}.", style="bold red")]
+    for trouble in dict.fromkeys(filter(None, [*(failures or ()), summary["runaway"]])):
+        parts += ["", Text(f"{'FAILED: ' * bool(failures)}{trouble}", style="bold red")]
+    if summary["expectations"]:
+        parts += ["", *_expectations(summary["expectations"], bool(failures))]
+    if failures is not None:
+        parts += [Text(f"Warning: {warning}.", style="yellow") for warning in summary["warnings"]]
     estimators = summary["estimators"]
     if estimators:
         parts += ["", _errors(summary), Text(_legend(summary), style="dim")]
@@ -73,7 +85,7 @@ def _errors(summary: Summary) -> RenderableType:
     rows = [
         (
             name,
-            _measured(entry),
+            _rms(entry["mse"], entry["mse_error"]),
             _predicted(entry, summary),
             _root(entry["mean_trace"] if entry["mse"] is None else entry["claimed_mse"]),
             ratio(entry["nees"]),
@@ -86,11 +98,30 @@ def _errors(summary: Summary) -> RenderableType:
     return table(headings, rows, words=(0, 6))
 
 
+def finding(outcome: Outcome) -> str:
+    if outcome["found"] is None:
+        return "no value"
+    return f"{outcome['found']:.5g}" + ("" if outcome["time"] is None else f" at {outcome['time']:g} s")
+
+
+def _expectations(outcomes: Sequence[Outcome], broke_off: bool) -> list[RenderableType]:
+    failing, total = sum(not outcome["holds"] for outcome in outcomes), counted(len(outcomes), "expectation")
+    verdict = Text(f"FAILED: {failing} of {total} not met", style="bold red")
+    if not failing:
+        verdict = (
+            Text(f"{total} met until then") if broke_off else Text(f"PASSED: {total} met", style="bold green")
+        )
+    rows = [(o["name"], "met" if o["holds"] else "NOT MET", o["wanted"], finding(o)) for o in outcomes]
+    return [verdict, "", table(("Expectation", "Result", "Wanted", "Worst found"), rows, words=range(4))]
+
+
 def _control(control: ControlSummary) -> RenderableType:
-    cost, error = control["cost"], control["cost_error"]
+    cost, error, predicted = control["cost"], control["cost_error"], control["predicted_cost"]
     row = (
-        figure(cost) + (f" ±{error / cost:3.0%}" if cost and error else ""),
-        "unstable" if control["stable"] is False else figure(control["predicted_cost"]),
+        figure(cost) + spread(cost, error),
+        "unstable"
+        if control["stable"] is False
+        else figure(predicted) + spread(predicted, control["predicted_cost_error"]),
         figure(control["tracking_rms"]),
         f"{control['applied'] or 0:.1%}",
         f"{control['saturated'] or 0:.1%}",
@@ -104,10 +135,8 @@ def _root(square: float | None) -> str:
     return figure(None if square is None else math.sqrt(max(square, 0)))
 
 
-def _measured(entry: EstimatorSummary) -> str:
-    if entry["mse_error"] is None or not entry["mse"]:
-        return figure(entry["rms"])
-    return f"{figure(entry['rms'])} ±{entry['mse_error'] / entry['mse'] / 2:3.0%}"
+def _rms(square: float | None, error: float | None) -> str:
+    return _root(square) + spread(square, (error or 0) / 2)
 
 
 def _predicted(entry: EstimatorSummary, summary: Summary) -> str:
@@ -115,7 +144,7 @@ def _predicted(entry: EstimatorSummary, summary: Summary) -> str:
         return "unstable"
     if entry["mse"] is not None and summary["scored_states"] != summary["states"]:
         return "-"  # it is for all states, and would not compare
-    return ("<" if entry["predicted_is_bound"] else "") + _root(entry["predicted_mse"])
+    return "<" * entry["predicted_is_bound"] + _rms(entry["predicted_mse"], entry["predicted_mse_error"])
 
 
 def _verdict(entry: EstimatorSummary, steps: int) -> str:
@@ -151,6 +180,10 @@ def _remarks(summary: Summary) -> Iterator[str]:
             yield f"Clock of {name}: offset {clock['offset']:+,.4f} s, {drift}, {trip}."
     if summary["controller"] is not None:
         yield source_remark("Outside controller", summary["controller"])
+    for event in summary["events"]:
+        until = "on" if event["end"] is None else f"to {event['end']:g} s"
+        links = ", ".join(event["links"] or ["all links"])
+        yield f"From {event['start']:g} s {until}: {links} {'cut' if event['cut'] else 'changed'}."
     if summary["changes"]:
         yield "The link was changed during the run, so the predictions do not hold."
     notes: dict[str, list[str]] = {}

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from rich import box
+from rich.cells import cell_len
+from rich.console import Console, ConsoleOptions, RenderResult
 from rich.table import Table
 
 
@@ -11,6 +13,11 @@ def figure(value: float | None) -> str:
     if value is None:
         return "-"
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:#.4g}".removesuffix(".")
+
+
+def spread(value: float | None, error: float | None) -> str:
+    """A standard error as a share, to follow a figure. One under half a percent is left out."""
+    return f" ±{error / value:3.0%}" if value and error and error >= 0.005 * value else ""
 
 
 def ratio(value: float | None) -> str:
@@ -34,9 +41,46 @@ def reasons(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in ranked if count)
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]], words: Sequence[int] = (0,)) -> Table:
-    """Columns are numbers, set to the right, except those listed in `words`."""
-    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+class _Table(Table):
+    """One that is too wide for the terminal is shown in parts, so that no word or number is split."""
+
+    keys = 1
+    """The columns that each part repeats."""
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        widths = [
+            1 + max(cell_len(line) for cell in (c.header, *c.cells) for line in str(cell).split("\n")) + 1
+            for c in self.columns
+        ]
+        parts: list[list[int]] = [[]]
+        for place in range(self.keys, len(widths)):
+            too_wide = (
+                sum(widths[: self.keys]) + sum(widths[each] for each in (*parts[-1], place))
+                > options.max_width + 2
+            )
+            if parts[-1] and too_wide and self.columns[place].justify == "right":
+                parts.append([])
+            parts[-1].append(place)
+        if len(parts) == 1:
+            yield from super().__rich_console__(console, options)
+            return
+        for part in parts:
+            columns = [self.columns[place] for place in (*range(self.keys), *part)]
+            words = [place for place, column in enumerate(columns) if column.justify == "left"]
+            yield from [""] * (part is not parts[0])
+            cells = zip(*([str(cell) for cell in column.cells] for column in columns), strict=True)
+            yield table([str(column.header) for column in columns], cells, words, keys=len(columns))
+
+
+def table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], words: Sequence[int] = (0,), keys: int = 1
+) -> Table:
+    """Columns are numbers, set to the right, except those listed in `words`.
+
+    The first `keys` say which row it is.
+    """
+    result = _Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    result.keys = keys
     for index, heading in enumerate(headings):
         result.add_column(heading, justify="left" if index in words else "right", overflow="fold")
     for row in rows:

@@ -7,7 +7,7 @@ from estimator_node.control.settings import ControlSettings
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.settings import EstimatorSettings
 from farstate.scenario.output import OutputSettings
-from farstate.scenario.sections import ScenarioSettings
+from farstate.scenario.sections import ScenarioSettings, SensorTable
 from farstate.scenario.transport import TransportSettings
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
 from runtime.devices.places import Serial, Stream, Topic, Udp, real_place
@@ -119,12 +119,33 @@ def check_packets(model: Model, sensors: Sequence[SensorSettings], transport: Tr
             )
 
 
+def check_bench(settings: ScenarioSettings, sensors: Sequence[SensorTable], links: Collection[str]) -> None:
+    if settings.plant and not sensors[0].simulated:
+        raise InputError("plant: the sensor already has a source; keep one of the two")
+    own = [link for sensor in sensors for link in (sensor.channel.data, sensor.channel.data_ack) if link]
+    if any(link.shared for link in (*own, settings.channel.control, settings.channel.control_ack)):
+        raise InputError("shared is for [channel.data] and [channel.data_ack], which several sensors use")
+    kinds = [DATA, DATA_ACK, *(link for link in (CONTROL, CONTROL_ACK) if link in links)]
+    alone = [
+        kind
+        for kind in kinds[:2]
+        if not getattr(settings.channel, kind).shared and settings.channel.level != "ip"
+    ]
+    known = [*kinds, *(f"{kind}/{sensor.name}" for kind in alone for sensor in sensors)]
+    for number, event in enumerate(settings.event, start=1):
+        for name in (name for name in event.link or () if name not in known):
+            raise InputError(
+                f"event[{number}].link: this scenario has no link {name!r}; {suggest(name, known)}"
+            )
+
+
 def check_ip_level(settings: ScenarioSettings, links: Collection[str], speed: float) -> None:
     control, channel = settings.control, settings.channel
     places: list[object] = [*(s.source for s in settings.sensor), *(output.to for output in settings.output)]
     places += (
         [control.source, control.actuator, control.reference and control.reference.live] if control else []
     )
+    places += [settings.plant.use] if settings.plant else []
     if settings.transport.broker or any(isinstance(place, Udp | Topic) for place in places):
         raise InputError("the nodes are on a network of their own, and can reach no broker or udp:// address")
     if speed != 1:
@@ -134,6 +155,8 @@ def check_ip_level(settings: ScenarioSettings, links: Collection[str], speed: fl
     for link, carrier in ((CONTROL, DATA_ACK), (CONTROL_ACK, DATA)):
         if link in links and getattr(channel, link) != getattr(channel, carrier):
             raise InputError(f"{link} travels with {carrier}; give channel.{link} the same settings")
+        if link in links and any(e.link and (link in e.link) != (carrier in e.link) for e in settings.event):
+            raise InputError(f"{link} travels with {carrier}, so an event must name both or neither")
 
 
 def idle_links(model: Model, settings: ScenarioSettings) -> Iterator[str]:

@@ -38,11 +38,12 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def links_with_traces(document: Document) -> Iterator[Document]:
-    """Of the channel and of each sensor. The document must be known to be sound."""
-    for owner in (document, *one_or_many(document.get("sensor", []))):
-        for link in owner.get("channel", {}).values():
-            if isinstance(link, dict) and link.get("trace"):
-                yield link
+    """Of the channel, each sensor and each event. The document must be known to be sound."""
+    owners = document, *one_or_many(document.get("sensor", []))
+    links = [link for owner in owners for link in owner.get("channel", {}).values()]
+    for link in (*links, *one_or_many(document.get("event", []))):
+        if isinstance(link, dict) and link.get("trace"):
+            yield link
 
 
 def _as_in_toml(value: Any) -> Any:

@@ -1,12 +1,15 @@
 """A whole scenario: every node's section, checked against the others."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
+from channel_emulator.events import EventSettings
+from channel_emulator.loss import Bernoulli
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from estimator_node.estimators import ESTIMATORS
@@ -69,6 +72,7 @@ class Scenario:
             consistency.check_estimators(self.measured_model, self.estimators, self.sensors)
             consistency.check_outputs(settings.output, names, settings.transport)
             consistency.check_packets(self.model, self.sensors, settings.transport)
+            consistency.check_bench(settings, self.sensors, self.links)
             if self.at_ip_level:
                 with located('channel.level = "ip"'):
                     consistency.check_ip_level(settings, self.links, recipe.speed)
@@ -105,6 +109,22 @@ class Scenario:
         own = getattr(self.sensors[sensor_of(link)].channel, kind_of(link), None)
         settings: LinkSettings = own or getattr(self.settings.channel, kind_of(link))
         return settings
+
+    def concerns(self, event: EventSettings, link: str) -> bool:
+        kind = kind_of(link)
+        return (
+            not event.link
+            or kind in event.link
+            or f"{kind}/{self.sensors[sensor_of(link)].name}" in event.link
+        )
+
+    def lasting_settings(self, link: str) -> LinkSettings:
+        """After the events that never end."""
+        settings = self.link_settings(link)
+        lasting = [e for e in self.settings.event if e.duration is None and self.concerns(e, link)]
+        for event in sorted(lasting, key=lambda event: event.at):
+            settings = event.applied_to(settings)
+        return LinkSettings(loss=Bernoulli(p=1.0)) if any(event.cut for event in lasting) else settings
 
     def timing(self, link: str) -> LinkTiming:
         dt, external = self.model.dt, self.control and isinstance(self.control.source, Udp)
@@ -184,7 +204,14 @@ class Scenario:
 
     def doubts(self) -> list[str]:
         """Warnings of settings that have no effect."""
-        return list(consistency.idle_links(self.model, self.settings))
+        end = (self.settings.steps or math.inf) * self.model.dt
+        spans = enumerate((event.span(self.model.dt) for event in self.settings.event), start=1)
+        idle = [
+            f"event[{number}] covers no step of the run"
+            for number, (start, stop) in spans
+            if start >= min(end, stop)
+        ]
+        return [*consistency.idle_links(self.model, self.settings), *idle]
 
     def with_seed(self, seed: int, steps: int | Literal["same"] | None = "same") -> "Scenario":
         """It shares the files that have been read."""

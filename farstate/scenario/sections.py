@@ -4,11 +4,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from channel_emulator.events import EventSettings
 from channel_emulator.settings import ChannelSettings, SensorLinks
 from estimator_node.control.settings import ControlSettings
 from estimator_node.estimators import EstimatorSetting
 from estimator_node.estimators.buffered import BufferedSettings
 from estimator_node.estimators.settings import EstimatorSettings
+from farstate.scenario.expect import Expectation
 from farstate.scenario.model import ModelSettings
 from farstate.scenario.output import OutputSettings
 from farstate.scenario.process import ProcessSettings
@@ -17,6 +19,7 @@ from farstate.scenario.transport import TransportSettings
 from runtime import limits
 from runtime.errors import InputError
 from runtime.settings.section import Duration, Settings, one_or_many
+from sensor_node.plants.settings import PlantSettings
 from sensor_node.settings import SensorSettings
 
 
@@ -35,6 +38,13 @@ class ScenarioSettings(Settings):
     )
     channel: ChannelSettings = Field(default_factory=ChannelSettings)
     control: ControlSettings | None = None
+    plant: PlantSettings | None = None
+    event: Annotated[list[EventSettings], BeforeValidator(one_or_many)] = Field(
+        default_factory=list, max_length=limits.EVENTS
+    )
+    expect: Annotated[list[Expectation], BeforeValidator(one_or_many)] = Field(
+        default_factory=list, max_length=limits.EVENTS
+    )
     transport: TransportSettings = Field(default_factory=TransportSettings)
     estimator: Annotated[list[EstimatorSetting], BeforeValidator(one_or_many)] = Field(
         default_factory=lambda: list[EstimatorSettings]([BufferedSettings()])

@@ -8,7 +8,7 @@ import numpy as np
 from estimator_node.bank import Published
 from estimator_node.tracing import PROBE_REPLY, Heard
 from farstate.scoring.control import ControlBlock
-from runtime.arrays import Array
+from runtime.arrays import Array, nearest_turn
 from runtime.core import Event
 from sensor_node.core import Sent
 
@@ -25,8 +25,22 @@ def fate_of(heard: Heard) -> str | None:
     return FATES[2 if heard.fate != "used" else bool(heard.steps_late)]
 
 
+def side_by_side(published: Published, truth: Array | None, turns: Array | None) -> Array:
+    """Each estimator's mean and deviation, with its angles in the turn of the truth, or else of the first."""
+    rows = np.array([(estimate.x, estimate.std) for estimate in published.estimates.values()])
+    if turns is not None and turns.any():
+        near = (
+            rows[0, 0]
+            if truth is None
+            else np.where(np.isnan(truth[: len(turns)]), rows[0, 0], truth[: len(turns)])
+        )
+        rows[:, 0] = nearest_turn(rows[:, 0], near, turns)
+    return rows
+
+
 class History:
-    def __init__(self) -> None:
+    def __init__(self, turns: Array | None = None) -> None:
+        self._turns = turns
         self.steps: list[int] = []
         self.estimates: list[Array] = []
         """For each step kept: by estimator, the mean and the deviation of each state."""
@@ -45,7 +59,9 @@ class History:
         for index, published in enumerate(block):
             if published.step % self._stride == 0:
                 self.steps.append(published.step)
-                self.estimates.append(np.array([(e.x, e.std) for e in published.estimates.values()]))
+                self.estimates.append(
+                    side_by_side(published, None if truths is None else truths[index], self._turns)
+                )
                 self.truths.append(None if truths is None else truths[index].copy())
             if len(self.steps) > _POINTS:
                 self._stride *= 2

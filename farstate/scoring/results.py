@@ -62,8 +62,34 @@ class LinkSummary(TypedDict, total=False):
     dropped: int
     delivered: int
     bytes: int
+    duplicated: int
+    corrupted: int
+    queue_full: int
+    retransmitted: int
+    kernel_dropped: int
+    send_failed: int
+    queue_dropped: int
+    unsent: int
     used: int
     rejected: Counts
+
+
+class Outcome(TypedDict):
+    """Of one [[expect]]."""
+
+    name: str
+    holds: bool
+    found: float | None
+    """The value that was furthest outside the limits, or nearest to one. None if there was none."""
+    time: float | None
+    wanted: str
+
+
+class EventSummary(TypedDict):
+    start: float
+    end: float | None
+    links: list[str] | None
+    cut: bool
 
 
 class Summary(TypedDict):
@@ -83,6 +109,8 @@ class Summary(TypedDict):
     control: ControlSummary | None
     runaway: str | None
     warnings: list[str]
+    events: list[EventSummary]
+    expectations: list[Outcome]
 
 
 def numbers_of(link: LinkSummary) -> Counts:

@@ -57,7 +57,7 @@ def summarise(
     expected: Mapping[str, Expected],
     final: bool = True,
 ) -> Summary:
-    """The watcher fills in `control`, `runaway` and `warnings`."""
+    """The watcher fills in `control`, `runaway`, `warnings` and `expectations`."""
     sensor, channel, estimator = reports.sensor, reports.channel, reports.estimator
     scores, names = board.report(final=final), [entry.name for entry in scenario.sensors]
     unheard = Hearing(heard=None, age=None, clock=None)
@@ -92,6 +92,17 @@ def summarise(
         "control": None,
         "runaway": None,
         "warnings": [],
+        "events": [
+            {
+                "start": round(start, 9),
+                "end": event.duration and round(end, 9),
+                "links": event.link,
+                "cut": event.cut,
+            }
+            for event in scenario.settings.event
+            for start, end in [event.span(scenario.model.dt)]
+        ],
+        "expectations": [],
     }
 
 

@@ -9,13 +9,13 @@ from runtime.errors import InputError, RunError
 
 
 @contextlib.contextmanager
-def preparing(folder: Path) -> Iterator[None]:
+def preparing(folder: Path, option: str = "--out") -> Iterator[None]:
     """Make it. A failure here, or within the block, comes before any work, and is the user's to mend."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         yield
     except OSError as error:
-        raise InputError(f"--out: cannot use the folder {folder}: {error.strerror}") from None
+        raise InputError(f"{option}: cannot use the folder {folder}: {error.strerror}") from None
 
 
 def make_folder(folder: Path) -> None:

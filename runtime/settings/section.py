@@ -35,11 +35,12 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in table if isinstance(table, dict) else ():
-            if key in _TOP_LEVEL and key not in cls.model_fields:
+            if key in _TOP_LEVEL and key not in known:
                 raise InputError(f"{key!r} belongs at the top of the file, above the first [table]")
-            if key not in cls.model_fields:
-                hint = suggest(key, cls.model_fields) if cls.model_fields else "this kind takes no settings"
+            if key not in known:
+                hint = suggest(key, known) if known else "this kind takes no settings"
                 raise InputError(f"unknown key {key!r}; {hint}")
         return table
 

@@ -16,7 +16,8 @@ from sensor_node.sources.source import Observation
 class LiveSource:
     """Each reading belongs to the step nearest to its arrival.
 
-    Its messages hold the outputs of all the sensors `sharing` the source, in their order.
+    Its messages hold the outputs, and then any truth, of each of the sensors `sharing` the source, in their
+    order.
     """
 
     def __init__(
@@ -25,7 +26,17 @@ class LiveSource:
         self.polled = polled
         """Whether it must be asked for each reading."""
         self._rows = [model.outputs.index(name) for name in settings.outputs or model.outputs]
-        columns = [(each, each.column(name)) for each in sharing for name in each.outputs or model.outputs]
+        columns = [
+            (each, column)
+            for each in sharing
+            for column in (*map(each.column, each.outputs or model.outputs), *each.truth_fields.values())
+        ]
+        told = model.states + model.targets
+        self._told, self._unknown = (
+            [told.index(name) for name in settings.truth_fields],
+            np.full(len(told), np.nan),
+        )
+        self._truths: dict[int, Array] = {}
         own = [place for place, (each, _) in enumerate(columns) if each is settings]
         self.intake = Intake(
             settings.name, [name for _, name in columns], settings.format, own if len(sharing) > 1 else None
@@ -61,11 +72,14 @@ class LiveSource:
                 )
                 continue
             reading = self._blank.copy()
-            reading[self._rows] = values
+            reading[self._rows] = values[: len(self._rows)]
+            for place, value in zip(self._told, values[len(self._rows) :].tolist(), strict=True):
+                if abs(value) <= limits.MAGNITUDE:
+                    self._truths.setdefault(step, self._unknown.copy())[place] = value
             self._waiting.setdefault(step, []).append(reading)
 
     def observe(self, step: int) -> Observation:
-        return Observation(self._waiting.pop(step, []))
+        return Observation(self._waiting.pop(step, []), self._truths.pop(step, None))
 
     def drive(self, u: Array) -> None:
         """The actuator's device does that."""

@@ -1,5 +1,7 @@
 """A log file as a source, with its truth if there is any."""
 
+from pathlib import Path
+
 import numpy as np
 
 from runtime import limits
@@ -18,9 +20,7 @@ class TableSource:
         self._report = log.report()
         self._rows = log.rows_by_step()
         self._readings = log_readings(model, settings, log)
-        self._truth = (
-            _truth(model, log, settings.read_log(settings.truth, model)) if settings.truth else np.empty(0)
-        )
+        self._truth = log_truth(model, settings, log)
 
     def observe(self, step: int) -> Observation:
         readings = [self._readings[row] for row in self._rows.get(step, ())]
@@ -43,6 +43,19 @@ def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
         if settings.measures(output):
             readings[:, index] = log.table.numbers(settings.column(output))
     return readings
+
+
+def log_truth(model: Model, settings: SensorSettings, log: Log) -> Array:
+    """A row for each step, with NaN where it is not known. It has no rows if the sensor has no truth."""
+    names = model.states + model.targets
+    if isinstance(settings.truth, Path):
+        return _truth(model, log, settings.read_log(settings.truth, model))
+    truth = np.full((log.length if settings.truth else 0, len(names)), np.nan)
+    for name, field in settings.truth_fields.items():
+        values = log.table.numbers(field)
+        known = np.abs(values) <= limits.MAGNITUDE
+        truth[np.asarray(log.steps)[known], names.index(name)] = values[known]
+    return truth
 
 
 def _truth(model: Model, log: Log, truth: Log) -> Array:

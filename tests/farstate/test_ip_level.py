@@ -5,8 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from farstate.launch.namespaces import two_hosts
-from runtime.errors import InputError, RunError
+from runtime.errors import InputError
 from tests.rigs.processes import farstate, summary_of
 from tests.rigs.virtual import Run, scenario
 
@@ -16,15 +15,6 @@ model = { preset = "motor", dt = "20ms" }
 estimator.max_delay = 500
 channel = { level = "ip", data.netem = "loss 10% delay 2ms" }
 """
-
-
-@pytest.fixture
-def namespaces():
-    try:
-        with two_hosts():
-            pass
-    except RunError as error:
-        pytest.skip(str(error))
 
 
 def works(*prefix):

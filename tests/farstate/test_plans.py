@@ -7,9 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import farstate
-from channel_emulator.core import ChannelCore
 from farstate.recording.replay import Replay
-from runtime.clocks.steps import SECOND
 from tests.rigs.plants import nees
 from tests.rigs.processes import rows_in
 from tests.rigs.virtual import Run
@@ -123,20 +121,6 @@ def test_a_smart_sensor_and_the_other_estimators_take_plans_too():
             assert np.mean(nees(estimates[50:], run.states[50:])) == pytest.approx(1, abs=0.25)
 
 
-@pytest.fixture
-def cut(monkeypatch):
-    """Cuts the links that are named, from 3 s to 5 s."""
-
-    def cut(names):
-        receive = ChannelCore.receive
-        gone = lambda datagram, now: datagram.link in names and 3 * SECOND <= now < 5 * SECOND  # noqa: E731
-        monkeypatch.setattr(
-            ChannelCore, "receive", lambda core, d, now: [] if gone(d, now) else receive(core, d, now)
-        )
-
-    return cut
-
-
 @pytest.mark.parametrize(
     "links",
     [
@@ -150,9 +134,9 @@ def cut(monkeypatch):
 @pytest.mark.parametrize(
     "more", ['[estimator]\nkind = "nack"', "", f"horizon = 10\n{BAD_LINKS}", 'horizon = 10\non_loss = "hold"']
 )
-def test_through_a_cut_the_band_covers_the_plant_whichever_links_were_cut(cut, links, more):
-    cut(links)
-    run = Run(f"steps = 400\n{SERVO}reference.angle = [[0, 0], [3.3, 10]]\n{more}")
+def test_through_a_cut_the_band_covers_the_plant_whichever_links_were_cut(links, more):
+    cut = f"event = {{ at = 3, duration = 2, cut = true, link = {list(links)} }}"
+    run = Run(f"steps = 400\n{cut}\n{SERVO}reference.angle = [[0, 0], [3.3, 10]]\n{more}")
     (estimates,) = run.estimates.values()
     misses = np.array([abs(e.x - x)[0] / e.std[0] for e, x in zip(estimates, run.states, strict=True)])
     assert misses[175:250].max() < 4 and misses[300:].max() < 4

@@ -13,7 +13,7 @@ from farstate.reports.files import write_comparison
 from farstate.reports.page import write_report
 from farstate.reports.run_figures import run_figures
 from farstate.scoring.history import FATES, History
-from tests.rigs.experiments import EXPERIMENT, compare
+from tests.rigs.experiments import EXPERIMENT, outcome
 from tests.rigs.processes import farstate, rows_in, summary_of
 from tests.rigs.virtual import Run
 
@@ -22,15 +22,7 @@ LINK = 'model.preset = "motor"\nchannel.data.netem = "loss 20% delay 20ms 20ms d
 
 
 def result_of(path):
-    return {
-        "title": "<b>",
-        "runs": 2,
-        "warm_up": 0,
-        "score": "mse",
-        "live": False,
-        "notes": [],
-        "results": compare(path, runs=2),
-    }
+    return outcome(path, runs=2) | {"title": "<b>"}
 
 
 def test_a_runs_report_stands_alone_keeps_names_as_text_and_accounts_for_every_packet(write, tmp_path):

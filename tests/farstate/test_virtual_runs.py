@@ -24,7 +24,7 @@ kind = "kalman"
 
 @pytest.mark.parametrize("name", examples.names())
 def test_every_bundled_example_runs_and_its_first_estimator_has_data(name):
-    run = Run(examples.path(name).read_text())
+    run = Run(examples.path(name).read_text(), examples.path(name).parent)
     assert run.failures == []
     assert run.summary["steps"] == run.scenario.steps
     assert next(iter(run.estimators.values()))["used"] > 10

@@ -21,10 +21,14 @@ EXPERIMENT = f"runs = 12\n[scenario]\nseed = 5{SCENARIO}{VARIANTS}"
 
 
 def compare(path, **options):
+    return outcome(path, **options)["results"]
+
+
+def outcome(path, **options):
     plan = load_experiment(path, **options)
     theories, schedule = [theory_of(case, plan.runs) for case in plan.cases], Schedule(plan, live=False)
     carry_out(schedule)
-    return results(plan, schedule.tallies, theories, live=False)["results"]
+    return results(plan, schedule.tallies, theories, live=False)
 
 
 def carry_out(schedule):

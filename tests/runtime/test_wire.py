@@ -117,7 +117,7 @@ def test_whatever_arrives_is_a_packet_of_its_step_or_a_bad_packet(kind, body, no
 def test_the_table_of_vectors_is_what_the_codec_reads_and_writes():
     page = (Path(__file__).parents[2] / "docs/wire.md").read_text()
     vectors = re.findall(r"^\| `(\[.*\])` \|(?: `(.*)`)? \| `([0-9a-f]+)` \|$", page, re.MULTILINE)
-    assert len(vectors) == 7
+    assert len(vectors) == 9
     for array, key, digits in vectors:
         codec, payload = Codec(MODEL, key=key.encode() or None), bytes.fromhex(digits)
         codec.fingerprint = 0

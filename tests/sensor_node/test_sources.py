@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from farstate import Model
 from runtime.errors import InputError, RunError
 from runtime.settings.section import validate
+from sensor_node.plants.model import SimulatedPlant
 from sensor_node.settings import SensorSettings
-from sensor_node.sources.simulated import SimulatedPlant
 from sensor_node.sources.table import TableSource
 from tests.rigs.plants import preset
 

@@ -67,8 +67,9 @@ function showCharts({ about, summary }) {
   const filling = frames.length > shown.length ? 0 : byId("span").value * about.speed;
   const end = Math.max(shown.at(-1)?.to ?? 0, start + about.dt, start + filling);
   const points = shown.flatMap((frame) => frame.points);
+  const scripted = summary.events.flatMap((event) => [{ time: event.start }, { time: event.end ?? Infinity }]);
   const inputs = shown.flatMap((frame) => frame.inputs);
-  const view = { about, frames: shown, points, inputs, range: [start, end], changes: summary.changes };
+  const view = { about, frames: shown, points, inputs, range: [start, end], changes: [...summary.changes, ...scripted] };
 
   const keys = about.estimators.map((name, which) => [name, colourOf(which)]);
   keys.splice(1, 0, ["± 2 deviations", colourOf(0) + "33"]);

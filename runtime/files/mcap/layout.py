@@ -13,6 +13,7 @@ Fields = Mapping[str, object]
 
 DATAGRAMS, TICKS, INPUTS = "/datagrams", "/ticks", "/inputs"
 PACKETS, TRUTH, CHANGES, CONTROL = "/packets", "/truth", "/changes", "/control"
+EVENTS = "/events"
 ESTIMATES = "/estimates/"
 """Followed by the estimator's name."""
 
@@ -29,6 +30,7 @@ FIELDS: dict[str, Fields] = {
     CONTROL: {"step": "integer", "applied": _VECTOR, "reference": _VECTOR, "cost": "number"},
     PACKETS: dict.fromkeys(("step", "sensor", "session", "sequence"), "integer")
     | {"fate": "string", "delay": "number"},
+    EVENTS: {"time": "number", "event": "integer", "begins": "boolean"},
     CHANGES: {"time": "number", "loss": "number", "delay": "number", "cut": "boolean"},
 }
 

@@ -1,0 +1,47 @@
+"""The [[expect]] tables."""
+
+import math
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from runtime.errors import InputError
+from runtime.settings.section import Duration, Settings
+
+
+class Expectation(Settings):
+    name: str | None = Field(default=None, pattern=r"^[^\x00-\x1f\x7f]{1,200}$")
+    min: float | None = None
+    max: float | None = None
+    value: str | None = None
+    signal: str | None = None
+    estimator: str | None = None
+    start: Duration = Field(default=0.0, alias="from")
+    to: Duration | None = None
+
+    @model_validator(mode="after")
+    def _is_one_check(self) -> Self:
+        if (self.value is None) == (self.signal is None):
+            raise InputError('expected either value, as in "control.cost", or signal, as in "truth.angle"')
+        if self.min is None and self.max is None:
+            raise InputError("expected min, max or both")
+        if self.limits[0] > self.limits[1]:
+            raise InputError(f"expected min <= max, found {self.min:g} and {self.max:g}")
+        if self.value and self.model_fields_set & {"start", "to", "estimator"}:
+            raise InputError("from, to and estimator go with a signal; a value is of the whole run")
+        return self
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
+
+    @property
+    def wanted(self) -> str:
+        """In words."""
+        if self.min is None or self.max is None:
+            return f"at most {self.max:g}" if self.min is None else f"at least {self.min:g}"
+        return f"from {self.min:g} to {self.max:g}"
+
+    @property
+    def title(self) -> str:
+        return self.name or self.value or self.signal or ""

@@ -1,0 +1,77 @@
+"""A simulation of the model itself."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from runtime import limits
+from runtime.arrays import Array, square_root
+from runtime.errors import RunError
+from runtime.model.model import Model
+from runtime.randomness import stream
+
+
+class SimulatedPlant:
+    """One that is `quiet` stays at 0, which serves where only covariances matter."""
+
+    def __init__(self, model: Model, seed: int, *, quiet: bool = False) -> None:
+        self._quiet = quiet
+        self._model = model
+        self._step, self._sampled = -1, (np.empty(0), np.empty(0))
+        self._mixing = square_root(model.noise)
+        self._streams = [
+            (stream(seed, "plant", name), len(names))
+            for name, names in (("w", model.states), ("e", model.outputs), ("z", model.targets))
+        ]
+        start = stream(seed, "plant", "x0").standard_normal(len(model.states))
+        self._x: Array = model.x0 + square_root(model.P0) @ start
+        self._largest = _largest_state(model)
+        n, m = len(model.states), len(model.outputs)
+        self._maps = np.vstack([model.A, model.C, np.eye(n), model.Cz])  # to the next state, y, and the truth
+        self._parts = slice(n), slice(n, n + m), slice(n + m, None)
+        self._noise = self._noises()
+        if quiet:
+            self._x, self._noise = np.zeros(n), itertools.repeat(np.zeros(len(self._maps)))
+
+    def sample(self, step: int) -> tuple[Array, Array]:
+        """Every output, and the truth. Each sensor may ask for the same step before any asks for the next."""
+        if step != self._step:
+            self._step, self._sampled = step, self._advance(step)
+        return self._sampled
+
+    def drive(self, u: Array) -> None:
+        if not self._quiet:
+            self._x += self._model.B @ u
+
+    def close(self) -> None: ...
+
+    def _advance(self, step: int) -> tuple[Array, Array]:
+        if not (size := max(map(abs, self._x.tolist()))) < self._largest:
+            raise RunError(
+                f"the simulated plant is unstable: by step {step} its state has reached {size:.1e}, "
+                "and rounding would soon swamp the noise. Hold it with [control] over a link that lets it, "
+                "or run many short "
+                f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
+            )
+        stack, (state, reading, truth) = self._maps.dot(self._x) + next(self._noise), self._parts
+        self._x = stack[state]
+        return stack[reading], stack[truth]
+
+    def _noises(self) -> Iterator[Array]:
+        """To add to the result of `_maps`. Many steps' worth are drawn at once."""
+        n, m = len(self._model.states), len(self._model.outputs)
+        while True:
+            noise = (
+                np.hstack([random.standard_normal((64, size)) for random, size in self._streams])
+                @ self._mixing.T
+            )
+            yield from np.hstack([noise[:, : n + m], np.zeros((64, n)), noise[:, n + m :]])
+
+
+def _largest_state(model: Model) -> float:
+    """The size at which an unstable state's rounding error is a thousandth of the faintest noise."""
+    variances = model.noise.diagonal()
+    if np.abs(np.linalg.eigvals(model.A)).max() <= 1 + 1e-7 or not variances.any():
+        return limits.MAGNITUDE / 1e10
+    return float(1e-3 * np.sqrt(variances[variances > 0].min()) / np.finfo(float).eps)
