@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from estimator_node.prior_check import PriorCheck
 from estimator_node.report import PacketCounts
 from runtime.arrays import Array, symmetric
 from runtime.core import Event, Notice
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
-from runtime.wire.messages import Data
+from runtime.estimation.series import Block
+from runtime.wire.messages import Data, Samples
 
 _REMEDIES = {
     "too_early": "a packet claims a step that is still in the future; check the sender's step count and dt",
@@ -33,6 +35,17 @@ class Published(Event):
     estimates: Mapping[str, Estimate]
     ahead: tuple[int, Array] | None = None
     """For an outside controller: the step at which its answer will act, and the state predicted for then."""
+    stream: str | None = None
+    """In a fleet, whose they are."""
+
+
+@dataclass(slots=True)
+class PublishedBlock(Event):
+    """The same for many steps, from `step` on."""
+
+    step: int
+    blocks: Mapping[str, Block]
+    stream: str | None = None
 
 
 class Bank:
@@ -43,6 +56,7 @@ class Bank:
         self._refused: Counter[str] = Counter()
         self.notices: list[Notice] = []
         self._warned: set[str] = set()
+        self.prior_check = PriorCheck(next(iter(estimators.values())).model)
 
     def deliver(self, message: Data, excused: bool = False) -> str:
         """Give a packet to every estimator. Returns its fate at the first.
@@ -50,6 +64,8 @@ class Bank:
         If it is `excused`, its lateness says nothing of the link, and gets no warning.
         """
         first = None
+        if not self.prior_check.is_done:
+            self._check_prior(message)
         for name, estimator in self.estimators.items():
             fate = estimator.deliver(message)
             first = first or fate
@@ -106,6 +122,12 @@ class Bank:
             }
             for name, estimator in self.estimators.items()
         }
+
+    def _check_prior(self, message: Data) -> None:
+        model = next(iter(self.estimators.values())).model
+        y = message.samples[-1].y if isinstance(message, Samples) else model.C @ message.x + model.offset
+        if warning := self.prior_check.look(message.step, y):
+            self._warn(warning)
 
     def _warn(self, text: str) -> None:
         if text not in self._warned:

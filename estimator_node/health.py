@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from estimator_node.noise_check import NIS_RANGE, uneven_noise, wrong_noise
 from estimator_node.report import HealthReport
 from runtime import limits
 from runtime.arrays import Array
@@ -13,7 +14,6 @@ from runtime.estimation.estimator import Estimator
 
 STEPS_BETWEEN_CHECKS = 50
 _EVIDENCE = 200  # components of readings, or packets, that one verdict rests on
-_NIS_RANGE = 0.6, 1.5  # four and five deviations from 1, on that much evidence
 _TOO_MANY_LATE = 0.1
 _SHORTFALL = 0.2  # of the packets that fixed gains expect
 
@@ -30,7 +30,8 @@ class Health:
         self._estimators = estimators
         self._judges_noise = judges_noise
         self._steps = 0
-        self._innovations = {name: np.zeros(2) for name in estimators}
+        self._innovations = {name: (0, np.zeros_like(each.totals)) for name, each in estimators.items()}
+        self._seemed_low = False
         self._recent_nis: dict[str, float] = {}
         self._suspected: set[tuple[str, str]] = set()
         self._faults: dict[tuple[str, str], str] = {}
@@ -40,11 +41,14 @@ class Health:
         """Count a packet that has come for the first time."""
         self._lateness[steps_late] += 1
 
-    def check(self) -> list[Notice]:
-        """Call every STEPS_BETWEEN_CHECKS steps."""
+    def check(self, step: int, totals: Mapping[str, Array] | None = None) -> list[Notice]:
+        """Call every STEPS_BETWEEN_CHECKS steps, and after the last.
+
+        `totals` are the estimators' at that step.
+        """
         self._steps += STEPS_BETWEEN_CHECKS if self._lateness else 0
         for name, estimator in self._estimators.items():
-            self._check_noise(name, estimator)
+            self._check_noise(name, step, totals[name] if totals else estimator.totals)
         if self._lateness.total() >= _EVIDENCE:
             counts = np.bincount(np.minimum([*self._lateness], limits.MAX_DELAY), [*self._lateness.values()])
             within = np.cumsum(counts, dtype=np.float64)
@@ -61,14 +65,16 @@ class Health:
         faults = {check: text for (whose, check), text in self._faults.items() if whose == name}
         return {"recent_nis": self._recent_nis.get(name), "faults": faults}
 
-    def _check_noise(self, name: str, estimator: Estimator) -> None:
-        squared, freedom = (total := estimator.innovations) - self._innovations[name]
-        if freedom < _EVIDENCE or not np.isfinite(squared):
-            return
-        self._innovations[name] = total
-        nis = self._recent_nis[name] = float(squared / freedom)
-        if self._judges_noise and name == next(iter(self._estimators)):  # the others would say the same
-            self._judge(name, "noise", _wrong_noise(name, nis))
+    def _check_noise(self, name: str, step: int, totals: Array) -> None:
+        since, before = self._innovations[name]
+        judges = self._judges_noise and name == next(iter(self._estimators))  # the others would say the same
+        if (recent := totals - before)[1] >= _EVIDENCE and np.isfinite(recent[0]):
+            self._innovations[name], self._recent_nis[name] = (step + 1, totals), float(recent[0] / recent[1])
+            self._judge(name, "noise", wrong_noise(name, recent, since, step) if judges else None)
+            self._seemed_low |= (name, "noise") in self._faults and recent[0] < recent[1]
+        if judges and self._seemed_low and totals[0] > NIS_RANGE[1] * totals[1]:
+            self._faults.pop((name, "noise"), None)
+            self._faults[name, "outliers"] = uneven_noise(name, totals[0] / totals[1])
 
     def _judge(self, name: str, check: str, fault: str | None) -> None:
         key = name, check
@@ -79,14 +85,6 @@ class Health:
             self._faults[key] = fault
         else:
             self._suspected.add(key)
-
-
-def _wrong_noise(name: str, nis: float) -> str | None:
-    if nis > _NIS_RANGE[1]:
-        return f"{name} has a NIS of {nis:.3g}, not 1: model.Q or model.R is too small, or A or C is wrong"
-    if nis < _NIS_RANGE[0]:
-        return f"{name} has a NIS of {nis:.2g}, not 1: model.Q or model.R is too large"
-    return None
 
 
 def _too_late(name: str, estimator: Estimator, within: Array) -> str | None:

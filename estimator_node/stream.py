@@ -63,6 +63,8 @@ class Stream:
         self.due: int | None = None
         """When that will be. None until a packet has shown the timeline, and after the end."""
         self.finished = False
+        self.foretell: Callable[[int], None] | None = None
+        """Is called before each estimate, to give the estimators an input that its readings depend on."""
         self.punctuality = Punctuality(schedule.dt)
         self._schedule, self._deadline = schedule, nanoseconds(schedule.deadline)
         self._sensors, self._health, self._act = sensors, health, act
@@ -109,14 +111,16 @@ class Stream:
         return not self.finished
 
     def tick(self, now: int, in_arrears: bool = False) -> list[Output]:
+        if self.foretell:
+            self.foretell(self.step)
         published = self.bank.publish(self.step)
         self.step += 1
         self._plan()
         outputs: list[Output] = [published]
         if self._act:
             outputs[:0] = self._act(published, now, in_arrears)
-        if self._health and not self.step % STEPS_BETWEEN_CHECKS:
-            outputs += self._health.check()
+        if self._health and (self.finished or not self.step % STEPS_BETWEEN_CHECKS):
+            outputs += self._health.check(published.step)
         return outputs
 
     def close(self) -> None:

@@ -30,10 +30,13 @@ if TYPE_CHECKING:
         Track,
         compare,
         design,
+        filter,
         fit,
+        learn,
         register_estimator,
         register_trigger,
         run,
+        smooth,
     )
 
 __version__ = "0.1.0"
@@ -55,10 +58,13 @@ __all__ = [
     "Track",
     "compare",
     "design",
+    "filter",
     "fit",
+    "learn",
     "register_estimator",
     "register_trigger",
     "run",
+    "smooth",
 ]
 
 

@@ -128,6 +128,13 @@ def solve(S: Array, right: Array) -> Array:
         return np.asarray(np.linalg.pinv(S) @ right, dtype=np.float64)
 
 
+def inverse(S: Array) -> Array:
+    """A generalised inverse of a covariance. Units make no difference to what counts as singular."""
+    deviations = np.sqrt(np.abs(S.diagonal()))
+    scale = np.outer(*[np.where(deviations > 0, deviations, np.inf)] * 2)
+    return np.asarray(np.linalg.pinv(S / scale, 1e-13, hermitian=True) / scale) if S.size else S
+
+
 def nearest_turn(angles: Array, near: Array, turns: Array) -> Array:
     """`angles`, moved by whole turns to lie nearest to `near`. Where a turn is 0 it is no angle."""
     return np.asarray(angles - turns * np.rint((angles - near) / np.where(turns > 0, turns, np.inf)))

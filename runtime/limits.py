@@ -27,6 +27,7 @@ SESSIONS = 128  # sensor sessions that an estimator remembers
 PROXY_CLIENTS = 256
 UDP_PAYLOAD = 65_507  # bytes
 TABLE_BYTES = 256 * 2**20
+TABLE_FIELDS = 2_000  # names in a file of records
 SCENARIO_BYTES = 4 * 2**20
 TRACE_PACKETS = 10_000_000
 TRACE_REORDERING = 10_000  # packets by which one in a trace may be overtaken

@@ -52,6 +52,16 @@ class Sent(Event):
     step: int
 
 
+@dataclass(slots=True)
+class Read(Event):
+    """A reading, or the input that acted from `step`, for a sensor that keeps a log."""
+
+    sensor: int
+    step: int
+    values: Array
+    is_input: bool = False
+
+
 class SensorReport(NodeReport):
     steps: int
     sent: Counts
@@ -74,8 +84,9 @@ class SensorCore:
         actuator: Actuator | None = None,
         *,
         tracing: bool = False,
+        keeps: bool = False,
     ) -> None:
-        self._tracing = tracing
+        self._tracing, self._keeps = tracing, keeps
         self.finished = False
         self.name = sender.name
         self._source = source
@@ -148,11 +159,11 @@ class SensorCore:
             self._actuate(self._actuator, overdue=now >= self._sampling) if self._actuator and step else []
         )
         observation = self._source.observe(step)
+        if observation.u is not None:
+            self._sender.applied(step, observation.u)
         outputs += self._send(step, observation.readings, now)
         if self._live and self._live.polled:
             outputs.append(Datagram(lane(POLL, self._station.sensor), b""))
-        if observation.u is not None:
-            self._sender.applied(step, observation.u)
         if observation.truth is not None:
             outputs.append(Truth(step, observation.truth))
         self._step += 1
@@ -177,7 +188,7 @@ class SensorCore:
             self._backlog_until = now + _STALL // 2
 
     def _send(self, step: int, readings: Sequence[Array], now: int) -> list[Output]:
-        outputs: list[Output] = []
+        outputs: list[Output] = [Read(self._station.sensor, step, y) for y in readings] if self._keeps else []
         for message in self._sender.step(step, readings):
             sequence, datagram = self._station.send(self._data, message, self._grid.time_of(step))
             if self._unacknowledged:
@@ -231,6 +242,8 @@ class SensorCore:
         self._source.drive(u := self._on_their_way.popleft())
         self._sender.applied(ack.step, u)
         outputs: list[Output] = [applied] if overdue else [*actuator.to_device(applied.u), applied]
+        if self._keeps:
+            outputs.append(Read(self._station.sensor, ack.step, u, is_input=True))
         if actuator.acknowledges:
             outputs.append(
                 self._station.send(CONTROL_ACK, ack, self._grid.time_of(ack.step), self._controller)[1]

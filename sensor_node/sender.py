@@ -40,21 +40,24 @@ class Sender:
         self._sends_estimates, self._hears_back = settings.send == "estimate", settings.ack
         self._window: deque[Sample] = deque(maxlen=settings.window)
         self._steady = ideal_filtered(model) if settings.send == "estimate" else None
+        self._has_std = bool(settings.std)
         self._last_sent: int | None = None
         self._no_error = np.zeros(len(model.states))
 
     def step(self, step: int, readings: Sequence[Array]) -> list[Data]:
         """The packets of this step. There are none without a reading; the first reading is always sent.
 
-        Call it for every step, and again for readings of that step which come later.
+        Call it for every step, and again for readings of that step which come later. With `std`, the
+        deviations follow the values in each reading.
         """
         if step != self._step:  # luck is drawn every step, so that one decision does not shift the later ones
             self._step, self._readings, self._luck = step, 0, self._random()
         samples: list[Sample] = []
         messages: list[Data] = []
-        for y in readings:
+        for reading in readings:
+            y, std = np.split(reading, 2) if self._has_std else (reading, None)
             if not all(map(math.isnan, y.tolist())):
-                samples.append(Sample(step, self._readings, y))
+                samples.append(Sample(step, self._readings, y, std))
                 self._window.append(samples[-1])
                 messages.append(Samples(tuple(self._window)))
             self._readings += 1
@@ -66,6 +69,7 @@ class Sender:
             estimate = self._local.estimate(step)
             if self._sends_estimates:
                 messages = [self._describe(estimate)]
+                samples *= estimate.status != "waiting"  # with no prior, it may not be determined yet
             if self._mirror:
                 d = estimate.x - self._mirror.estimate(step).x
 
@@ -105,7 +109,11 @@ def packet_bytes(model: Model, settings: SensorSettings, *, keyed: bool, largest
     """The size of a usual packet, or of the `largest`."""
     step, time = (2**40, 2**50) if largest else (10_000, 10**11)
     y = np.array([0.0 if settings.measures(output) else np.nan for output in model.outputs])
-    message: Data = Samples(tuple(Sample(step - age, 0, y) for age in reversed(range(settings.window))))
+    message: Data = Samples(
+        tuple(
+            Sample(step - age, 0, y, y if settings.std else None) for age in reversed(range(settings.window))
+        )
+    )
     if settings.send == "estimate":
         message = LocalEstimate(step, model.x0, model.P0 if largest else None)
     return len(

@@ -1,9 +1,10 @@
 """The [sensor] section."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
 
 from runtime import limits
 from runtime.devices.formats import Format
@@ -11,10 +12,12 @@ from runtime.devices.places import Function, Place, Serial, Stream, Udp, real_pl
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
-from runtime.settings.section import Duration, Name, Settings, beside_scenario, place_among
+from runtime.settings.section import Duration, File, Name, Settings, beside_scenario, place_among
+from runtime.tables.cells import DecimalMark
 from runtime.tables.dates import DateOrder
-from runtime.tables.log import Log, read_log
-from runtime.tables.timestamps import TimeUnit
+from runtime.tables.log import Layout, Log, placed
+from runtime.tables.reader import read_table
+from runtime.tables.timestamps import TimeUnit, time_column
 from sensor_node.triggers import Periodic, TriggerSetting
 
 SIMULATE = "simulate"
@@ -30,6 +33,15 @@ def _truth(value: Any, info: ValidationInfo) -> Path | dict[str, str]:
     return value
 
 
+def _texts(given: Any) -> list[str]:
+    values = given if isinstance(given, list) else [given]
+    if not values or not all(isinstance(value, str | int | float) for value in values):
+        raise InputError(
+            'expected a value, or a list of them; put a name with dots in quotes, as in { "a.b" = 1 }'
+        )
+    return [str(value).lower() if isinstance(value, bool) else str(value) for value in values]
+
+
 class SensorSettings(Settings):
     name: Name = "sensor"
     outputs: list[str] | None = Field(default=None, min_length=1)
@@ -39,6 +51,13 @@ class SensorSettings(Settings):
     time_unit: TimeUnit | None = None
     date_order: DateOrder | None = None
     columns: dict[str, str] = Field(default_factory=dict)
+    where: dict[str, Annotated[list[str], BeforeValidator(_texts)]] = Field(default_factory=dict)
+    std: dict[str, str] = Field(default_factory=dict)
+    keep: File | None = None
+    decimal: DecimalMark | None = None
+    missing: Annotated[
+        list[float], BeforeValidator(lambda given: given if isinstance(given, list) else [given])
+    ] = Field(default_factory=list)
     truth: Annotated[Path | dict[str, str], PlainValidator(_truth)] | None = None
     send: Literal["measurement", "estimate"] = "measurement"
     window: int = Field(default=1, ge=1, le=limits.WINDOW)
@@ -54,6 +73,8 @@ class SensorSettings(Settings):
                 "truth needs a log as the source, to line up with; for fields of live readings, write "
                 '{ state = "field" }'
             )
+        if self.keep and self.keep == self.source:
+            raise InputError("keep names the log that is being read; name another file")
         if self.truth and self.simulated:
             raise InputError("a simulated plant tells its own truth; remove truth")
         if self.time and self.live:
@@ -92,11 +113,14 @@ class SensorSettings(Settings):
         return self.truth if isinstance(self.truth, dict) else {}
 
     def check_against(self, model: Model) -> None:
+        if self.std and model.N.any():
+            raise InputError("sensor.std cannot be combined with correlated noise")
         with located("sensor.trigger"):
             self.trigger.check(model)
         for key, names, known in (
             ("outputs", self.outputs or (), model.outputs),
             ("columns", self.columns, model.outputs + model.inputs),
+            ("std", self.std, self.outputs or model.outputs),
             ("truth", self.truth_fields, model.states + model.targets),
         ):
             for name in names:
@@ -120,8 +144,20 @@ class SensorSettings(Settings):
         return self.columns.get(name, name)
 
     def read_log(self, path: Path, model: Model) -> Log:
-        names = [*map(self.column, (*(self.outputs or model.outputs), *model.inputs))]
-        wanted = [*names, *self.truth_fields.values()] + [*model.states, *model.targets] * (
-            path == self.truth
+        readings = [*map(self.column, self.outputs or model.outputs)]
+        others = [*map(self.column, model.inputs), *self.std.values(), *self.truth_fields.values()]
+        layout = Layout(
+            self.time, self.time_unit, self.date_order, self.decimal, self.where, readings, others
         )
-        return read_log(path, model.dt, self.time, self.time_unit, self.date_order, wanted)
+        if path == self.truth and path != self.source:
+            layout = replace(
+                layout, where={}, readings=[*model.states, *model.targets], others=readings + others
+            )
+        elif path == self.truth:
+            layout = replace(layout, others=[*others, *model.states, *model.targets])
+        table = read_table(path, layout.readings)
+        if path != self.source and self.time and not table.has(self.time) and path == self.truth:
+            layout = replace(
+                layout, time=time_column(table) or self.time, unit=None
+            )  # another instrument wrote it
+        return placed(table, model.dt, layout)

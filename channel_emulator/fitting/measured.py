@@ -11,7 +11,6 @@ from runtime.arrays import Array
 from runtime.errors import InputError
 
 LOST, UNTIMED = math.inf, math.nan
-_OVERTAKEN = 2  # a packet can fall this far behind and still not look like a new start
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,24 +44,3 @@ def by_sequence(
         if known == LOST or delay < known:
             fates[number - first] = delay
     return np.array(fates), duplicates
-
-
-def unwrap(numbers: Sequence[int], modulus: int, lines: Sequence[int]) -> list[int]:
-    """A counter that wraps, as one that does not. Each value is taken as the nearest to the highest yet."""
-    counted: list[int] = []
-    seen: set[int] = set()
-    highest = numbers[0] if numbers else 0
-    for index, number in enumerate(numbers):
-        ahead = (number - highest + modulus // 2) % modulus - modulus // 2
-        again = list(numbers[index : index + 4]) == list(range(number, number + 4)) and all(
-            highest + ahead + later in seen for later in range(4)
-        )
-        if ahead < -limits.TRACE_REORDERING or (ahead < -_OVERTAKEN and again and number <= 1):
-            raise InputError(
-                f"line {lines[index]}: the sequence number jumps from {highest % modulus} to {number}; "
-                "if the sender was restarted there, give each part a file of its own"
-            )
-        counted.append(highest + ahead)
-        seen.add(counted[-1])
-        highest += max(ahead, 0)
-    return counted

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from channel_emulator.fitting.measured import LOST, UNTIMED, Measured, by_sequence, unwrap
+from channel_emulator.fitting.counter import counted_on
+from channel_emulator.fitting.measured import LOST, UNTIMED, Measured, by_sequence
 from runtime.errors import InputError
 
 _LONGEST_LINE = 500
@@ -77,10 +78,11 @@ def _runs(lines: list[tuple[int, str]]) -> Iterator[_Run]:
 
 
 def _numbered(lines: list[tuple[int, str]]) -> Measured:
-    parts, duplicates, doubts = [], 0, []
+    parts, duplicates, doubts = [], 0, list[str]()
     for run in _runs(lines):
         if run.numbers or run.sent:
-            numbers = unwrap(run.numbers, 2**16, run.lines)
+            numbers, assumed = counted_on(run.numbers, 2**16, run.lines)
+            doubts += assumed
             # Without its header it may be an excerpt, which the closing count does not describe.
             sent = run.sent if run.first is not None or min(numbers, default=0) <= 1 else 0
             delays, repeats = by_sequence(numbers, run.delays, run.first if numbers else 0, sent)

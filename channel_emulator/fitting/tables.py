@@ -6,21 +6,23 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from channel_emulator.fitting.measured import LOST, UNTIMED, Measured, by_sequence, unwrap
+from channel_emulator.fitting.counter import counted_on
+from channel_emulator.fitting.measured import LOST, UNTIMED, Measured, by_sequence
 from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
 from runtime.errors import InputError, located
 from runtime.settings.units import TIME_UNITS
 from runtime.tables.log import whole_numbers
-from runtime.tables.table import Table
+from runtime.tables.table import Table, listed
 from runtime.tables.timestamps import TimeUnit, timestamps
 
 _NO_OTHER = r"^(?!.*(byte|size|len|power|rssi|seq)).*"
 # What a column holds, by the words of its name.
 _NAMES = {
     "delays": r"delay|latency|rtt|\bowd\b|^ping( \w?s)?$",
-    "sequence numbers": r"\bseq|\b(packet|pkt|msg)( id| num| number| no)?$|^counter$",
+    "sequence numbers": r"\bseq|\b(packet|pkt|msg)( id| num| number| no)?$|^counter$"
+    r"|^(?!.*down).*\bf ?cnt( ?up)?$|\bframe (counter|count)$",
     "send times": _NO_OTHER + r"\b(sen[dt]|tx|pub|publish|published|departure)(time)?\b",
     "receive times": _NO_OTHER + r"\b(recv|received?|rcvd?|rx|sub|arrival|arrived)(time)?\b",
     "losses": r"^(is )?(lost|loss|dropped|timeout|timed out)$",
@@ -37,7 +39,7 @@ def read_link_table(table: Table, column: str | None, unit: TimeUnit | None) -> 
     )
     if sequence or not column:
         table = table.without_blank_rows()
-    lost = table.blanks(received) if received else np.zeros(len(table.rows), dtype=bool)
+    lost = table.blanks(received) if received else np.zeros(len(table), dtype=bool)
     for role, sign in zip(_FLAGS, (True, False), strict=True):
         lost |= [flag is sign for flag in table.flags(roles[role])] if role in roles else False
 
@@ -50,14 +52,15 @@ def read_link_table(table: Table, column: str | None, unit: TimeUnit | None) -> 
     if sequence:
         numbers = whole_numbers(table, sequence)
         with located(table.path):
-            delays, duplicates = by_sequence(_counted(numbers, table.lines, doubts), delays.tolist())
+            delays, duplicates = by_sequence(_counted(numbers, table, column, doubts), delays.tolist())
     elif order:
         delays = delays[order]
     elif _is_newest_first(table, column):
         delays = delays[::-1]
     doubts += [f"line {table.cut_line} is cut short, and was left out"] * bool(table.cut_line)
+    doubts += table.notes
 
-    others = ", ".join(repr(name) for name in table.header if name and name not in roles.values())
+    others = listed(name for name in table.header if name and name not in roles.values())
     reading = ", ".join(f"{role} from {name!r}" for role, name in roles.items())
     if others and not (column or (sent and received)):
         doubts.append(f"no delays were found; if they are in {others}, name the column")
@@ -85,9 +88,7 @@ def _roles(table: Table, column: str | None) -> dict[str, str]:
         ]
         if len(found) > 1:
             remedy = "name one with --column or trace.column" if role == "delays" else "rename all but one"
-            raise InputError(
-                f"{table.path}: cannot tell which of {', '.join(map(repr, found))} holds the {role}; {remedy}"
-            )
+            raise InputError(f"{table.path}: cannot tell which of {listed(found)} holds the {role}; {remedy}")
         if found:
             roles[role] = found[0]
     by_words = {text: name for name, text in words.items()}
@@ -99,19 +100,23 @@ def _roles(table: Table, column: str | None) -> dict[str, str]:
         return {"delays": table.header[0]}
     if not roles.keys() - {"send times"} or roles.keys() == {"receive times"}:
         raise InputError(
-            f"{table.path}: cannot tell which of {', '.join(map(repr, table.header))} holds the delays; name "
+            f"{table.path}: cannot tell which of {listed(table.header)} holds the delays; name "
             'it with --column or trace.column, or call columns "seq", "delay", or "sent" and "received"'
         )
     return roles
 
 
 def _is_newest_first(table: Table, delays: str | None) -> bool:
+    times = _times(table, delays)
+    return times is not None and times[0] > times[-1] and times == sorted(times, reverse=True)
+
+
+def _times(table: Table, delays: str | None) -> list[int] | None:
     for name in table.header:
-        if name != delays and re.search("time|date|stamp|sen[dt]", name.lower()):
+        if name != delays and re.search(r"time|date|stamp|sen[dt]|^ts?$|.at$", name.lower()):
             with contextlib.suppress(InputError):
-                times = timestamps(table, name, None)
-                return times[0] > times[-1] and times == sorted(times, reverse=True)
-    return False
+                return [*timestamps(table, name, None).tolist()]
+    return None
 
 
 def _is_flag(table: Table, name: str) -> bool:
@@ -145,10 +150,10 @@ def _differences(
     table: Table, sent: str, received: str, lost: NDArray[np.bool_], unit: TimeUnit | None, doubts: list[str]
 ) -> tuple[Array, list[int]]:
     """Each row's delay, and the rows in order of sending. A receive time of 0 or -1 stands for never."""
-    departures, delays = timestamps(table, sent, unit), np.full(len(table.rows), LOST)
+    departures, delays = timestamps(table, sent, unit).tolist(), np.full(len(table), LOST)
     never = [bool(re.fullmatch(r"(0|-1)([.,]0*)?", cell)) for cell in table.cells(received)]
     if arrived := np.flatnonzero(~lost & ~(never & (np.array(departures) != 0))).tolist():
-        arrivals = timestamps(table.only(arrived), received, unit)
+        arrivals = timestamps(table.only(arrived), received, unit).tolist()
         delays[arrived] = [
             (time - departures[row]) / SECOND for row, time in zip(arrived, arrivals, strict=True)
         ]
@@ -160,22 +165,17 @@ def _differences(
     return delays, sorted(range(len(departures)), key=departures.__getitem__)
 
 
-def _counted(numbers: list[int], lines: list[int], doubts: list[str]) -> list[int]:
+def _counted(numbers: list[int], table: Table, delays: str | None, doubts: list[str]) -> list[int]:
     """Rows may be in order of sending or of arrival, or newest first; or in any order if nothing wraps."""
-    if len(set(numbers)) == len(numbers) > (max(numbers) - min(numbers)) / 2:
+    ways = np.sign(np.diff(np.array(numbers, dtype=float)))
+    way = -1 if ways.sum() < 0 else 1
+    is_shuffled = (ways == -way).sum() > len(ways) / 5
+    if is_shuffled and len(set(numbers)) == len(numbers) > (max(numbers) - min(numbers)) / 2:
         return numbers
     modulus = 2 ** next((bits for bits in (8, 16, 32) if max(numbers) < 2**bits), 64)
-    backwards = np.sign(np.diff(np.array(numbers, dtype=float))).sum() < 0
-    way = -1 if backwards else 1
-    counted = unwrap(numbers[::way], modulus, lines[::way])[::way]
-    if counted == numbers or (len(set(numbers)) == len(numbers) and _span(numbers) <= _span(counted)):
-        return numbers
-    if modulus == 2**8:
-        doubts.append(
-            "sequence numbers are taken to wrap at 256, which would hide an outage of over 127 packets"
-        )
-    return counted
-
-
-def _span(numbers: list[int]) -> int:
-    return max(numbers) - min(numbers)
+    times = _times(table, delays)
+    counted, assumed = counted_on(
+        numbers[::way], modulus, table.lines.tolist()[::way], times and times[::way]
+    )
+    doubts += assumed
+    return counted[::way]

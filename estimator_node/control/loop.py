@@ -79,6 +79,11 @@ class ControlLoop:
             published.ahead = self._planner.predict(step, x, self.outside.lead)
         return outputs
 
+    def recorded_input(self, step: int) -> Array:
+        """For inputs that are a record of the past."""
+        plan = (self.recorded or {}).get(step)
+        return np.asarray((self._planner.scheduled(step) if plan is None else plan)[0])
+
     def hear(self, datagram: Datagram, now: int) -> list[Output]:
         """From an outside controller, or from a live source of set points."""
         if datagram.link != COMMAND or self.outside is None:

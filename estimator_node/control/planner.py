@@ -11,6 +11,7 @@ from runtime.estimation.ledger import Ledger
 from runtime.model.model import Model
 
 _NONE = np.empty(0)
+_ONE = np.ones(1)
 _SLIGHT = 1e-12
 
 
@@ -37,6 +38,7 @@ class Planner:
     def __init__(self, model: Model, law: Law, reference: Reference, ledger: Ledger, lag: int) -> None:
         self.reference, self._ledger, self._lag = reference, ledger, lag
         self._A, self._B, self._law = model.A, model.B, law
+        self._drift = model.drift
         self._limited = bool(np.isfinite([law.least, law.most]).any())
         playback = ledger.playback
         self._horizon, arrival = playback.horizon, playback.arrival
@@ -54,7 +56,7 @@ class Planner:
         """
         law, horizon = self._law, self._horizon
         first = step + self._lag
-        offsets = law.schedule[np.minimum(np.arange(step, step + horizon), len(law.schedule) - 1)]
+        offsets = self.scheduled(step)
         if self.reference.names:
             offsets += self.reference.at(first, horizon) @ law.from_reference.T
         if given is not None:
@@ -65,9 +67,9 @@ class Planner:
             return np.asarray(np.clip(plan, law.least, law.most)) if self._limited else plan
         others = self._ledger.from_older_plans(first, self._older)
         if not kept:
-            plan = np.asarray(self._maps @ np.concatenate([x, offsets.ravel(), others.ravel()])).reshape(
-                offsets.shape
-            )
+            plan = np.asarray(
+                self._maps @ np.concatenate([x, offsets.ravel(), others.ravel(), _ONE])
+            ).reshape(offsets.shape)
             if not self._limited or ((law.least <= plan) & (plan <= law.most)).all():
                 return plan
         plan, y = self._ledger.carried_on(first), x
@@ -76,6 +78,10 @@ class Planner:
                 plan[age] = np.minimum(np.maximum(offsets[age] - law.gain @ x, law.least), law.most)
             x, y = self._onward(age, x, y, plan[age], others[age])
         return plan
+
+    def scheduled(self, step: int) -> Array:
+        schedule = self._law.schedule
+        return schedule[np.minimum(np.arange(step, step + self._horizon), len(schedule) - 1)]
 
     def set_points(self, step: int) -> Array:
         """Those of the step in which the input for `step` acts."""
@@ -91,23 +97,24 @@ class Planner:
         return first + kept, x
 
     def _onward(self, age: int, x: Array, y: Array, u: Array, older: Array) -> tuple[Array, Array]:
-        x, chance = self._A @ x + self._B @ u, self._already[age]
+        drift = self._drift if x.ndim == 1 else np.outer(self._drift, np.eye(x.shape[1])[-1])
+        x, chance = self._A @ x + self._B @ u + drift, self._already[age]
         if age <= self._last_arrival:
-            y = self._A @ y + self._B @ older
+            y = self._A @ y + self._B @ older + drift
             x = chance * x + (1 - chance) * y
         return x, y
 
     def _when_it_acts(self, step: int, x: Array) -> Array:
         for earlier in range(step, step + self._lag):
-            x = self._A @ x + self._B @ self._ledger.expected(earlier)
+            x = self._A @ x + self._B @ self._ledger.expected(earlier) + self._drift
         return x
 
     def _without_limits(self) -> Array:
-        """The loop of `plan` as one matrix, which acts on the state, the offsets and the older plans'
-        share.
+        """The loop of `plan` as one matrix, which acts on the state, the offsets, the older plans' share and
+        1.
         """
         (n, m), horizon = self._B.shape, self._horizon
-        x, offsets, others = np.split(np.eye(n + 2 * horizon * m), [n, n + horizon * m])
+        x, offsets, others = np.split(np.eye(n + 2 * horizon * m + 1), [n, n + horizon * m])
         rows, y = [], x
         for age in range(horizon):
             part = slice(age * m, (age + 1) * m)

@@ -92,6 +92,14 @@ class Reference:
                 raise InputError(f"the model has no state or output {name!r}; {suggest(name, rows)}")
             self.chosen = np.array([rows[name] for name in named]).reshape(len(named), len(model.A))
             """A row for each, which picks it from the state."""
+            self.offsets = np.array(
+                [0 if name in model.states else model.offset[model.outputs.index(name)] for name in named],
+                float,
+            )
+            for name in named.keys() - {*model.states} if model.measurement else ():
+                raise InputError(
+                    f"{name!r} comes from the model's measurement function; give set points for states"
+                )
             series = [_series(name, entry, model.dt) for name, entry in named.items()]
         self._steps = np.unique(np.concatenate([[0], *(steps for steps, _ in series)]))
         self._values = np.zeros((len(self._steps), len(named)))

@@ -28,6 +28,7 @@ class BoundedEstimator(Estimator):
     """
 
     kind = "bounded"
+    handles_drift = False
     _takes_plain_samples = False
 
     def __init__(

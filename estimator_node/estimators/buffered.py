@@ -1,7 +1,8 @@
 """The Kalman filter, with and without a delay buffer."""
 
 import math
-from typing import Annotated, Any, ClassVar, Unpack
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Unpack, get_args
 
 import numpy as np
 from pydantic import PlainValidator
@@ -9,9 +10,12 @@ from pydantic import PlainValidator
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, EstimatorSettings, Options
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
+from runtime.estimation.kernels import unscented
+from runtime.estimation.kernels.damping import USUAL_THRESHOLD
 from runtime.model.model import Model
 
 Damping = bool | float
+Method = Literal["extended", "unscented"]
 
 
 def _damping(value: Any) -> Damping:
@@ -29,13 +33,17 @@ class BufferedEstimator(Estimator):
     A late reading is put in its place, and the filter runs forward again from there. For packets of
     several samples, give their number as `window`, and the buffer reaches back to the oldest.
 
-    With `damp_outliers`, a reading whose NIS is above a threshold has its R scaled by sqrt(NIS / threshold).
-    The threshold is the number given, or for True the one that 5% of sound readings exceed.
+    With `damp_outliers`, a component whose own NIS is above a threshold has its R scaled by NIS / threshold.
+    The threshold is the number given, or for True the one that 5% of sound components exceed.
+
+    `method` says how functions in the model are treated: "extended" or "unscented".
     """
 
     kind = "buffered"
     handles_correlated_noise = True
     handles_angles = True
+    is_exact = True
+    runs_in_blocks = True
 
     def __init__(
         self,
@@ -44,17 +52,23 @@ class BufferedEstimator(Estimator):
         *,
         window: int = 1,
         damp_outliers: Damping = False,
+        method: Method = "extended",
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, max_delay, window, **options)
+        system, beliefs = self._buffer.system, self._buffer.beliefs
         if threshold := _damping(damp_outliers):
-            from scipy.special import chdtri
-
             if model.N.any():
                 raise InputError("damp_outliers cannot be combined with correlated noise")
-            components = np.arange(1, len(model.C) + 1)
-            self._buffer.system.outlying[1:] = chdtri(components, 0.05) if threshold is True else threshold
-            self._buffer.relocate()
+            system.outlying = USUAL_THRESHOLD if threshold is True else threshold
+            beliefs.suspicion = np.zeros((beliefs.slots, len(model.outputs), 4))
+        if method not in get_args(Method):
+            raise InputError(f'method: expected "extended" or "unscented", found {method!r}')
+        if method == "unscented" and model.dynamics:
+            system.dynamics = partial(unscented.through_dynamics, model.dynamics)
+        if method == "unscented" and model.measurement:
+            system.measurement = partial(unscented.through_measurement, model.measurement)
+        self._buffer.relocate()
 
 
 class KalmanEstimator(BufferedEstimator):
@@ -62,14 +76,23 @@ class KalmanEstimator(BufferedEstimator):
 
     kind = "kalman"
 
-    def __init__(self, model: Model, *, damp_outliers: Damping = False, **options: Unpack[Options]) -> None:
-        super().__init__(model, 0, damp_outliers=damp_outliers, **options)
+    def __init__(
+        self,
+        model: Model,
+        *,
+        damp_outliers: Damping = False,
+        method: Method = "extended",
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(model, 0, damp_outliers=damp_outliers, method=method, **options)
 
 
 class BufferedSettings(DelayBufferSettings):
     damp_outliers: Annotated[Damping, PlainValidator(_damping)] = False
+    method: Method = "extended"
 
     fuses: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
         window, options = conditions.window, self.options_for(conditions)
@@ -78,16 +101,22 @@ class BufferedSettings(DelayBufferSettings):
             self.delay(conditions),
             window=window,
             damp_outliers=self.damp_outliers,
+            method=self.method,
             **options,
         )
 
 
 class KalmanSettings(EstimatorSettings):
     damp_outliers: Annotated[Damping, PlainValidator(_damping)] = False
+    method: Method = "extended"
 
     fuses: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
         return KalmanEstimator(
-            conditions.model, damp_outliers=self.damp_outliers, **self.options_for(conditions)
+            conditions.model,
+            damp_outliers=self.damp_outliers,
+            method=self.method,
+            **self.options_for(conditions),
         )

@@ -27,13 +27,14 @@ class OwnEstimator(Estimator):
     ) -> None:
         super().__init__(model, max_delay, window, **options)
         self.kind, self._own = kind, own
+        self._shifts = self._feeds_through = False  # it is given the readings as they are
         for method in ("receive", "estimate"):
             if not callable(getattr(own, method, None)):
                 raise InputError(f"{kind} has no method {method}")
 
     @property
-    def innovations(self) -> Array:
-        return np.zeros(2)
+    def totals(self) -> Array:
+        return np.zeros_like(super().totals)
 
     def command(self, step: int, u: ArrayLike) -> str:
         if (fate := super().command(step, u)) == USED and hasattr(self._own, "command"):

@@ -59,6 +59,8 @@ class EstimatorSettings(Settings):
     uses_window: ClassVar[bool] = False
     fuses: ClassVar[bool] = False
     """Whether it takes several sensors."""
+    is_exact: ClassVar[bool] = False
+    """As `Estimator.is_exact`."""
 
     @abstractmethod
     def build(self, conditions: Conditions) -> Estimator: ...

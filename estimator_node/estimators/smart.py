@@ -25,6 +25,7 @@ class SmartEstimator(Estimator):
 
     kind = "smart"
     handles_angles = True
+    is_exact = True
 
     def __init__(self, model: Model, max_delay: int = _GENEROUS_DELAY, **options: Unpack[Options]) -> None:
         if options.get("stale_after") is None:
@@ -39,6 +40,9 @@ class SmartEstimator(Estimator):
         self._received: dict[int, tuple[Array, Array]] = {}
         self._buffer.refilter = self._filter
         self._newest = -1
+        if model.no_prior:  # the first estimate replaces it whole, so any vast one is exact
+            beliefs, system = self._buffer.beliefs, self._buffer.system
+            beliefs.no_prior, beliefs.P0 = False, system.vast * system.identity
 
     def receive_estimate(self, step: int, x: ArrayLike, P: ArrayLike | None = None) -> str:
         """Take the sensor's filtered estimate of `step`. P is by default the steady Kalman filter's."""
@@ -48,7 +52,7 @@ class SmartEstimator(Estimator):
         mean, spread = finite("x", vector("x", x, n)), None if P is None else covariance("P", P, n)
         return self.deliver(LocalEstimate(whole("step", step, 0), mean, spread))
 
-    def receive(self, step: int, y: ArrayLike, *, reading: int = 0) -> str:
+    def receive(self, step: int, y: ArrayLike, *, reading: int = 0, std: ArrayLike | None = None) -> str:
         raise InputError("smart takes estimates: filter with a KalmanEstimator, and call receive_estimate")
 
     def _take(self, message: Data) -> str:
@@ -81,6 +85,7 @@ class SmartEstimator(Estimator):
 class SmartSettings(DelayBufferSettings):
     takes: ClassVar[str] = "estimate"
     uses_window: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
         return SmartEstimator(conditions.model, self.delay(conditions), **self.options_for(conditions))

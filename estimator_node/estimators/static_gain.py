@@ -28,6 +28,7 @@ class StaticGainEstimator(Estimator):
     """
 
     kind = "static-gain"
+    runs_in_blocks = True
     handles_angles = True
 
     def __init__(

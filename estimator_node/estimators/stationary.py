@@ -44,6 +44,7 @@ class StationaryEstimator(Estimator):
     """
 
     kind = "stationary"
+    handles_drift = False
     handles_correlated_noise = True
 
     def __init__(
@@ -128,7 +129,7 @@ class StationaryEstimator(Estimator):
         S = model.C @ moments[:n, :n] @ model.C.T + noise[n : n + m, n : n + m]
         surprise = (y - expected)[came]
         normalised = surprise @ solve(S[np.ix_(came, came)], surprise)
-        self._buffer.beliefs.innovations[step % self._buffer.beliefs.slots] = normalised, came.sum()
+        self._buffer.beliefs.innovations[step % self._buffer.beliefs.slots, :2] = normalised, came.sum()
         onward = np.concatenate([corrected[-n:], model.A @ mean, held])
         return _Stage(self._maps_for(came), joint, corrected[:-n], onward)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from estimator_node.bank import Published
+from estimator_node.bank import Published, PublishedBlock
 from estimator_node.sinks.rows import Rows
 from runtime.files.line_file import LineFile
 from runtime.model.model import Model
@@ -22,9 +22,11 @@ class FileSink(LineFile):
         patient: bool,
         append: bool = False,
         on_renumbering: Callable[[str], None] | None = None,
+        stamp: Callable[[int], int] | None = None,
+        streams: bool = False,
     ) -> None:
         """With `on_renumbering`, rows carry on from the file's last step. It is told of any shift."""
-        self._rows = Rows(model, format, only)
+        self._rows = Rows(model, format, only, stamp=stamp, streams=streams)
         super().__init__(target, self._rows.header, patient=patient, append=append)
         earlier = _last_lines(target) if on_renumbering and isinstance(target, Path) else []
         self._last = next(
@@ -38,6 +40,9 @@ class FileSink(LineFile):
             self._carry_on(self._last, published.step)
         for line in self._rows.of(published, self._steps_before):
             self.put(line)
+
+    def publish_block(self, published: PublishedBlock) -> None:
+        self.put(self._rows.of_block(published))
 
     def _carry_on(self, last: int, step: int) -> None:
         """Steps never go back in one file, though a sensor that has restarted counts from 0 again."""

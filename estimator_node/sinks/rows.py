@@ -1,14 +1,21 @@
 """An estimate as a flat row: the columns of CSV and the keys of JSON lines."""
 
 import csv
+import functools
+import itertools
 import json
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from math import sqrt
 
-from estimator_node.bank import Published
+import numpy as np
+import orjson
+
+from estimator_node.bank import Published, PublishedBlock
 from runtime.clocks.steps import SECOND
+from runtime.estimation.series import STATUSES
 from runtime.model.model import Model
-from runtime.tables.writer import csv_line
+from runtime.model.names import check_distinct
+from runtime.tables.writer import as_text, csv_line, iso_time, number_row, number_rows
 
 
 def columns(model: Model) -> list[str]:
@@ -19,34 +26,91 @@ def columns(model: Model) -> list[str]:
 
 
 class Rows:
-    """Fills in a template, which takes a fraction of the time of the csv and json modules."""
+    """Fills in a template, which takes a fraction of the time of the csv and json modules.
 
-    def __init__(self, model: Model, format: str, only: Collection[str] | None, ending: str = "\n") -> None:
-        names, self._is_csv = columns(model), format == "csv"
+    `stamp` gives a step's nanoseconds since 1970, for the column `timestamp`. With `streams` there is the
+    column `stream`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        format: str,
+        only: Collection[str] | None,
+        ending: str = "\n",
+        *,
+        stamp: Callable[[int], int] | None = None,
+        streams: bool = False,
+    ) -> None:
+        numbers, self._is_csv = columns(model)[5:], format == "csv"
+        names = [*columns(model), *["stream"] * streams, *["timestamp"] * bool(stamp)]
+        check_distinct(names, "columns")
         self.header = csv_line(names) if self._is_csv else b""
-        cells = ["%s", "%d", "%r", "%s" if self._is_csv else '"%s"', "%s", *["%r"] * (len(names) - 5)]
+        word = "%s" if self._is_csv else '"%s"'
+        cells = ["%s", "%d", "%s", word, "%s", *["%s"] * (len(numbers) + streams), *[word] * bool(stamp)]
         pairs = [
             f"{json.dumps(name).replace('%', '%%')}:{cell}" for name, cell in zip(names, cells, strict=True)
         ]
-        self._template = (",".join(cells) if self._is_csv else "{" + ",".join(pairs) + "}") + ending
-        self._width = len(names)
-        self._no_age = "" if self._is_csv else "null"
-        self._dt, self._only = model.dt, only
-        self._quoted: dict[str, str] = {}
+        template = (
+            ",".join([*cells[:6], *cells[5 + len(numbers) :]])
+            if self._is_csv
+            else "{" + ",".join(pairs) + "}"
+        )
+        self._template, self._width = (template + ending).encode(), len(names)
+        self._no_age = b"" if self._is_csv else b"null"
+        self._dt, self._only, self._stamp, self._streams = model.dt, only, stamp, streams
+        self._quote = functools.lru_cache(2**16)(_as_csv if self._is_csv else _as_json)
 
     def of(self, published: Published, steps_before: int = 0) -> list[bytes]:
         step, lines = published.step + steps_before, []
-        time = round(step * self._dt * SECOND) / SECOND  # 0.3, not 0.30000000000000004
+        time = b"%r" % (round(step * self._dt * SECOND) / SECOND)  # 0.3, not 0.30000000000000004
+        last = self._last_cells(published.stream, published.step) if self._stamp or self._streams else ()
         for name, estimate in published.estimates.items():
             if self._only is not None and name not in self._only:
                 continue
             values = estimate.x.tolist() + [sqrt(v) if v > 0 else 0.0 for v in estimate.P.diagonal().tolist()]
             if estimate.z is not None and estimate.Pz is not None:
                 values += estimate.z.tolist() + [sqrt(max(v, 0)) for v in estimate.Pz.diagonal().tolist()]
-            label, age = self._quoted.get(name) or self._quote(name), estimate.age
-            row = label, step, time, estimate.status, self._no_age if age is None else age, *values
-            lines.append((self._template % row).encode())
+            numbers, age = number_row(values), self._no_age if estimate.age is None else b"%d" % estimate.age
+            cells = [numbers] if self._is_csv else numbers.split(b",")
+            lines.append(
+                self._template % (self._quote(name), step, time, estimate.status.encode(), age, *cells, *last)
+            )
         return lines
+
+    def of_block(self, published: PublishedBlock) -> bytes:
+        """The same rows that `of` gives step by step."""
+        each = []
+        for name, block in published.blocks.items():
+            steps = np.arange(published.step, published.step + len(block.x))
+            numbers = number_rows(
+                np.hstack([block.x, np.sqrt(np.maximum(block.P.diagonal(0, 1, 2), 0) + 0.0)])
+            )
+            ages = orjson.dumps(block.age.tolist())[1:-1].replace(b"-1", self._no_age).split(b",")
+            times = number_rows((np.rint(steps * self._dt * SECOND) / SECOND)[:, None])
+            cells = [numbers] if self._is_csv else zip(*(row.split(b",") for row in numbers), strict=True)
+            last = (
+                zip(*(self._last_cells(published.stream, step) for step in steps.tolist()), strict=True)
+                if self._stamp or self._streams
+                else ()
+            )
+            statuses = STATUSES.astype("S")[block.status].tolist()
+            rows = zip(
+                [self._quote(name)] * len(steps),
+                steps.tolist(),
+                times,
+                statuses,
+                ages,
+                *cells,
+                *last,
+                strict=True,
+            )
+            each.append([*map(self._template.__mod__, rows)])
+        return b"".join(itertools.chain.from_iterable(zip(*each, strict=True)))
+
+    def _last_cells(self, stream: str | None, step: int) -> tuple[bytes, ...]:
+        named = (self._quote(stream or ""),) * self._streams
+        return (*named, iso_time(self._stamp(step))) if self._stamp else named
 
     def step_in(self, line: bytes) -> int | None:
         """None unless it is a whole row."""
@@ -58,6 +122,10 @@ class Rows:
         except (ValueError, TypeError, KeyError, StopIteration, csv.Error):
             return None
 
-    def _quote(self, name: str) -> str:
-        self._quoted[name] = csv_line([name]).decode()[:-1] if self._is_csv else json.dumps(name)
-        return self._quoted[name]
+
+def _as_csv(text: str) -> bytes:
+    return csv_line([as_text(text)])[:-1]
+
+
+def _as_json(text: str) -> bytes:
+    return json.dumps(text).encode()

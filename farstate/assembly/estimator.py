@@ -68,6 +68,8 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
             Health(bank.estimators, not any(sensor.trigger.watches_error for sensor in scenario.sensors)),
             control.act if control else None,
         )
+    if control and scenario.model.D.any():
+        stream.foretell = lambda step: stream.bank.command(step, control.recorded_input(step))
     gate = Gate(start.clock, station.session, transport.one_way) if transport.keyed else None
     waits = not start.legacy and not transport.one_way and any(sensor.retries for sensor in scenario.sensors)
     core = EstimatorCore(

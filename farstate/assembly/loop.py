@@ -54,9 +54,12 @@ def design_loop(scenario: Scenario, control: ControlSettings) -> Loop:
     playback = playback_of(scenario, control)
     gain, aims = _feedback(model, control, playback.served)
     from_reference = (aims.input_from_reference + gain @ aims.state_from_reference) * control.has_feedback
+    schedule = (
+        control.schedule(model) + (aims.input_at_rest + gain @ aims.state_at_rest) * control.has_feedback
+    )
     if control.has_feedback and aims.has_loads:
         gain = gain - aims.input_from_state - gain @ aims.state_from_state
-    law = Law(gain, from_reference, control.schedule(model), *control.bounds(model))
+    law = Law(gain, from_reference, schedule, *control.bounds(model))
     return Loop(playback, law, aims, control.plans(model))
 
 
@@ -169,11 +172,19 @@ def plan_bytes(scenario: Scenario, control: ControlSettings, horizon: int) -> in
 def _feedback(model: Model, control: ControlSettings, served: float) -> tuple[Array, Targets]:
     """The gain on the state's distance from its target."""
     (n, m), (W, U) = model.B.shape, control.weights(model)
-    chosen = Reference(control.reference, model).chosen
-    aims = Targets(np.eye(n), np.zeros((n, n)), np.zeros((m, n)), np.zeros((n, 0)), np.zeros((m, 0)))
+    reference = Reference(control.reference, model)
+    aims = Targets(
+        np.eye(n),
+        np.zeros((n, n)),
+        np.zeros((m, n)),
+        np.zeros((n, 0)),
+        np.zeros((m, 0)),
+        np.zeros(n),
+        np.zeros(m),
+    )
     with located("control"):
         if control.kind or control.reference:  # a bare gain does just what it says
-            aims = targets(model.A, model.B, W, chosen)
+            aims = targets(model.A, model.B, W, reference.chosen, reference.offsets, model.drift)
     if not control.kind:
         return np.zeros((m, n)) if control.gain is None else matrix("control.gain", control.gain, m, n), aims
     with located("control"):

@@ -62,13 +62,17 @@ class Rehearsal:
     """
 
     def __init__(
-        self, scenario: Scenario, plant: Literal["noisy", "quiet", "logs"], length: int | None
+        self,
+        scenario: Scenario,
+        plant: Literal["noisy", "quiet", "logs"],
+        length: int | None,
+        warm_up: int = 0,
     ) -> None:
         self.steps = 0
         self.on_episode: Callable[[int], Callable[[Event], None]] | None = None
         """Is given the steps to leave out at an episode's start, and returns what is to hear its events."""
         self._scenario, self._plant = copy.copy(scenario), plant
-        self._length, self._warm_up = length, 0
+        self._length, self._warm_up = length, warm_up
         self._scenario.running = list(range(len(scenario.sensors)))
         self._scenario.estimators = {
             name: each for name, each in scenario.estimators.items() if not isinstance(each, Own)
@@ -78,7 +82,12 @@ class Rehearsal:
             self._warm_up = _WARM_UP
             self._scenario.model, self._scenario.measured_model = _settled(scenario)
         radius, control = spectral_radius(scenario.model.A), scenario.control
-        if plant == "noisy" and radius > 1 and not (control and control.has_feedback):
+        if (
+            plant == "noisy"
+            and radius > 1
+            and not scenario.model.dynamics
+            and not (control and control.has_feedback)
+        ):
             life = max(int(math.log(_GROWTH) / math.log(radius)), 4)
             self._length, self._warm_up = min(length or life, life), min(self._warm_up, life // 4)
 
@@ -110,7 +119,10 @@ class Rehearsal:
                 * (steps + 2)
                 * (not conditions.inputs_known and (conditions.plans or conditions.control.bursty))
             )
-        return total / 1e6
+        model = scenario.model
+        calls = (2 * len(model.A) + 1) * (bool(model.dynamics) + bool(model.measurement))
+        calls += 100 * bool(model.dynamics and model.dynamics.is_continuous)
+        return (total + 10 * calls * depth * (1 + len(scenario.estimators))) / 1e6
 
     def blocks(self) -> Iterator[Block]:
         """Without end. Raises RunError if the plant runs away."""
@@ -132,7 +144,15 @@ class Rehearsal:
         def note(event: Event) -> None:
             if isinstance(event, Published):
                 self.steps += 1
-                published.extend([event] * (event.step >= self._warm_up))
+                waiting = scenario.model.no_prior and any(
+                    e.status == "waiting" for e in event.estimates.values()
+                )
+                published.extend([event] * (event.step >= self._warm_up and not waiting))
+            elif self._plant == "noisy" and isinstance(event, Truth) and not scenario.model.is_linear:
+                x = event.values[
+                    : len(scenario.model.A)
+                ]  # no filter is exact, so the truth itself must serve
+                best[event.step] = Estimate(event.step, x, np.zeros_like(scenario.model.A), "ok", 0)
             elif plant and self._plant == "noisy" and isinstance(event, Truth):
                 informed.receive(event.step, plant.sample(event.step)[0])
                 best[event.step] = informed.estimate(event.step)
@@ -169,6 +189,7 @@ def _settled(scenario: Scenario) -> tuple[Model, Model]:
     )
     for model in models:
         model.x0, model.P0 = np.zeros_like(model.x0), model.P0 if prior is None else prior
+        model.no_prior = False
     return models
 
 

@@ -58,6 +58,7 @@ def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
                     unacknowledged,
                     None if index else _actuator(scenario, start),
                     tracing=start.tracing,
+                    keeps=bool(scenario.sensors[index].keep) and not start.rehearsal,
                 )
                 for index, (source, sender, unacknowledged) in parts.items()
             },

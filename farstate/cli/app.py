@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from farstate import __version__
-from farstate.cli import compare, nodes, offline, run
+from farstate.cli import compare, estimates, nodes, offline, run
 from runtime.errors import InputError, RunError
 from runtime.estimation.choice import kernels_wanted
 
@@ -18,9 +18,11 @@ app = typer.Typer(
 )
 for command in (run.demo, run.init, run.run, nodes.sensor, nodes.channel, nodes.estimator, offline.design):
     app.command()(command)
-app.command("filter")(offline.filter_log)
-app.command()(offline.replay)
+app.command("filter")(estimates.filter_log)
+app.command()(estimates.smooth)
+app.command()(estimates.replay)
 app.command()(offline.fit)
+app.command()(offline.learn)
 app.command()(compare.compare)
 
 

@@ -1,5 +1,7 @@
-"""Commands that need no network."""
+"""Commands that work out a design or a model."""
 
+import sys
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -58,56 +60,54 @@ def fit(
         print(end=fit_view(trace.name, report))
 
 
-def filter_log(
-    scenario: options.ScenarioFile,
-    log: Annotated[Path, Argument(metavar="LOG", help="A table with a column for each output and input.")],
-    format: options.Format = options.FileFormat.csv,
-) -> None:
-    """Run the scenario's estimators over a log. Estimates go to standard output."""
-    from farstate.cli import terminal
-    from farstate.cli.printing import print_estimates, say_fates
-    from farstate.launch.filtering import LogFilter
-    from farstate.reports.run_view import source_remark
-    from farstate.scenario.scenario import load_scenario
-
-    loaded = load_scenario(scenario)
-    job = LogFilter(loaded, log)
-    if not print_estimates(loaded, job.events(), format):
-        return
-    source, estimators = job.report()
-    terminal.say(source_remark("Log", source))
-    say_fates(estimators)
+class Noise(StrEnum):
+    robust = "robust"
+    white = "white"
 
 
-def replay(
-    recording: Annotated[
-        Path, Argument(metavar="RECORDING", help="An MCAP file, such as results/recording.mcap.")
-    ],
+def learn(
+    log: Annotated[Path, Argument(metavar="LOG", help="A log or a recording.")],
     scenario: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Use this scenario's estimators and model on the same arrivals."),
+        Path | None, Option(metavar="FILE", help="Keep this scenario's model, and learn its Q and R.")
     ] = None,
-    format: options.Format = options.FileFormat.csv,
+    time: Annotated[str | None, Option(metavar="NAME", help="The time column.")] = None,
+    outputs: Annotated[str | None, Option(metavar="A,B", help="The columns to estimate.")] = None,
+    inputs: Annotated[str | None, Option(metavar="A,B", help="The columns that drive the plant.")] = None,
+    dt: Annotated[str | None, Option(metavar="TIME", help="The step, such as 0.1 or 100ms.")] = None,
+    order: Annotated[int | None, Option(metavar="N", help="Fit a state-space model of N states.")] = None,
+    where: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Use only these rows.")] = None,
+    noise: Annotated[Noise, Option(help="white is plain maximum likelihood.")] = Noise.robust,
+    out: options.Out = None,
+    as_json: options.Json = False,
 ) -> None:
-    """Run estimators again on a recording. Estimates go to standard output."""
+    """Learn a model, or just its Q and R, from a log. It is printed as a scenario."""
     from farstate.cli import terminal
-    from farstate.cli.printing import print_estimates, say_fates
-    from farstate.recording.replay import Replay
+    from farstate.cli.progress import counter
+    from farstate.reports.learn_view import learn_remarks
 
-    job = Replay(recording, scenario)
-    if not job.from_the_start:
-        terminal.warn(
-            "this is a later part, so the estimators start afresh, and at first differ from the live ones"
+    chosen = {name: value for name, _, value in (each.partition("=") for each in where or ())}
+    with counter("models tried") as tick:
+        found = calls.learn(
+            log,
+            scenario,
+            time=time,
+            outputs=outputs or (),
+            inputs=inputs or (),
+            dt=dt,
+            order=order,
+            where=chosen,
+            noise="white" if noise == Noise.white else "robust",
+            out=out,
+            progress=tick,
         )
-    if not print_estimates(job.scenario, job.events(), format):
+    if as_json:
+        terminal.show_json(found)
         return
-    if job.recording.cut_short:
-        terminal.warn(f"{job.recording.cut_short} is cut short, damaged or missing, so the replay ends there")
-    say_fates(job.report())
-    if job.differing:
-        terminal.warn(
-            f"{job.differing:,} of {job.compared:,} estimates differ from the recorded ones; "
-            "another processor, release or choice of kernels changes the last digits"
-        )
-    elif job.compared:
-        terminal.say(f"All {job.compared:,} estimates are identical to the recorded ones.")
+    sys.stdout.buffer.write(found["toml"].encode())
+    sys.stdout.flush()
+    for remark in learn_remarks(found):
+        terminal.say(remark)
+    for note in found["notes"]:
+        terminal.warn(note)
+    if out:
+        terminal.say(f"Wrote {out / 'report.html'}")

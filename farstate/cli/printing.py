@@ -1,13 +1,18 @@
 """Estimates on standard output, from work that has no clock to keep."""
 
+import contextlib
+import shlex
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 
-from estimator_node.bank import Published
+from estimator_node.bank import Published, PublishedBlock
+from estimator_node.noise_check import naming
 from estimator_node.report import PacketCounts
 from estimator_node.sinks.files import FileSink
 from farstate.cli import options, terminal
 from farstate.cli.ending import exit_after
+from farstate.cli.progress import bar
 from farstate.launch.signals import on_stop_signal
 from farstate.reports.wording import figure, ratio, reasons
 from farstate.scenario.scenario import Scenario
@@ -15,17 +20,37 @@ from runtime.core import Event, Notice
 from runtime.errors import RunError
 
 
-def print_estimates(scenario: Scenario, events: Iterator[Event], format: options.FileFormat) -> bool:
-    """False if the reader left, as `head` does."""
-    sink = FileSink(scenario.model, sys.stdout.fileno(), format.value, patient=True)
-    signals: list[int] = []
+def print_estimates(
+    scenario: Scenario,
+    events: Iterator[Event],
+    format: options.FileFormat,
+    *,
+    steps: int | None = None,
+    source: Path | None = None,
+    stamp: Callable[[int], int] | None = None,
+    target: Path | None = None,
+) -> bool:
+    """False if the reader left, as `head` does. `source` is the log or recording that they are of."""
+    sink = FileSink(scenario.model, target or sys.stdout.fileno(), format.value, patient=True, stamp=stamp)
+    signals, done = list[int](), 0
+    shows_progress = steps and (target or not terminal.results.is_terminal)
     try:
-        with on_stop_signal(signals.append):
+        with (
+            on_stop_signal(signals.append),
+            bar("steps", steps) if steps and shows_progress else contextlib.nullcontext() as show,
+        ):
             for event in events:
                 if isinstance(event, Notice):
-                    terminal.warn(event.text)
+                    arguments = [str(source)] + ["--scenario", str(scenario.path)] * (source != scenario.path)
+                    terminal.warn(naming(event.text, shlex.join(arguments)) if source else event.text)
                 elif isinstance(event, Published):
                     sink.publish(event)
+                    done += 1
+                elif isinstance(event, PublishedBlock):
+                    sink.publish_block(event)
+                    done += len(next(iter(event.blocks.values())).x)
+                if show and not done % 1000:
+                    show(done)
                 if signals or sink.broken:
                     break
     finally:

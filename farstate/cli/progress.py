@@ -7,9 +7,17 @@ from typing import TYPE_CHECKING
 
 from rich.console import Group, RenderableType
 from rich.live import Live
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    SpinnerColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 from rich.progress_bar import ProgressBar
 from rich.table import Table
+from rich.text import Text
 
 from channel_emulator.ip import IP_OUT
 from farstate.cli import terminal
@@ -54,6 +62,21 @@ def bar(things: str, total: int) -> Iterator[Callable[[int], None]]:
     task = shown.add_task("", total=total)
     with shown if terminal.log.is_terminal else contextlib.nullcontext():
         yield lambda count: shown.update(task, completed=count)
+
+
+@contextlib.contextmanager
+def counter(things: str) -> Iterator[Callable[[], None]]:
+    """Yields a function to call for each one that is done, when their number is not known."""
+    parts = SpinnerColumn(), "{task.completed:,.0f}", things, TimeElapsedColumn()
+    shown = Progress(*parts, console=terminal.log, transient=True, disable=not terminal.log.is_terminal)
+    task = shown.add_task("", total=None)
+    with shown if terminal.log.is_terminal else contextlib.nullcontext():
+        yield lambda: shown.advance(task)
+
+
+def waiting(what: str) -> contextlib.AbstractContextManager[object]:
+    """For work whose length is not known."""
+    return terminal.log.status(Text(what)) if terminal.log.is_terminal else contextlib.nullcontext()
 
 
 def _view(watcher: "Watcher") -> RenderableType:

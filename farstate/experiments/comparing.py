@@ -43,7 +43,7 @@ class Comparing:
                 "--cluster has its own workers and the virtual clock; leave out --workers, --live and --ip"
             )
         with located(plan.path):
-            self._theories = [theory_of(case, plan.runs) for case in plan.cases]
+            self._theories = [theory_of(case, plan.runs, plan.warm_up) for case in plan.cases]
             for case in plan.cases if cluster or self._live else ():
                 case.scenario.check_portable()
         self.schedule = Schedule(plan, live=self._live)

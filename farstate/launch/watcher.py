@@ -1,5 +1,6 @@
 """Following a run, however it is driven."""
 
+import shlex
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,6 +8,8 @@ from queue import SimpleQueue
 from typing import TYPE_CHECKING, cast
 
 from channel_emulator.change import Change
+from estimator_node.noise_check import naming
+from farstate.launch.keeping import KeptLog
 from farstate.launch.results_folder import RECORDING_FILE, SUMMARY_FILE, ResultsFolder
 from farstate.prediction.results import ControlVerdict
 from farstate.scenario.scenario import Scenario
@@ -19,6 +22,7 @@ from farstate.scoring.summary import Reports, summarise
 from runtime.core import ESTIMATOR, ROLES, SENSOR, Event, Notice
 from runtime.errors import InputError, RunError, located
 from runtime.files.folder import write_json
+from sensor_node.core import Read
 
 if TYPE_CHECKING:
     from farstate.recording.recorder import Recorder
@@ -59,6 +63,8 @@ class Watcher:
         self.changes: SimpleQueue[Change] = SimpleQueue()
         """For the emulator, from any thread."""
         self._recorder: Recorder | None = None
+        self._kept: dict[int, KeptLog] = {}
+        self._recording: Path | None = None
         self.tracers: list[Callable[[Event], None]] = []
         """Each is given every event, those of single packets too. Add them before the run."""
         self._say = warn
@@ -107,6 +113,10 @@ class Watcher:
         for log in self.scenario.logs.values() if self._senses else ():
             for doubt in log.doubts():
                 self._warn(doubt)
+        for index in self.scenario.running if self._senses else ():
+            if kept := (sensor := self.scenario.sensors[index]).keep:
+                inputs = bool(self.scenario.control) and not index
+                self._kept[index] = KeptLog(kept, self.scenario.model, sensor, live=live, with_inputs=inputs)
         path = self.scenario.settings.recording.to
         if self.out:
             replaces = self.records and (
@@ -124,6 +134,7 @@ class Watcher:
             self._recorder = Recorder(
                 self.scenario, path, self._warn, has_truth=self._has_truth, patient=not live
             )
+            self._recording = path
             self.tracers.append(self._recorder.note)
             self.pulses.append(self._recorder.pulse)
             if self.control:
@@ -141,10 +152,13 @@ class Watcher:
             self._growth.note(event)
         if self._folder:
             self._folder.note(event)
+        if self._kept and isinstance(event, Read):
+            self._kept[event.sensor].note(event)
         if isinstance(event, Notice):
-            self._say(event.text)
+            text = naming(event.text, shlex.quote(str(self._recording))) if self._recording else event.text
+            self._say(text)
             if len(self._warnings) < _WARNINGS_KEPT:
-                self._warnings[event.text] = None
+                self._warnings[text] = None
 
     def pulse(self) -> None:
         for pulse in self.pulses:
@@ -173,6 +187,7 @@ class Watcher:
             # With no controller to hold it, an unstable plant does no more than was asked of it.
             (self.failures.append if self.control else self._warn)(self._growth.finding)
         summary = self.summary(final=True)
+        self.failures += filter(None, [log.close() for log in self._kept.values()])
         if self._recorder:
             self.failures += filter(None, [self._recorder.close()])
         self.failures += self._folder.close() if self._folder else []

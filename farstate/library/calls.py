@@ -1,18 +1,22 @@
-"""`farstate.design`, `fit` and `compare`. Each loads only what it uses, and gives what `--json` does."""
+"""`farstate.design`, `fit`, `learn` and `compare`.
+
+Each loads only what it uses, and gives what `--json` does.
+"""
 
 from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
-from runtime.errors import RunError
+from runtime.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from channel_emulator.fitting.results import LinkFit
     from farstate.experiments.results import Comparison
+    from farstate.learning.results import Learnt
     from farstate.prediction.results import Design
     from farstate.scenario.document import Source
 
@@ -43,6 +47,40 @@ def fit(
 
     name = os.fspath(path) if isinstance(path, os.PathLike) else path
     return fit(validate(Trace, {"path": name, "column": column, "unit": unit, "scale": scale}))
+
+
+def learn(
+    log: str | os.PathLike[str],
+    scenario: Source | None = None,
+    *,
+    time: str | None = None,
+    outputs: Sequence[str] = (),
+    inputs: Sequence[str] = (),
+    dt: float | str | None = None,
+    order: int | None = None,
+    where: Mapping[str, str] | None = None,
+    noise: Literal["robust", "white"] = "robust",
+    out: str | os.PathLike[str] | None = None,
+    progress: Callable[[], None] | None = None,
+) -> Learnt:
+    """A scenario that fits a log or a recording. The keywords are the options of `farstate learn`.
+
+    `progress` is called for each trial of a model.
+    """
+    from farstate.learning.learn import Learning
+    from farstate.learning.survey import Hints
+    from farstate.reports.files import write_learnt
+    from runtime.files.folder import make_folder
+
+    if noise not in ("robust", "white"):
+        raise InputError(f'noise: expected "robust" or "white", found {noise!r}')
+    hints = Hints.checked(time, outputs, inputs, dt, order, where)
+    if out is not None:
+        make_folder(Path(out))
+    job = Learning(Path(log), scenario, hints, noise == "white", progress or (lambda: None))
+    if out is not None:
+        _LOG.info(write_learnt(Path(out), Path(log).name, job))
+    return job.result
 
 
 def compare(

@@ -16,9 +16,12 @@ from estimator_node.estimators.nack import NackEstimator as NackEstimator
 from estimator_node.estimators.smart import SmartEstimator as SmartEstimator
 from estimator_node.estimators.static_gain import StaticGainEstimator as StaticGainEstimator
 from estimator_node.estimators.stationary import StationaryEstimator as StationaryEstimator
+from farstate.library.arrays import filter as filter
+from farstate.library.arrays import smooth as smooth
 from farstate.library.calls import compare as compare
 from farstate.library.calls import design as design
 from farstate.library.calls import fit as fit
+from farstate.library.calls import learn as learn
 from farstate.library.nodes import EstimatorNode as EstimatorNode
 from farstate.library.nodes import SensorNode as SensorNode
 from farstate.library.running import Run as Run

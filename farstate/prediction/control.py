@@ -107,7 +107,12 @@ class LoopTheory:
         `estimator` must be the exact forecast of a conditional mean.
         """
         model, control, delay = self._setting.scenario.model, self._control, self._fixed_delay()
-        plain_law = not (control.reference or self.loop.targets.has_loads or self.loop.law.schedule.any())
+        plain_law = not (
+            control.reference
+            or self.loop.targets.has_loads
+            or self.loop.law.schedule.any()
+            or self._setting.scenario.model.drift.any()
+        )
         unlimited = control.min is None and control.max is None
         if estimator.filtered is None or not (plain_law and unlimited and self._is_plain) or model.N.any():
             return None

@@ -29,6 +29,8 @@ class Effort(NamedTuple):
     steps: int = 10**6
     show: Callable[[float], None] | None = None
     """Is given the share that is done."""
+    warm_up: int = 0
+    """Steps that are left out of an episode which is as the run will be."""
 
 
 @dataclass
@@ -50,6 +52,7 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
         return None
     exact_claims = (
         setting.conditions.inputs_known
+        and scenario.model.is_linear
         and not any(sensor.trigger.watches_error for sensor in scenario.sensors)
         and not any(getattr(scenario.estimators[name], "damp_outliers", False) for name in names)
     )
@@ -58,7 +61,9 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     few = scenario.with_seed(scenario.settings.seed)
     few.estimators = {name: each for name, each in scenario.estimators.items() if name in (*first, *names)}
     noisy = with_cost or not exact_claims
-    rehearsal = Rehearsal(few, "logs" if has_logs(scenario) else "noisy" if noisy else "quiet", length)
+    rehearsal = Rehearsal(
+        few, "logs" if has_logs(scenario) else "noisy" if noisy else "quiet", length, effort.warm_up
+    )
     found = Simulated(errors={name: Mean() for name in names}, priors={name: Mean() for name in names})
     growth = Growth(scenario) if feedback and noisy and Growth.applies_to(scenario) else None
     if feedback and noisy:
@@ -90,8 +95,8 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
             may_stop = found.steps >= _FEWEST_TO_STOP and found.steps % whole == 0
             if found.steps >= most or (may_stop and all(map(_is_precise, means))):
                 break
-    except RunError:
-        if not feedback:
+    except RunError as error:
+        if not feedback or "x = [" in str(error):  # the second is a fault of the user's own function
             return None
         found.fall = f"in a simulation the plant fell within {rehearsal.steps:,} steps"
     return found
@@ -140,7 +145,7 @@ def _length(scenario: Scenario) -> int | None:
     steered = control and (
         control.reference or isinstance(control.source, Path) or loop_of(scenario).targets.has_loads
     )
-    if steered or scenario.settings.event:
+    if steered or scenario.settings.event or not scenario.model.is_linear:
         return steps or _FEWEST_TO_STOP
     traces = [trace for link in scenario.links if (trace := scenario.link_settings(link).trace)]
     if packets := max((len(trace.delays) for trace in traces if trace.start == "first"), default=0):

@@ -57,6 +57,8 @@ class Setting:
         if (
             len(self.routes) > 1
             or scenario.settings.event
+            or not scenario.model.is_linear
+            or scenario.sensors[0].std
             or self.over_tcp
             or crowded
             or self._longest_gap(0) is not None
@@ -65,6 +67,13 @@ class Setting:
         return self.routes[0].is_plain and habit.usual in (None, habit.busiest)
 
     def judge(self, settings: EstimatorSettings, max_delay: int) -> Judgement:
+        found = self._judge_matrices(settings, max_delay)
+        if self.scenario.model.is_linear:
+            return found
+        near = {True: "stable", False: "unstable", None: "undecided too"}[found.forecast.stable]
+        return Judgement(Forecast(None), f"the model is nonlinear; linearised at x0 it is {near}")
+
+    def _judge_matrices(self, settings: EstimatorSettings, max_delay: int) -> Judgement:
         theory, model = theory_for(settings), self.conditions.model
         if self.is_plain:
             forecast = theory.expectation(self.conditions, max_delay)
@@ -114,7 +123,7 @@ class Setting:
         columns = [
             log.table.numbers(sensor.column(name)) for name in sensor.outputs or scenario.model.outputs
         ]
-        steps = np.asarray(log.steps)
+        steps = log.steps
         gaps = [
             np.diff(np.unique([-1, *steps[np.isfinite(column)], log.length])).max() - 1 for column in columns
         ]

@@ -7,6 +7,7 @@ import numpy as np
 from estimator_node.control.reference import Reference
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.settings import EstimatorSettings
+from farstate.assembly.rehearsal import has_logs
 from farstate.prediction.advice import remedy
 from farstate.prediction.control import Holding, LoopTheory
 from farstate.prediction.forecast import Forecast, least_passing
@@ -50,6 +51,9 @@ def verdicts_in(setting: Setting, effort: Effort | None) -> Verdicts:
         first, fed = next(iter(scenario.estimators.items()))
         forecast = judged[first].forecast
         holding = loop.judge(first, forecast.stable)
+        if scenario.model.dynamics:
+            near = _WORDS[loop.judge(first, True).stable]
+            holding = Holding(None, f"the model is nonlinear; linearised at x0 the loop is {near}")
         is_the_mean = theory_for(fed).needs is not None and ESTIMATORS.kind_of(fed) != "bounded"
         cost = loop.cost(forecast) if holding.stable and is_the_mean and not forecast.is_bound else None
     fallen = holding is not None and holding.stable is False
@@ -132,6 +136,10 @@ def _assumptions(setting: Setting, settings: EstimatorSettings) -> list[str]:
     found += theory_for(settings).assumptions(setting.conditions)
     if scenario.settings.plant:
         found.append("the prediction takes the plant to be just as the model says")
+    if not scenario.model.is_linear and has_logs(scenario):
+        found.append("the prediction is the covariance that the filter claims along the log")
+    if any(sensor.std for sensor in scenario.sensors) and not has_logs(scenario):
+        found.append("the prediction takes every reading's deviation to be as R says")
     if any(sensor.live for sensor in scenario.sensors):
         found.append("the source is taken to give one whole reading in every step")
     if any(isinstance(sensor.trigger, Own) for sensor in scenario.sensors):

@@ -13,7 +13,19 @@ from runtime.errors import InputError
 from runtime.settings.section import one_or_many
 
 _OF_THE_RUN = ("output", "process", "recording", "plant", "event", "expect")
-_OF_SOURCES = ("source", "format", "time", "time_unit", "date_order", "columns", "truth")
+_OF_SOURCES = (
+    "source",
+    "format",
+    "time",
+    "time_unit",
+    "date_order",
+    "columns",
+    "truth",
+    "where",
+    "decimal",
+    "missing",
+    "keep",
+)
 
 
 def for_estimation(document: Mapping[str, Any]) -> Document:

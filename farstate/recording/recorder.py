@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from runtime.clocks.steps import nanoseconds
 from runtime.core import Event
 from runtime.files.mcap import layout
 from runtime.files.mcap.writer import RecordingWriter
+from runtime.model.model import Model
 from runtime.wire.codec import Codec
 from sensor_node.core import Truth
 
@@ -124,6 +126,7 @@ class Recorder:
             "scenario": scenario.recipe.document,
             "speed": scenario.recipe.speed,
             "covering_delay": conditions_of(scenario).covering_delay,  # it depends on the transport, too
+            "model": model_facts(scenario.model),
             "has_truth": self._has_truth,
             "sensors": [sensor.name for sensor in scenario.sensors],
             "retries": [sensor.retries for sensor in scenario.sensors],
@@ -151,6 +154,16 @@ class Recorder:
         self._writer.add(
             topic, max(self._epoch + (self._clock if clock is None else clock), 0), message.encode()
         )
+
+
+def model_facts(model: Model) -> dict[str, Any]:
+    """What a replay checks another model against, without running the recorded one's functions."""
+    return {
+        "dt": model.dt,
+        "outputs": [*model.outputs],
+        "inputs": [*model.inputs],
+        "fingerprint": model.fingerprint,
+    }
 
 
 def as_recorded(row: bytes) -> bytes:

@@ -7,20 +7,20 @@ import itertools
 import json
 import secrets
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from estimator_node.bank import Published
+from estimator_node.bank import Bank, Published
 from estimator_node.sinks.rows import Rows
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.estimator import build_bank, build_estimator
 from farstate.assembly.start import Start
 from farstate.recording.portable import for_estimation, with_files_renamed
-from farstate.recording.recorder import as_recorded
+from farstate.recording.recorder import as_recorded, model_facts
 from farstate.scenario.document import read_document
 from farstate.scenario.scenario import Recipe, Scenario
 from farstate.scenario.sections import ScenarioSettings
@@ -29,12 +29,16 @@ from farstate.scoring.scoreboard import Scoreboard
 from runtime.arrays import Array
 from runtime.core import CONTROL_ACK, Datagram, Event, Output
 from runtime.errors import InputError, located, suggest
+from runtime.estimation.estimator import Estimator
 from runtime.files.mcap import layout
 from runtime.files.mcap.reader import Recording
+from runtime.model.model import Model
 from runtime.settings.section import one_or_many
 from runtime.wire.codec import Codec
 from runtime.wire.station import Station
 from sensor_node.core import Truth
+
+_FUNCTIONS = ("dynamics", "measurement", "dynamics_jacobian", "measurement_jacobian")
 
 
 @dataclass
@@ -48,27 +52,41 @@ class _Call:
 
 
 class Replay:
-    """`other` is a scenario whose model, links and estimators replace the recorded ones."""
+    """`other` is a scenario whose model, links and estimators replace the recorded ones.
 
-    def __init__(self, path: Path, other: Path | None = None) -> None:
+    A `stand_in` takes the place of the estimators, and also gets the packets that came after the end.
+    """
+
+    def __init__(
+        self, path: Path, other: Path | None = None, stand_in: Callable[[Model], Estimator] | None = None
+    ) -> None:
         self.recording = recording = Recording(path)
         self._path, about = path, recording.about
         self.compared = self.differing = 0
         with tempfile.TemporaryDirectory() as folder, _damage_in(path):
             self.from_the_start = not about["first_message"]
             self.scenario = scenario = _scenario(path, recording, other, Path(folder))
-            self.board = Scoreboard(scenario.model, scenario.estimators, expects_truth=about["has_truth"])
+            self.board = Scoreboard(
+                scenario.model, () if stand_in else scenario.estimators, expects_truth=about["has_truth"]
+            )
             # The recording says which datagrams were authentic, so any key will do for signing those again.
             self._codec = Codec(
                 scenario.model, key=secrets.token_bytes(16) if scenario.settings.transport.keyed else None
             )
             self._codec.fingerprint = about["fingerprint"]
+            self.stand_in = stand_in and stand_in(scenario.model)
+            if self.stand_in:
+                scenario = scenario.with_seed(scenario.settings.seed, None)
             with located(scenario.path):
-                bank = build_bank(
-                    scenario,
-                    about["steps"],
-                    acknowledged=CONTROL_ACK in scenario.links,
-                    covering_delay=None if other else about.get("covering_delay"),
+                bank = (
+                    Bank({"": self.stand_in})
+                    if self.stand_in
+                    else build_bank(
+                        scenario,
+                        about["steps"],
+                        acknowledged=CONTROL_ACK in scenario.links,
+                        covering_delay=None if other else about.get("covering_delay"),
+                    )
                 )
             self._plans: dict[int, Array] = {}
             first = list(itertools.islice(calls := self._read(), 1))
@@ -87,12 +105,14 @@ class Replay:
                     station=station,
                     legacy=about.get("legacy", True),
                     recorded_plans=self._plans,
-                    claims={} if about.get("legacy", True) else claims_of(scenario),
+                    claims={} if stand_in or about.get("legacy", True) else claims_of(scenario),
                 ),
                 bank,
             )
         self._rows = (
-            Rows(scenario.model, "jsonl", None, ending="") if other is None and self.from_the_start else None
+            Rows(scenario.model, "jsonl", None, ending="")
+            if other is None and self.from_the_start and not stand_in
+            else None
         )
 
     def events(self) -> Iterator[Event]:
@@ -124,7 +144,7 @@ class Replay:
             payload = self._codec.signed_again(payload) if call.fields.get("authentic") else payload
             return core.receive(Datagram(call.fields["link"], payload), now)
         if call.fields.get("end"):
-            return core.close()
+            return [] if self.stand_in else core.close()
         if self.from_the_start:
             return core.wake(now)
         outputs: list[Output] = []
@@ -169,6 +189,9 @@ def _scenario(path: Path, recording: Recording, other: Path | None, folder: Path
 
     document = with_files_renamed(for_estimation(about["scenario"]), unpack)
     document |= {"steps": about["steps"]} if about["steps"] else {}
+    code = [f"model.{key}" for key in _FUNCTIONS if key in document["model"]]
+    if code and (other is None or "model" not in read_document(other)):
+        raise InputError(f"{path}: it was made with {code[0]}, which is run only from your own --scenario")
     if other is None:
         for kind in (
             entry["kind"]
@@ -179,17 +202,20 @@ def _scenario(path: Path, recording: Recording, other: Path | None, folder: Path
         return Scenario(Recipe(path, document, about["speed"]))
 
     document.pop("estimator", None)
-    recorded, given = Scenario(Recipe(path, document, about["speed"])), read_document(other)
+    given = read_document(other)
     for key in given.keys() - ScenarioSettings.model_fields.keys():
         raise InputError(f"{other}: unknown key {key!r}; {suggest(key, ScenarioSettings.model_fields)}")
     changes = {key: given[key] for key in ("model", "channel", "estimator") if key in given}
     scenario = Scenario(Recipe(other, document | changes, about["speed"]))
+    recorded = about.get("model") or model_facts(
+        Scenario(Recipe(path, document, about["speed"])).model if not code else scenario.model
+    )
     for what in ("dt", "outputs", "inputs"):
-        was, found = (getattr(each.model, what) for each in (recorded, scenario))
+        was, found = recorded[what], model_facts(scenario.model)[what]
         if was != found and (what == "dt" or len(was) != len(found) or _moves_a_name(was, found)):
             raise InputError(f"{other}: model: the recording has {what} = {was}, and this has {found}")
     smart = any(sensor.send == "estimate" for sensor in scenario.sensors)
-    if smart and scenario.model.fingerprint != recorded.model.fingerprint:
+    if smart and scenario.model.fingerprint != recorded["fingerprint"]:
         raise InputError(
             f"{other}: model: the sensor sent estimates made with the recorded model, so that must stay"
         )

@@ -14,6 +14,8 @@ from farstate.scenario.document import value_text
 
 Column = tuple[str, Callable[[Row], str]]
 
+_FAILING = "But some of its runs fail an expectation; min = { passed = 0.5 } under [choose] sets a limit."
+
 
 def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
     rows = result["results"]
@@ -95,7 +97,11 @@ def _choice(result: Comparison, labels: Mapping[str, str]) -> list[RenderableTyp
     ]
     wanted = f"{' and '.join(limits)}, with 95% confidence" if limits else "a result"
     if (row := result["choice"]) is None:
-        return ["", Text(f"No choice: no variant has {wanted}.", style="bold red")]
+        share = choosing["min"].get("passed", 0)
+        runs = math.ceil(math.log(0.025) / math.log(share)) if 0 < share < 1 else math.inf if share else 0
+        hint = f" Showing that share takes at least {runs:,} runs." * (result["runs"] < runs < math.inf)
+        hint += " No number of runs can show a share of 1." * (runs == math.inf)
+        return ["", Text(f"No choice: no variant has {wanted}.{hint}", style="bold red")]
     point = "".join(f", {labels.get(key, key)} = {value_text(value)}" for key, value in row["sweep"].items())
     several = (
         len({other["estimator"] for other in result["results"] if other["variant"] == row["variant"]}) > 1
@@ -107,6 +113,7 @@ def _choice(result: Comparison, labels: Mapping[str, str]) -> list[RenderableTyp
             f"Choice: {name}. It has the least {choosing['minimise']} of those with {wanted}.",
             style="bold green",
         ),
+        *[Text(_FAILING, style="yellow")] * (figure_of(row, "passed") not in (None, 1)),
     ]
 
 

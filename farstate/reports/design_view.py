@@ -79,6 +79,8 @@ def _control(control: ControlVerdict) -> Iterator[RenderableType]:
     if (cost := control["predicted_cost"]) is not None:
         yield f"Mean cost {_found(cost, control['predicted_cost_error'], control['method'])}."
     yield f"With a horizon of {control['horizon']}, {1 - control['loss']:.1%} of steps get an input."
+    if control["loss"] > 0.99:
+        yield Text('Note: the controller has no effect on this link; try horizon = "auto".', style="yellow")
     yield f"gain = {_matrix(control['gain'])}"
     yield from (Text(f"Note: {warning}.", style="yellow") for warning in control["warnings"])
 

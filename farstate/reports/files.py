@@ -5,10 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
 from rich.console import Group
+from rich.text import Text
 
 from farstate.experiments.results import Comparison
+from farstate.launch.smoothing import Smoothing
 from farstate.prediction.results import Axis, Design, curve
+from farstate.reports.learn_view import learn_remarks
 from farstate.reports.page import write_report
+from farstate.reports.run_view import smoothing_remarks
 from farstate.scenario.document import value_text
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.history import FATES, History
@@ -16,6 +20,7 @@ from runtime.files.folder import write_json, writing
 from runtime.tables.writer import as_text, csv_line
 
 if TYPE_CHECKING:
+    from farstate.learning.learn import Learning
     from farstate.reports.drawing import Drawing
 
 
@@ -31,6 +36,28 @@ def write_run(folder: Path, view: Group, scenario: Scenario, history: History) -
     ]
     _write_table(folder / "packets.csv", rows)
     return write_report(folder, view, draw)
+
+
+def write_smoothed(folder: Path, title: str, job: Smoothing) -> str:
+    def draw() -> Iterable["Drawing"]:
+        from farstate.reports.smooth_figures import smooth_figures
+
+        return smooth_figures(job)
+
+    return write_report(
+        folder, Group(Text(f"{title}, smoothed"), *smoothing_remarks(job), *job.readings.doubts), draw
+    )
+
+
+def write_learnt(folder: Path, title: str, job: "Learning") -> str:
+    def draw() -> Iterable["Drawing"]:
+        from farstate.reports.learn_figures import learn_figures
+
+        return learn_figures(job)
+
+    write_json(folder / "learnt.json", job.result)
+    notes = [Text(f"Note: {note}.", style="yellow") for note in job.result["notes"]]
+    return write_report(folder, Group(Text(f"Learnt from {title}"), *learn_remarks(job.result), *notes), draw)
 
 
 def write_design(folder: Path, view: Group, report: Design) -> str:

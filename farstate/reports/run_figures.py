@@ -55,7 +55,7 @@ def _estimates(scenario: Scenario, history: History) -> Drawing:
         has_truth = not np.isnan(known).all()
         low, high = mean[0] - 2 * deviation[0], mean[0] + 2 * deviation[0]
         band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.2, "linewidth": 0}
-        entries[f"{names[0]} ± 2 deviations"] = left.fill_between(time, low, high, **band)
+        entries[f"{names[0]} ± 2 standard deviations"] = left.fill_between(time, low, high, **band)
         if has_truth:
             right.fill_between(time, -2 * deviation[0], 2 * deviation[0], **band)
             (entries["truth"],) = left.plot(time, known, color="black", linewidth=0.7, zorder=4)
@@ -95,7 +95,7 @@ def _inputs(scenario: Scenario, history: History) -> Drawing:
     states = truths if known else np.array(history.estimates)[:, 0, 0]
     figure, axes = panels(len(names) + len(inputs), 1, 0.5 + 1.45 * (len(names) + len(inputs)), sharex=True)
     for index, (name, row, panel) in enumerate(zip(names, reference.chosen, axes, strict=False)):
-        course = states[:, row != 0] @ row[row != 0]
+        course = states[:, row != 0] @ row[row != 0] + reference.offsets[index]
         (entries["truth" if known else "estimate"],) = panel.plot(
             np.array(history.steps) * model.dt, course, color="black", linewidth=0.8
         )

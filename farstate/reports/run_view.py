@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from farstate.launch.smoothing import Smoothing
 from farstate.reports.wording import counted, duration, figure, ratio, reasons, spread, table
 from farstate.scoring.results import (
     ControlSummary,
@@ -81,6 +82,15 @@ def source_remark(label: str, source: LogReport | Counts) -> str:
     return f"{label}: {'; '.join(text for amount, text in facts if amount)}."
 
 
+def smoothing_remarks(job: Smoothing) -> Iterator[str]:
+    if job.readings.log:
+        yield source_remark("Log", job.readings.log.report())
+    for name, block in job.blocks.items():
+        error = "" if (rms := job.rms(name)) is None else f"; RMS error {figure(rms)}"
+        fit = f"NIS {ratio(job.nis[name])}; log-likelihood {block.log_likelihood:,.2f}"
+        yield f"{name}: {counted(len(block.x), 'step')}; {fit}{error}."
+
+
 def _errors(summary: Summary) -> RenderableType:
     rows = [
         (
@@ -100,7 +110,7 @@ def _errors(summary: Summary) -> RenderableType:
 
 def finding(outcome: Outcome) -> str:
     if outcome["found"] is None:
-        return "no value"
+        return "no value: it is not known, or the window is empty"
     return f"{outcome['found']:.5g}" + ("" if outcome["time"] is None else f" at {outcome['time']:g} s")
 
 

@@ -36,6 +36,8 @@ def check_sensors(model: Model, sensors: Sequence[SensorSettings]) -> None:
                 _baud(other.source),
             ):
                 raise InputError(f"{pair} read the same source; give them the same format and baud")
+            if sensor.keep and sensor.keep == other.keep:
+                raise InputError(f"{pair} keep the same file; give each its own")
             if sensor.truth and other.truth:
                 raise InputError(f"{pair} both have a truth; keep one")
 
@@ -51,6 +53,11 @@ def check_control(
         return
     if not model.inputs:
         raise InputError("control: the model has no inputs; give it B, or remove [control]")
+    if model.D.any():
+        raise InputError(
+            "model.D cannot be combined with [control], since a step is sampled before its input is chosen; "
+            "make the last input a state"
+        )
     if deadline >= model.dt:
         raise InputError(
             f"deadline: expected less than dt = {model.dt:g} s, so that an input can arrive "
@@ -92,6 +99,11 @@ def check_estimators(
                     + f', or use kind = "{fitting}"'
                     * (len(sensors) == 1)
                 )
+            if any(sensor.std for sensor in sensors) and not settings.is_exact:
+                raise InputError(f"{kind} cannot handle sensor.std; use kalman, buffered or smart")
+            if (model.no_prior or not model.is_linear) and not settings.is_exact:
+                what = 'P0 = "unknown"' if model.no_prior else "dynamics" if model.dynamics else "measurement"
+                raise InputError(f"{kind} cannot handle {what}; use kalman, buffered or smart")
             settings.check(model, sensors[0].window)
 
 

@@ -1,15 +1,21 @@
 """The [model] section."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import field_validator, model_validator
 
-from runtime.errors import InputError, suggest
+from runtime import limits
+from runtime.devices.loading import load_function
+from runtime.devices.places import Function
+from runtime.errors import InputError, located, suggest
 from runtime.model.files import read_model_file
 from runtime.model.model import Model
-from runtime.model.presets import PRESETS
-from runtime.settings.section import Duration, File, Settings
+from runtime.model.presets import CHAINS, PRESETS, chain
+from runtime.settings.section import Duration, File, Settings, place_among
+
+Code = Annotated[Any, place_among(Function)]
+_REPLACED = {"G": ("Q", "R"), "dynamics": ("A", "B", "drift"), "measurement": ("C", "D", "offset")}
 
 
 class ModelSettings(Settings):
@@ -36,12 +42,19 @@ class ModelSettings(Settings):
     Dz: Any = None
     x0: Any = None
     P0: Any = None
+    D: Any = None
+    offset: Any = None
+    drift: Any = None
+    dynamics: Code | None = None
+    measurement: Code | None = None
+    dynamics_jacobian: Code | None = None
+    measurement_jacobian: Code | None = None
 
     @field_validator("preset")
     @classmethod
     def _known_preset(cls, name: str) -> str:
-        if name not in PRESETS:
-            raise InputError(f"unknown preset {name!r}; {suggest(name, PRESETS)}")
+        if name not in PRESETS | CHAINS:
+            raise InputError(f"unknown preset {name!r}; {suggest(name, PRESETS | CHAINS)}")
         return name
 
     @model_validator(mode="after")
@@ -51,14 +64,21 @@ class ModelSettings(Settings):
 
     @cached_property
     def built(self) -> Model:
+        return Model(**self.arguments())
+
+    def arguments(self) -> dict[str, Any]:
+        """For `Model`."""
         if self.preset and self.file:
             raise InputError("preset and file both give the model; keep one")
-        arguments = read_model_file(self.file) if self.file else dict(PRESETS.get(self.preset or "", {}))
-        if self.G is not None:
-            arguments.pop("Q", None)
-            arguments.pop("R", None)
-        arguments |= {key: getattr(self, key) for key in self.model_fields_set - {"preset", "file"}}
-        for key in ("A", "C"):
-            if key not in arguments:
-                raise InputError(f"{key}: missing; give A, C, Q and R, or a preset")
-        return Model(**arguments)
+        given = {key: getattr(self, key) for key in self.model_fields_set - {"preset", "file"}}
+        if self.preset in CHAINS:
+            arguments = chain(
+                self.preset, (self.outputs or ["y"])[: limits.DIMENSION + 1], given.pop("Q", 1.0)
+            )
+        else:
+            arguments = read_model_file(self.file) if self.file else dict(PRESETS.get(self.preset or "", {}))
+        replaced = {name for key in given for name in _REPLACED.get(key, ())}
+        for key, place in given.items():
+            with located(key):
+                given[key] = load_function(place) if isinstance(place, Function) else place
+        return {key: value for key, value in arguments.items() if key not in replaced} | given

@@ -114,8 +114,13 @@ class ControlBoard:
         if self._targets is None:
             x, r = x * np.nan, r * np.nan
         else:
-            misses = _times(x, self._reference.chosen) - r
-            x = x - _times(x, self._targets.state_from_state) - r @ self._targets.state_from_reference.T
+            misses = _times(x, self._reference.chosen) + self._reference.offsets - r
+            x = (
+                x
+                - _times(x, self._targets.state_from_state)
+                - r @ self._targets.state_from_reference.T
+                - self._targets.state_at_rest
+            )
             squares = ((misses if self.names else x) ** 2).sum(axis=1)
             self._tracking.extend(squares[~np.isnan(squares)])
         with np.errstate(over="ignore", invalid="ignore"):

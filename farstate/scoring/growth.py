@@ -22,7 +22,9 @@ class Growth:
         model = scenario.model
         self.finding: str | None = None
         self._states, self._peak = len(model.A), 0.0
-        self._usual = float(model.P0.trace() + model.Q.trace() + model.x0 @ model.x0)
+        self._usual = float(
+            model.P0.trace() + model.Q.trace() + model.x0 @ model.x0 + model.drift @ model.drift * _STEPS**2
+        )
         self._from_reference = np.zeros((self._states, 0))
         if scenario.control and scenario.control.has_feedback:
             loop, steps = loop_of(scenario), scenario.settings.steps or _STEPS
@@ -48,6 +50,8 @@ class Growth:
     def applies_to(scenario: Scenario) -> bool:
         """Any other plant may wander as far as it likes, or go where an outside controller wants it."""
         control = scenario.control
+        if scenario.model.dynamics and not (control and control.has_feedback):
+            return False
         if control and control.has_feedback:
             return scenario.simulated and not scenario.has_outside_controller
         return scenario.simulated and control is None and spectral_radius(scenario.model.A) > 1

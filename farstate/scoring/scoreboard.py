@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -80,7 +81,7 @@ class Scoreboard:
         self._truths: dict[int, Array] = {}
         self._newest_truth = -1
         self._waiting: list[Published] = []
-        self._expects_truth = expects_truth
+        self._expects_truth, self._no_prior = expects_truth, model.no_prior
         self._block = _BLOCK if expects_truth else _BLOCK_WITHOUT_TRUTH
 
     @property
@@ -117,7 +118,12 @@ class Scoreboard:
             self._scored |= ~np.isnan(truths[:, : len(self._states)]).all(axis=0)
         for name, score in self._scores.items():
             estimates = [published.estimates[name] for published in ready]
-            score.note(estimates, None if truths is None else self.facing(estimates, truths))
+            facing = None if truths is None else self.facing(estimates, truths)
+            if self._no_prior:  # what is not yet determined has no error to speak of
+                known = [estimate.status != "waiting" for estimate in estimates]
+                estimates, facing = [*compress(estimates, known)], None if facing is None else facing[known]
+            if estimates:
+                score.note(estimates, facing)
         if self.followers and truths is not None:
             truths = self.facing([next(iter(published.estimates.values())) for published in ready], truths)
         for follow in self.followers:

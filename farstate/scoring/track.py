@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from estimator_node.bank import Published
 from runtime.arrays import Array
+from runtime.estimation.series import STATUSES, Block
 from runtime.model.model import Model
 
 
@@ -23,6 +24,8 @@ class Track:
     """Seconds from step 0, shape (T,)."""
     status: NDArray[np.str_]
     states: tuple[str, ...]
+    log_likelihood: float | None = None
+    """Of the readings, from `filter` and `smooth`."""
 
     @property
     def std(self) -> Array:
@@ -32,6 +35,11 @@ class Track:
 
     def __repr__(self) -> str:
         return f"<Track of {len(self.x):,} steps, states={self.states}>"
+
+
+def track_of(model: Model, block: Block, first: int = 0) -> Track:
+    time = (first + np.arange(len(block.x), dtype=np.float64)) * model.dt
+    return Track(block.x, block.P, time, STATUSES[block.status], model.states, block.log_likelihood)
 
 
 class Tracks:

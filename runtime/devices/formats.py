@@ -9,128 +9,153 @@ from typing import Any, Literal
 import numpy as np
 
 from runtime.arrays import Array
+from runtime.tables.cells import NUMBER, DecimalMark, is_blank, numeral
+from runtime.tables.records import (
+    Record,
+    Unreadable,
+    Where,
+    find,
+    json_values,
+    matches,
+    pairs_in,
+    records_in,
+    without_prefix,
+)
+from runtime.tables.table import listed
 
 Format = Literal["text", "json", "doubles", "doubles-be", "floats", "floats-be"]
 
 _PACKED = {"doubles": "<f8", "doubles-be": ">f8", "floats": "<f4", "floats-be": ">f4"}
-_BLANKS = {"", "nan", "na", "null", "none"}
-_NUMBER = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
-_PAIR = re.compile(r"([^\s,;:=]+)\s*[:=]\s*([^\s,;]*)")
 _BINARY = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
-
-
-class Unreadable(Exception):
-    """Says what was expected. It costs one message, and is never fatal."""
 
 
 class VectorReader:
     """Reads values for `names`: in that order, or by name if a header, pairs or a JSON object give names.
 
-    With `several`, packed floats and one JSON value may hold many vectors, one after another.
+    With `several`, packed floats and a flat JSON list may hold many vectors, one after another.
     """
 
-    def __init__(self, names: Sequence[str], format: Format | None = None, *, several: bool = False) -> None:
-        self._several = several
+    def __init__(
+        self,
+        names: Sequence[str],
+        format: Format | None = None,
+        *,
+        several: bool = False,
+        where: Where | None = None,
+        decimal: DecimalMark | None = None,
+    ) -> None:
+        self._several, self._where, self._decimal = several, where or {}, decimal
         self.guessed_binary = False
-        self._names = [name.casefold() for name in names]
-        self._format = format
-        self._header = self._names
+        self._names, self._format = names, format
+        self._header: Sequence[str] = [*dict.fromkeys(names)]
+        self._has_header = False
 
     def read(self, payload: bytes, *, whole: bool = True) -> list[Array]:
         """The vectors in one datagram or line. A line that may not be `whole` counts only as a header."""
+        return [self.vector(record) for record in self.records(payload, whole=whole)]
+
+    def records(self, payload: bytes, *, whole: bool = True, beside: Record | None = None) -> list[Record]:
+        """Those that `where` chooses. `beside` is what else is known of the message, such as its topic."""
         text = None if self._format in _PACKED else _text(payload)
         if text is None:
             if not whole or self._format in ("text", "json") or not (self._format or len(payload) % 8 == 0):
                 raise Unreadable("expected text")
             self.guessed_binary = self._format is None
-            return list(
-                self._unpack(payload, _PACKED[self._format or "doubles"]).reshape(-1, len(self._names))
-            )
-        if not whole:
+            found = self._unpack(payload, _PACKED[self._format or "doubles"])
+        elif not whole:
             self._take_header(_cells(text.strip()))
             return []
-        if self._format == "json" or (self._format is None and text.lstrip()[:1] in ("{", "[")):
-            return self._json(text)
-        lines = [line.strip(" ") for line in text.splitlines() if line.strip()]
-        vectors = [self._line(line) for line in lines if not line.startswith("#")]
-        return [vector for vector in vectors if vector is not None]
+        else:
+            found = self._of_text(text)
+        found = [beside | record for record in found] if beside else found
+        return [*filter(self._is_chosen, found)] if self._where else found
 
-    def _unpack(self, payload: bytes, kind: str) -> Array:
-        size = len(self._names) * np.dtype(kind).itemsize
+    def vector(self, record: Record) -> Array:
+        keys = [find(name, record) for name in self._names]
+        if keys.count(None) == len(keys):
+            raise Unreadable(f"expected a value for {' or '.join(self._names)}")
+        return np.array([math.nan if key is None else self._number(record[key]) for key in keys])
+
+    def _number(self, cell: str) -> float:
+        if is_blank(cell):
+            return math.nan
+        if (text := numeral(cell, self._decimal or ".") or numeral(cell, ".") or numeral(cell, ",")) is None:
+            raise Unreadable("expected numbers")
+        return float(text)
+
+    def _is_chosen(self, record: Record) -> bool:
+        return all(
+            (key := find(name, record)) is not None and matches(record[key], wanted)
+            for name, wanted in self._where.items()
+        )
+
+    def _unpack(self, payload: bytes, kind: str) -> list[Record]:
+        size = len(self._header) * np.dtype(kind).itemsize
         if len(payload) != size and not (self._several and payload and len(payload) % size == 0):
             raise Unreadable(f"expected {size} bytes, or text")
-        with np.errstate(invalid="ignore"):  # a signalling NaN
-            return np.frombuffer(payload, kind).astype(np.float64)
+        rows = np.frombuffer(payload, kind).reshape(-1, len(self._header)).tolist()
+        return [self._in_order([*map(repr, row)]) for row in rows]
 
-    def _json(self, text: str) -> list[Array]:
-        vectors, rest = [], text.strip()
-        try:
-            while rest:
-                value, end = json.JSONDecoder(parse_int=float).raw_decode(rest)
-                rest = rest[end:].lstrip()
-                for one in self._parts(value) if self._several else [value]:
-                    if isinstance(one, dict):
-                        vectors.append(self._by_name(one))
-                    else:
-                        vectors.append(self._in_order(one if isinstance(one, list) else [one], self._names))
-        except (ValueError, RecursionError):
-            raise Unreadable("expected JSON") from None
-        return vectors
+    def _of_text(self, text: str) -> list[Record]:
+        prefix, rest = without_prefix(text.strip())
+        if self._format == "json" or (self._format is None and rest[:1] in ("{", "[")):
+            try:
+                return [prefix | record for value in json_values(rest) for record in self._of_json(value)]
+            except Unreadable:
+                if self._format or not rest.startswith("[") or not pairs_in(rest):  # as in "[1234] y=1"
+                    raise
+        lines = [without_prefix(line.strip(" ")) for line in text.splitlines() if line.strip()]
+        return [
+            prefix | record
+            for prefix, line in lines
+            if not line.startswith("#")
+            for record in self._of_line(line)
+        ]
 
-    def _parts(self, value: Any) -> list[Any]:
-        """A list of vectors, or an object with a list for each name."""
-        if isinstance(value, dict):
-            lists = {
-                name: each
-                for name, each in value.items()
-                if isinstance(each, list) and name.casefold() in self._names
-            }
-            return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)] or [
-                value
-            ]
-        nested = isinstance(value, list) and (
-            len(self._names) == 1 or any(isinstance(v, list | dict) for v in value)
+    def _of_json(self, value: Any) -> list[Record]:
+        values = value if isinstance(value, list) else [value]
+        if values and all(isinstance(each, dict) for each in values):
+            return records_in(value, self._names)
+        is_batch = all(isinstance(each, list) for each in values) or (
+            self._several and len(self._header) == 1
         )
-        return list(value) if nested else [value]
+        rows = (
+            [each if isinstance(each, list) else [each] for each in values]
+            if is_batch and values
+            else [values]
+        )
+        if not all(isinstance(cell, str | None) for row in rows for cell in row):
+            raise Unreadable("expected numbers")
+        return [self._in_order([cell or "" for cell in row]) for row in rows]
 
-    def _line(self, line: str) -> Array | None:
-        pairs = dict(_PAIR.findall(line))
-        if any(name.casefold() in self._names for name in pairs):
-            # What is left over may be the rest of a number that has a decimal comma.
-            if re.search(r"[0-9]", _PAIR.sub("", line).partition(",")[2]):
-                raise Unreadable("expected name=value pairs, with decimal points")
-            return self._by_name(pairs)
+    def _of_line(self, line: str) -> list[Record]:
+        if (pairs := pairs_in(line)) and (
+            line[0] == ">" or any(find(name, pairs[0]) for name in self._names)
+        ):
+            return pairs
         cells = _cells(line)
         if cells[len(self._header) :] == [""]:  # a delimiter after the last value
             cells.pop()
-        return (
-            None
-            if self._take_header(cells, is_row=cells != line.split())
-            else self._in_order(cells, self._header)
-        )
+        if self._take_header(cells, is_row=cells != line.split()):
+            return []
+        return [self._in_order([cell.replace(",", ".") for cell in cells] if not self._decimal else cells)]
 
     def _take_header(self, cells: list[str], is_row: bool = False) -> bool:
         titles = [cell.casefold() for cell in cells]
-        named = [name for name in self._names if titles.count(name) == 1]
+        named = [name for name in self._names if titles.count(name.casefold()) == 1]
         # With only some of the names it must look like columns, and not like a sentence that mentions one.
-        like_columns = named and is_row and self._header is self._names
-        if any(map(_NUMBER.fullmatch, cells)) or (len(named) < len(self._names) and not like_columns):
+        like_columns = named and is_row and not self._has_header
+        if any(map(NUMBER.fullmatch, cells)) or (len(named) < len(self._names) and not like_columns):
             return False
-        self._header = titles
+        self._header, self._has_header = cells, True
         if len(named) < len(self._names):
             raise Unreadable(f"expected a column for each of {', '.join(self._names)}")
         return True
 
-    def _in_order(self, values: Sequence[Any], titles: Sequence[str]) -> Array:
-        if len(values) != len(titles):
-            raise Unreadable(f"expected a value for each of {', '.join(titles)}")
-        return self._by_name(dict(zip(titles, values, strict=True)))
-
-    def _by_name(self, values: dict[str, Any]) -> Array:
-        named = {name.casefold(): value for name, value in values.items()}
-        if not named.keys() & self._names:
-            raise Unreadable(f"expected a value for {' or '.join(self._names)}")
-        return np.array([_number(named.get(name)) for name in self._names])
+    def _in_order(self, values: Sequence[str]) -> Record:
+        if len(values) != len(self._header):
+            raise Unreadable(f"expected a value for each of {listed(self._header)}")
+        return dict(zip(self._header, values, strict=True))
 
 
 def write_vector(format: Format, names: Sequence[str], values: Array) -> bytes:
@@ -155,16 +180,8 @@ def _text(payload: bytes) -> str | None:
 
 
 def _cells(line: str) -> list[str]:
-    """Commas are decimal where a semicolon or a tab parts the values."""
+    """Where a semicolon or a tab parts the values, commas are left to be decimal marks."""
     for delimiter in ";\t,":
         if delimiter in line:
-            return [cell.strip(" \t\"'").replace(",", ".") for cell in line.split(delimiter)]
+            return [cell.strip(" \t\"'") for cell in line.split(delimiter)]
     return [cell.strip("\"'") for cell in line.split()]
-
-
-def _number(value: Any) -> float:
-    if value is None or (isinstance(value, str) and value.lower() in _BLANKS):
-        return math.nan
-    if isinstance(value, float) or (isinstance(value, str) and _NUMBER.fullmatch(value)):
-        return float(value)
-    raise Unreadable("expected numbers")

@@ -7,7 +7,9 @@ import numpy as np
 
 from runtime.arrays import Array
 from runtime.core import Datagram, Notice
-from runtime.devices.formats import Format, Unreadable, VectorReader
+from runtime.devices.formats import Format, VectorReader
+from runtime.tables.cells import DecimalMark
+from runtime.tables.records import Unreadable, Where
 
 PARTIAL, ENDED = "partial", "ended"
 """What a device may put in a datagram's `peer`: this line may lack its start; there will be no more."""
@@ -24,11 +26,13 @@ class Intake:
         own: list[int] | None = None,
         *,
         several: bool = False,
+        where: Where | None = None,
+        decimal: DecimalMark | None = None,
     ) -> None:
         self._own = own
         self.counts: Counter[str] = Counter()
         self._label = label
-        self._reader = VectorReader(names, format, several=several)
+        self._reader = VectorReader(names, format, several=several, where=where, decimal=decimal)
         self._warned: set[str] = set()
         self._notices: list[Notice] = []
 

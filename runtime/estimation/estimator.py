@@ -1,6 +1,7 @@
 """The delay buffer, and the calls that every estimator answers."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +12,11 @@ from runtime.errors import InputError
 from runtime.estimation import kernels
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.kernels.delay_buffer import USED as USED
+from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.kernels.doubt import DOUBTFUL, Doubt
 from runtime.estimation.kernels.reference import saturate
 from runtime.estimation.ledger import Ledger
+from runtime.estimation.series import Block, Series, variances_of
 from runtime.model.discretise import repeat
 from runtime.model.model import Model
 from runtime.wire.messages import Data, Sample, Samples
@@ -35,6 +38,11 @@ class Estimator:
     """For fixed gains: the packets a step that they expect within each delay."""
     handles_correlated_noise = False
     handles_angles = False
+    handles_drift = True
+    """And D."""
+    is_exact = False
+    """Whether it takes functions in the model, no prior, and readings with their own deviations."""
+    runs_in_blocks = False
     _takes_plain_samples = (
         True  # whether a lone sample may go to the buffer without passing `_take` or `_store`
     )
@@ -68,6 +76,10 @@ class Estimator:
         chance = probability("applied_probability", applied_probability)
         self._buffer = kernels.Buffer(model, self.max_delay, self.window, self.stale_after, chance)
         self._has_target = bool(model.targets)
+        self._offset = model.offset * (not model.measurement)
+        self._feeds_through = bool(model.D.any())
+        self._shifts = self._feeds_through or bool(self._offset.any())
+        self._takes_plain_samples &= not self._shifts
 
     @classmethod
     def check_model(cls, model: Model) -> None:
@@ -78,19 +90,34 @@ class Estimator:
             )
         if model.turns.any() and not cls.handles_angles:
             raise InputError(f"{cls.kind} cannot handle angles; use kalman, buffered, static-gain or smart")
+        for what, given in (
+            ("dynamics", model.dynamics),
+            ("measurement", model.measurement),
+            ('P0 = "unknown"', model.no_prior),
+        ):
+            if given and not cls.is_exact:
+                raise InputError(f"{cls.kind} cannot handle {what}; use kalman, buffered or smart")
+        if (model.drift.any() or model.D.any()) and not cls.handles_drift:
+            raise InputError(
+                f"{cls.kind} cannot handle {'D' if model.D.any() else 'drift'}; use kalman, buffered, "
+                "static-gain or smart"
+            )
 
-    def receive(self, step: int, y: ArrayLike, *, reading: int = 0) -> str:
+    def receive(self, step: int, y: ArrayLike, *, reading: int = 0, std: ArrayLike | None = None) -> str:
         """Take the measurement of `step`, in which NaN marks a missing component.
 
         Number several readings of one step with `reading`: a second one with the same number is a duplicate.
-        Returns "used", or the reason why not.
+        `std` has each component's own deviation, or NaN where R holds. Returns "used", or the reason why not.
         """
-        if self._takes_plain_samples and self._buffer.offer(step, reading, y):
+        if std is None and self._takes_plain_samples and self._buffer.offer(step, reading, y):
             self.used += 1
             return USED
         values = vector("y", y, len(self.model.outputs))
         index = whole("reading", reading, 0, limits.READINGS_PER_STEP - 1)
-        return self.deliver(Samples((Sample(whole("step", step, 0), index, values),)))
+        if std is not None and (not self.is_exact or self.model.N.any()):
+            raise InputError("std: only kalman and buffered take it, and not with correlated noise")
+        own = None if std is None else vector("std", std, len(values))
+        return self.deliver(Samples((Sample(whole("step", step, 0), index, values, own),)))
 
     def receive_window(self, step: int, window: ArrayLike) -> str:
         """Take one packet of consecutive measurements, a row each, the last of which is of `step`."""
@@ -104,6 +131,8 @@ class Estimator:
 
     def deliver(self, message: Data) -> str:
         """Take the contents of one packet, and count its fate."""
+        if self._shifts and isinstance(message, Samples):
+            message = Samples(tuple(map(self._unshifted, message.samples)))
         fate = self._take(message)
         if fate == USED:
             self.used += 1
@@ -112,14 +141,23 @@ class Estimator:
         return fate
 
     def command(self, step: int, u: ArrayLike) -> str:
-        """Record the input u[step], which acts from `step` to the next. Steps without one have input 0."""
+        """Record the input u[step], which acts from `step` to the next. Steps without one have input 0.
+
+        If the model has D, give it before asking for the estimate of `step`.
+        """
         if not self.model.inputs:
             raise InputError("u: the model has no inputs; give it B")
-        drive = self.model.B @ finite("u", vector("u", u, len(self.model.inputs)))
+        u = finite("u", vector("u", u, len(self.model.inputs)))
         buffer, step = self._buffer, whole("step", step, 0)
         fate = buffer.admit(step, buffer.reach + 1)
         if fate == USED:
-            buffer.evidence.drive[step % buffer.evidence.slots] = drive
+            evidence, slot = buffer.evidence, step % buffer.evidence.slots
+            if self._feeds_through:
+                evidence.readings[slot] -= self.model.D @ (u - evidence.inputs[slot])
+                buffer.changed = min(
+                    buffer.changed, max(step, buffer.open - buffer.reach, buffer.beliefs.start)
+                )
+            evidence.inputs[slot], evidence.drive[slot] = u, self.model.B @ u
             buffer.changed = min(buffer.changed, step + 1)
         return fate
 
@@ -171,16 +209,45 @@ class Estimator:
             estimate.z, estimate.Pz = self._target(step, estimate.x, estimate.P)
         return estimate
 
+    def run(self, series: Series, *, notes: bool = False) -> Block:
+        """The estimates of the next steps, with every reading in time. Only for one that `runs_in_blocks`."""
+        block, n = Block.empty(len(series), len(self.model.A), notes=notes), len(self.model.A)
+        self._buffer.beliefs.notes = np.zeros((2 * n + 1, n)) if notes else None
+        self._buffer.run(self.prepared(series), self.model.B, block)
+        return block
+
+    def prepared(self, series: Series) -> Series:
+        """As the buffer takes it: with D u and the offset taken off the readings."""
+        shift = series.inputs[series.steps] @ self.model.D.T + self._offset if self._shifts else 0
+        return replace(
+            series,
+            readings=np.ascontiguousarray(series.readings - shift),
+            inputs=np.ascontiguousarray(series.inputs),
+        )
+
+    @property
+    def buffer(self) -> DelayBuffer:
+        return self._buffer
+
     def start_at(self, step: int) -> None:
         """Join a run that is under way: carry the prior from step 0 to `step`. Call this first or never."""
         buffer = self._buffer
         if buffer.open or self.used:
             raise InputError("start_at: the estimator has already started")
         A, Q = repeat(self.model.A, self.model.Q, whole("step", step, 0))
-        x0, P0 = self.model.x0, self.model.P0
+        x0, P0, n = self.model.x0, self.model.P0, len(A)
         with np.errstate(over="ignore", invalid="ignore"):
-            carried = saturate(buffer.system, A @ x0, symmetric(A @ P0 @ A.T + Q), x0)
-        buffer.beliefs.x0, buffer.beliefs.P0 = carried
+            mean, affine = (
+                A @ x0,
+                np.block([[self.model.A, self.model.drift[:, None]], [np.eye(1, n + 1, n)]]),
+            )
+            mean += np.linalg.matrix_power(affine, step)[:n, n] if self.model.drift.any() else 0
+            if self.model.dynamics and step:  # its tangent at x0 says little of where it has gone since
+                mean, A, Q = x0, np.eye(n), self.model.Q * step
+            if not self.model.no_prior:
+                buffer.beliefs.x0, buffer.beliefs.P0 = saturate(
+                    buffer.system, mean, symmetric(A @ P0 @ A.T + Q), x0
+                )
         buffer.beliefs.start = buffer.open = buffer.changed = int(step)
         buffer.relocate()
 
@@ -193,6 +260,11 @@ class Estimator:
     @property
     def innovations(self) -> Array:
         """The sum of the normalised innovations squared so far, and their degrees of freedom."""
+        return self.totals[:2]
+
+    @property
+    def totals(self) -> Array:
+        """The sums so far of all that `Beliefs.innovations` has for a step."""
         return np.asarray(self._buffer.settled_innovations + self._buffer.beliefs.innovations.sum(axis=0))
 
     @property
@@ -212,7 +284,15 @@ class Estimator:
         return USED if USED in fates else fates[-1]
 
     def _store(self, sample: Sample) -> str:
-        return USED if self._buffer.offer(*sample) else self._buffer.store(*sample)
+        step, index, y, std = sample
+        if std is not None:
+            return self._buffer.store(step, index, y, variances_of(std)) if self.is_exact else "wrong_kind"
+        return USED if self._buffer.offer(step, index, y) else self._buffer.store(step, index, y)
+
+    def _unshifted(self, sample: Sample) -> Sample:
+        self._buffer.admit(sample.step, self._buffer.reach)
+        u = self._buffer.evidence.inputs[sample.step % self._buffer.evidence.slots]
+        return sample._replace(y=sample.y - self._offset - self.model.D @ u)
 
     def _target(self, step: int, x: Array, P: Array) -> tuple[Array, Array]:
         """z = Cz x + Dz n. This step's reading shows the part of Dz n that goes with its own noise."""

@@ -10,7 +10,9 @@ from runtime.files.outbox import Outbox
 class LineFile:
     """`target` is a path, or the descriptor of standard output. With `append`, a file keeps what it holds."""
 
-    def __init__(self, target: Path | int, header: bytes, *, patient: bool, append: bool = False) -> None:
+    def __init__(
+        self, target: Path | int, header: bytes, *, patient: bool, append: bool = False, durable: bool = False
+    ) -> None:
         self._path = target if isinstance(target, Path) else None
         flags = (
             os.O_WRONLY | os.O_CREAT | (os.O_APPEND if append else os.O_TRUNC) | getattr(os, "O_BINARY", 0)
@@ -21,7 +23,7 @@ class LineFile:
             self._descriptor = target if isinstance(target, int) else os.open(target, flags, 0o666)
         except OSError as error:
             raise InputError(f"{target}: cannot write it: {error.strerror}") from None
-        self._outbox = Outbox(self._descriptor, patient=patient)
+        self._outbox = Outbox(self._descriptor, patient=patient, durable=durable)
         if header:
             self.put(header)
 

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from runtime.errors import InputError
+from runtime.errors import InputError, located
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -14,11 +14,12 @@ _MARKS = (
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text with plain newlines.
+    data = read_bytes(path, most_bytes)
+    with located(path):
+        return decode(data)
 
-    A file that is not Unicode is read as Windows-1252. If that guess is wrong only letters beyond ASCII
-    suffer, and a table allows for that in matching names.
-    """
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > most_bytes
@@ -27,7 +28,15 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise InputError(f"{path}: cannot read it: {getattr(error, 'strerror', error)}") from None
     if too_large or len(data) > most_bytes:
         raise InputError(f"{path}: expected a file of at most {most_bytes // 2**20} MiB")
+    return data
 
+
+def decode(data: bytes) -> str:
+    """The text, with plain newlines.
+
+    What is not Unicode is read as Windows-1252. If that guess is wrong only letters beyond ASCII
+    suffer, and a table allows for that in matching names.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -38,5 +47,5 @@ def read_text(path: Path, most_bytes: int) -> str:
     if len(text.rstrip("\0")) > 1:  # a power cut may leave the end of a file as zeros
         text = text.rstrip("\0")
     if "\0" in text:
-        raise InputError(f"{path}: expected a text file, found binary data")
+        raise InputError("expected a text file, found binary data")
     return text.replace("\r\n", "\n").replace("\r", "\n")

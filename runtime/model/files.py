@@ -10,10 +10,10 @@ from runtime import limits
 from runtime.arrays import Array, finite, floats, matrix, solve
 from runtime.errors import InputError, located
 
-_MATRICES = ("A", "B", "C", "N", "G", "H", "Cz", "Dz", "x0")
+_MATRICES = ("A", "B", "C", "N", "G", "H", "Cz", "Dz", "x0", "D", "offset", "drift")
 _COVARIANCES = ("Q", "R", "P0")
 _DELAYS = ("InputDelay", "OutputDelay", "InternalDelay")
-_WANTED = (*_MATRICES, *_COVARIANCES, *_DELAYS, "D", "E", "dt", "Ts")
+_WANTED = (*_MATRICES, *_COVARIANCES, *_DELAYS, "E", "dt", "Ts")
 
 
 def read_model_file(path: Path) -> dict[str, Any]:
@@ -25,8 +25,6 @@ def read_model_file(path: Path) -> dict[str, Any]:
                 "expected variables called A, C and so on; from a MATLAB system, save those of "
                 "[A, B, C, D, Ts] = ssdata(sys)"
             )
-        if variables.get("D", np.zeros(1)).any():
-            raise InputError("D: expected 0; subtract D u from the readings and leave it out of the file")
         arguments: dict[str, Any] = {name: variables[name] for name in _MATRICES if name in variables}
         # MATLAB has only matrices: a 1 by 1 is a number, and a single row or column a diagonal.
         arguments |= {name: variables[name].squeeze() for name in _COVARIANCES if name in variables}
@@ -56,7 +54,7 @@ def _without_descriptor(variables: dict[str, Array]) -> dict[str, Array]:
         return {}
     if not np.linalg.cond(finite("E", E)) < 1e12:
         raise InputError("E: it is singular, so some states follow no dynamics; in MATLAB, use dss2ss first")
-    given = [name for name in ("A", "B", "G") if name in variables]
+    given = [name for name in ("A", "B", "G", "drift") if name in variables]
     return {name: solve(E, matrix(name, variables[name], len(A), None)) for name in given}
 
 

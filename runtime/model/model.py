@@ -3,7 +3,7 @@
 import copy
 import numbers
 import zlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,26 +11,33 @@ from numpy.typing import ArrayLike
 
 from runtime import limits
 from runtime.arrays import Array, covariance, finite, floats, matrix, vector
-from runtime.errors import InputError, located, suggest
+from runtime.errors import InputError, RunError, located, suggest
 from runtime.model.discretise import discretise
+from runtime.model.functions import Checked, Dynamics, Measurement
 from runtime.model.names import name_each
+
+Function = Callable[..., ArrayLike]
 
 
 class Model:
-    """A linear plant with Gaussian noise, sampled every `dt` seconds.
+    """A plant with Gaussian noise, sampled every `dt` seconds.
 
-        x[k+1] = A x[k] + v[k] B u[k] + w[k]      w ~ N(0, Q)
-        y[k]   = C x[k] + e[k]                    e ~ N(0, R),  E[w e'] = N
+        x[k+1] = A x[k] + v[k] B u[k] + drift + w[k]      w ~ N(0, Q)
+        y[k]   = C x[k] + D u[k] + offset + e[k]          e ~ N(0, R),  E[w e'] = N
         x[0] ~ N(x0, P0)
 
     v[k] is 1 if the input reached the plant and 0 if it was lost. For Q, R and P0, a number means a multiple
-    of I and a flat list a diagonal.
+    of I and a flat list a diagonal. With `P0="unknown"` there is no prior, and the first readings alone
+    decide.
 
-    With `continuous=True`, A, B and Q describe dx = (A x + B u) dt + dw and are sampled exactly; R stays
-    per sample. The attributes always hold the discrete matrices, read-only.
+    `dynamics(x, u)` may replace A, B and drift, and `measurement(x)` may replace C, D and offset. Their
+    Jacobians by x are numerical unless given. The matrices then hold the model linearised at x0 and u = 0.
 
-    G and H may replace Q, R and N: w = G n and e = H n for unit white noise n. Cz and Dz add a target
-    z = Cz x + Dz n, which is estimated along with the state.
+    With `continuous=True`, A, B, drift and Q describe dx = (A x + B u + drift) dt + dw and are sampled
+    exactly; R stays per sample. The attributes always hold the discrete matrices, read-only.
+
+    G and H may replace Q, R and N: w = G n and e = H n for unit white noise n. Cz and Dz add a target z = Cz
+    x + Dz n, which is estimated along with the state.
 
     `angles` gives "rad" or "deg" for each output that is an angle. Its innovation goes the short way round.
     """
@@ -38,8 +45,8 @@ class Model:
     def __init__(
         self,
         *,
-        A: ArrayLike,
-        C: ArrayLike,
+        A: ArrayLike | None = None,
+        C: ArrayLike | None = None,
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
         B: ArrayLike | None = None,
@@ -57,14 +64,30 @@ class Model:
         inputs: Sequence[str] | None = None,
         targets: Sequence[str] | None = None,
         angles: Mapping[str, str] | None = None,
+        D: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        drift: ArrayLike | None = None,
+        dynamics: Function | None = None,
+        measurement: Function | None = None,
+        dynamics_jacobian: Function | None = None,
+        measurement_jacobian: Function | None = None,
     ) -> None:
         if not isinstance(continuous, bool | np.bool_):
             raise InputError(f"continuous: expected True or False, found {continuous!r}")
         self.dt = _period(dt, continuous)
-        self.A = _square("A", A)
+        _check_choice("dynamics", dynamics, dynamics_jacobian, A=A, B=B, drift=drift)
+        _check_choice("measurement", measurement, measurement_jacobian, C=C, D=D, offset=offset)
+        self.A = np.eye(_count("states", states, x0)) if dynamics else _square("A", A)
         n = len(self.A)
-        self.C = matrix("C", C, None, n)
-        self.B = np.zeros((n, 0)) if B is None else matrix("B", B, n, None)
+        self.C = (
+            np.ones((_count("outputs", outputs, R if isinstance(R, list | tuple | np.ndarray) else None), n))
+            if measurement
+            else matrix("C", C, None, n)
+        )
+        unused = (
+            len(inputs or ()) if dynamics else 0 if D is None else matrix("D", D, len(self.C), None).shape[1]
+        )
+        self.B = np.zeros((n, unused * bool(dynamics or np.any(D)))) if B is None else matrix("B", B, n, None)
         self.Cz = np.zeros((0, n)) if Cz is None else matrix("Cz", Cz, None, n)
         m, q = len(self.C), len(self.Cz)
 
@@ -78,7 +101,15 @@ class Model:
             """A full turn of each output that is an angle, and 0 for the others."""
 
         self.x0 = np.zeros(n) if x0 is None else finite("x0", vector("x0", x0, n))
-        self.P0 = covariance("P0", P0, n)
+        self.no_prior = isinstance(P0, str) and P0 == "unknown"
+        """If so, P0 serves only to start a simulated plant."""
+        self.P0 = covariance("P0", 1.0 if self.no_prior else P0, n)
+        self.D = (
+            matrix("D", D, m, len(self.inputs))
+            if D is not None and floats("D", D).any()
+            else np.zeros((m, len(self.inputs)))
+        )
+        self.offset, self.drift = _constant("offset", offset, m), _constant("drift", drift, n)
 
         if Dz is not None and (Cz is None or G is None):
             raise InputError("Dz: needs Cz, G and H as well")
@@ -100,18 +131,66 @@ class Model:
             if noise[n : n + m, :n].any() or noise[n : n + m, n + m :].any():
                 raise InputError("angles cannot be combined with correlated noise")
 
-        if continuous:
+        functions = [each for each in (dynamics, measurement) if each]
+        if functions or self.no_prior or self.D.any() or self.offset.any() or self.drift.any():
+            more = np.hstack([self.no_prior, self.D.ravel(), self.offset, self.drift]).astype(">f8").tobytes()
+            named = "|".join(getattr(each, "__name__", "") for each in functions).encode()
+            self.fingerprint = zlib.crc32(more + named, self.fingerprint)
+        if functions and self.no_prior:
+            raise InputError(
+                'P0 = "unknown" cannot be combined with dynamics or measurement, which need an x0 to '
+                "start from"
+            )
+        if (functions or self.no_prior) and (noise[:n, n:].any() or noise[n : n + m, n + m :].any()):
+            raise InputError(
+                f"{'functions' if functions else 'no prior'} cannot be combined with correlated noise"
+            )
+
+        self.dynamics: Dynamics | None = None
+        self.measurement: Measurement | None = None
+        if dynamics:
+            slope = dynamics_jacobian and Checked("dynamics_jacobian", dynamics_jacobian, (n, n))
+            self.dynamics = Dynamics(
+                Checked("dynamics", dynamics, (n,)),
+                slope,
+                noise[:n, :n].copy(),
+                self.dt if continuous else None,
+            )
+        if measurement:
+            slope = measurement_jacobian and Checked("measurement_jacobian", measurement_jacobian, (m, n))
+            self.measurement = Measurement(Checked("measurement", measurement, (m,)), slope, self.turns)
+        self._linearise(noise)
+
+        if continuous and not dynamics:
             if noise[:n, n:].any():
                 raise InputError("correlated noise (N, or G H' other than 0) needs a discrete model")
+            if self.drift.any():
+                self.drift = discretise(self.A, self.drift[:, None], noise[:n, :n], self.dt)[1].ravel()
             self.A, self.B, noise[:n, :n] = discretise(self.A, self.B, noise[:n, :n], self.dt)
             finite(f"A sampled every {self.dt:g} s", self.A)
 
         self._set_noise(noise)
-        if _repeats_an_output(self.C, self.R):
+        if not measurement and _repeats_an_output(self.C, self.R):
             raise InputError(
                 "C P C' + R is singular whatever P is, because an output only repeats the others, noise and "
                 "all; remove it, or give it noise of its own in R"
             )
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.dynamics or self.measurement)
+
+    def _linearise(self, noise: Array) -> None:
+        x, rest = self.x0, np.zeros(len(self.inputs))
+        try:
+            if self.dynamics:
+                after, self.A, noise[: len(x), : len(x)] = self.dynamics.tangent(x, self.P0, rest)
+                self.B, self.drift = self.dynamics.input_gain(x, rest), after - self.A @ x
+            if self.measurement:
+                expected, self.C, _ = self.measurement.tangent(x, self.P0)
+                self.offset = expected - self.C @ x
+        except RunError as error:
+            raise InputError(f"{error}, which is x0 or next to it") from None
 
     def _set_noise(self, noise: Array) -> None:
         m, n = self.C.shape
@@ -126,20 +205,18 @@ class Model:
 
     @classmethod
     def from_system(cls, system: Any, *, dt: float | None = None, **rest: Any) -> Self:
-        """Take A, B, C and the period from a python-control or SciPy state-space object.
+        """Take A, B, C, D and the period from a python-control or SciPy state-space object.
 
         A continuous system needs `dt`. The other keywords, such as Q and R, are those of `Model`.
         """
         if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
             raise InputError(f"expected a state-space system, found {type(system).__name__}")
-        if np.any(system.D):
-            raise InputError("D: expected 0; subtract D u from the readings and leave it out of the system")
         if system.dt and system.dt is not True:  # True means discrete, with no period stated
             if dt is not None and dt != system.dt:
                 raise InputError(f"dt: the system is sampled every {system.dt:g} s, found {dt!r}")
             dt = system.dt
         B = system.B if np.size(system.B) else None
-        return cls(A=system.A, B=B, C=system.C, dt=dt, continuous=not system.dt, **rest)
+        return cls(A=system.A, B=B, C=system.C, D=system.D, dt=dt, continuous=not system.dt, **rest)
 
     def __repr__(self) -> str:
         return f"<Model dt={self.dt:g} states={self.states} outputs={self.outputs} inputs={self.inputs}>"
@@ -166,9 +243,37 @@ def state_turns(model: Model) -> Array:
     """A full turn of each state that an angle output shows on its own, and 0 for the others."""
     turns = np.zeros(len(model.states))
     for row, turn in zip(model.C, model.turns, strict=True):
-        if turn and np.count_nonzero(row) == 1:
+        if turn and np.count_nonzero(row) == 1 and (not model.measurement or np.isclose(abs(row.sum()), 1)):
             turns[row != 0] = turn / abs(row.sum())
     return turns
+
+
+def _check_choice(key: str, function: object, jacobian: object, **matrices: object) -> None:
+    """Either the function, or the first of the matrices."""
+    given = [name for name, value in matrices.items() if value is not None]
+    for name, each in ((key, function), (f"{key}_jacobian", jacobian)):
+        if each is not None and not callable(each):
+            raise InputError(f"{name}: expected a function, found {type(each).__name__}")
+    if function and given:
+        raise InputError(f"{key} takes the place of {given[0]}; keep one")
+    if not function and (jacobian or next(iter(matrices)) not in given):
+        raise InputError(
+            f"{key}_jacobian: needs {key}"
+            if jacobian
+            else f"{next(iter(matrices))}: missing; give it, or {key}, or a preset"
+        )
+
+
+def _count(key: str, names: Sequence[str] | None, values: object) -> int:
+    if not names and values is None:
+        raise InputError(f"{key}: missing; with a function in the model, it tells how many there are")
+    return len(names or np.atleast_1d(floats(key, values)))
+
+
+def _constant(name: str, value: object, size: int) -> Array:
+    """A number stands for each."""
+    array = floats(name, 0 if value is None else value)
+    return finite(name, np.full(size, array) if array.ndim == 0 else vector(name, array, size))
 
 
 def _turns(angles: Mapping[str, str], outputs: Sequence[str]) -> Array:
@@ -207,7 +312,7 @@ def _period(dt: object, continuous: bool) -> float:
     return float(dt)
 
 
-def _square(name: str, value: ArrayLike) -> Array:
+def _square(name: str, value: object) -> Array:
     array = matrix(name, value, None, None)
     if array.shape[0] != array.shape[1]:
         raise InputError(f"{name}: expected a square matrix, found shape {floats(name, value).shape}")

@@ -1,6 +1,9 @@
 """Ready-made plants, as keyword arguments for `Model`."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 _MOTOR = {"dt": 0.01, "A": [[1, 0.1], [0, 0.8]], "C": [[1, 0]], "Q": [[0.2, 0.1], [0.1, 1]], "R": 1}
 _PENDUBOT_DISTURBANCE = (0.003, 1, -0.005, -2.15)
@@ -34,3 +37,27 @@ PRESETS: dict[str, dict[str, Any]] = {
         "P0": 100,
     },
 }
+
+CHAINS = {"level": [""], "trend": ["", "_rate"], "acceleration": ["", "_rate", "_acceleration"]}
+"""Presets that follow each output on its own, by the endings of their states' names."""
+
+
+def chain(name: str, outputs: Sequence[str], Q: object = 1.0) -> dict[str, Any]:
+    """A `Q` for each output, or one for all, is the intensity of the noise that drives its last
+    derivative.
+    """
+    order, each = len(CHAINS[name]), np.eye(len(outputs))
+    for_each = isinstance(Q, int | float) or (
+        isinstance(Q, list) and len(Q) == len(outputs) and all(isinstance(q, int | float) for q in Q)
+    )
+    return {
+        "dt": 1.0,
+        "continuous": True,
+        "outputs": outputs,
+        "states": [output + ending for ending in CHAINS[name] for output in outputs],
+        "A": np.kron(np.eye(order, k=1), each),
+        "C": np.kron(np.eye(1, order), each),
+        "Q": np.kron(np.eye(order)[-1], each.diagonal() * np.asarray(Q)) if for_each else Q,
+        "R": 1.0,
+        "P0": "unknown",
+    }

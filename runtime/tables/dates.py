@@ -1,10 +1,13 @@
 """Dates and times of day, as people and programs spell them."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Sequence
 from datetime import date
 from typing import Literal, get_args
+
+import numpy as np
 
 from runtime.clocks.steps import SECOND
 
@@ -13,10 +16,25 @@ DateOrder = Literal["day-first", "month-first", "year-first"]
 _DAY = 86_400 * SECOND
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(
-    r"(?:^|[ t_]|(?<=[0-9]{4}):)([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?:[.,]([0-9]{1,12}))? ?([ap]m)?"
-    r" ?(?:z|utc|gmt)? ?(?:([-+])([0-9]{2}):?([0-9]{2})?)?( [0-9]{4})?$"
+    r"(?:^|[ t_]|(?<=[0-9]{4}):|(?<=[0-9])[-/])"
+    r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?(?:[.,]([0-9]{1,12}))? ?([ap]m)?"
+    r" ?([a-z]{1,5})? ?(?:([-+])([0-9]{2}):?([0-9]{2})?)?"
+    r"(?: ?\(?[a-z]{3,5}\)?|\[[a-z_/]+\])?( [0-9]{4})?$"
 )
-_COMPACT = re.compile(r"^([0-9]{4})([0-9]{2})([0-9]{2})[t_]?([0-9]{2})([0-9]{2})([0-9]{2})")
+_ZONES = {
+    name: hours
+    for hours, names in {
+        0: "z utc gmt wet", 1: "cet mez bst west", 2: "cest mesz eet sast", 3: "eest msk", 8: "awst hkt sgt",
+        9: "jst kst", 9.5: "acst", 10: "aest", 10.5: "acdt", 11: "aedt", 12: "nzst",
+        13: "nzdt", -3: "adt", -4: "edt ast",
+        -5: "est cdt", -6: "cst mdt", -7: "mst pdt", -8: "pst akdt", -9: "akst", -10: "hst",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
+_ISO = re.compile(
+    r"(?:(?:19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]{1,9})?Z?\n)*+"
+)
+_COMPACT = re.compile(r"^([0-9]{4})-?([0-9]{2})-?([0-9]{2})[-t_]?([0-9]{2})-?([0-9]{2})-?([0-9]{2})")
 _NUMERIC = re.compile(r"([0-9]{1,4})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{1,4})")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 LOOKS_LIKE = re.compile(
@@ -32,7 +50,15 @@ class BadDate(Exception):
 
 def read_dates(cells: Sequence[str], order: DateOrder | None) -> list[int]:
     """Nanoseconds since 1970, or since the first midnight if there are only times of day."""
-    parts = [_split(row, cell) for row, cell in enumerate(cells)]
+    if _ISO.fullmatch("\n".join([*cells, ""])):  # a short cut for the commonest form
+        with contextlib.suppress(ValueError):
+            return [*np.array([cell.rstrip("Z") for cell in cells], "datetime64[ns]").view(np.int64).tolist()]
+    zones: dict[str, int] = {}  # the first row of each
+    parts = [_split(row, cell, zones) for row, cell in enumerate(cells)]
+    if len(zones) > 1 and not zones.keys() <= _ZONES.keys() and not zones.keys() <= {"", "z", "utc", "gmt"}:
+        raise BadDate(
+            max(zones.values()), "a date in the same zone as the others, or with an offset such as +01:00"
+        )
     if not any(day for day, _ in parts):
         return _across_midnight([clock for _, clock in parts])
     days: dict[str, int] = {}  # the first row of each
@@ -54,14 +80,14 @@ def read_dates(cells: Sequence[str], order: DateOrder | None) -> list[int]:
     return [readings[0][day] * _DAY + clock for day, clock in parts]
 
 
-def _split(row: int, cell: str) -> tuple[str, int]:
+def _split(row: int, cell: str, zones: dict[str, int]) -> tuple[str, int]:
     """The date's text, and the nanoseconds from its midnight in UTC."""
     text = _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", _WEEKDAY.sub("", " ".join(cell[:100].lower().split())))
     if not (clock := _CLOCK.search(text)):
         if not text:
             raise BadDate(row, "a time")
         return text, 0
-    hour, minute, second, fraction, half, sign, zone_hours, zone_minutes, year = clock.groups("")
+    hour, minute, second, fraction, half, name, sign, zone_hours, zone_minutes, year = clock.groups("")
     day = text[: clock.start()].rstrip(", ") + year
     if not second and (fraction or not (day or half)):
         raise BadDate(row, "hours, minutes and seconds; a spreadsheet may have dropped some in saving")
@@ -69,6 +95,8 @@ def _split(row: int, cell: str) -> tuple[str, int]:
     if int(hour) > (12 if half else 24 if day else 99) or int(minute) > 59 or int(second or 0) > 60:
         raise BadDate(row, "a time of day")
     zone = (int(zone_hours or 0) * 60 + int(zone_minutes or 0)) * (-1 if sign == "-" else 1)
+    zone = zone if sign else round(60 * _ZONES.get(name, 0))
+    zones.setdefault("utc" if sign else name, row)
     return day, ((hours * 60 + int(minute) - zone) * 60 + int(second or 0)) * SECOND + int(
         fraction[:9].ljust(9, "0")
     )

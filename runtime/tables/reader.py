@@ -1,162 +1,190 @@
-"""The one reader of delimited text, behind logs, truth and traces."""
+"""The one reader of tables, behind logs, truth and traces. What a file holds decides, and not its name."""
 
+import contextlib
 import csv
+import gzip
+import io
 import re
-from collections import Counter
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from runtime import limits
-from runtime.errors import InputError
-from runtime.files.text import read_text
-from runtime.tables.table import BLANKS, NUMBER, Table
-
-_DELIMITERS = ("\t", ";", ",", "|", " ")  # of two that both fit, the earlier is the likelier
-_SPREADSHEET_ERROR = re.compile(r"#(?i:n/a)|#[A-Z/0]+[!?]|(#NV|#{3,})[,;\t]")  # a cell, and no comment
-_LINES_TO_SNIFF = 200
-_OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"([^"]|"")*$')
-_LINES_IN_A_CELL = 20
-_STARTS_AS_A_ROW = re.compile(r' *"?[-+]?[0-9][-+0-9.:/eETZ ]*"? *[,;\t|]')
-_UNIT = re.compile(
-    r"[\[(].*[\])]|%|([kmcnuµ]?([smgVANKW]|Nm|Pa|bar|Hz|rad|sec)|min|h|deg|ft|psi|rpm|ppm|°[CF]?|1)(/.{1,5})?"
+from runtime.errors import InputError, located
+from runtime.files.text import decode, read_bytes
+from runtime.tables import foreign
+from runtime.tables.cells import is_number
+from runtime.tables.columns import Columns
+from runtime.tables.delimited import parse_delimited, pieces
+from runtime.tables.records import (
+    MONITOR_TIME,
+    TIME,
+    Record,
+    Unreadable,
+    json_values,
+    pairs_in,
+    records_in,
+    without_prefix,
 )
+from runtime.tables.table import Table
+from runtime.tables.workbook import workbook_text
+
+_LVM_END = "***End_of_Header***"
 
 
-def read_table(path: Path) -> Table:
-    return parse_table(path, read_text(path, limits.TABLE_BYTES))
+def read_table(path: Path, names: Sequence[str] = ()) -> Table:
+    """`names` are the readings that are wanted, which tell a batch in JSON from one record with a list."""
+    return parse_table(path, table_text(path), names)
 
 
-def parse_table(path: Path, text: str) -> Table:
-    """Read a table with one line of column names. Comments (#) and titles above that line are passed over."""
-    lines = list(_lines(text.rstrip("\x1a")))
-    unfinished = lines[-1][0] if lines[-1][1].strip() else None  # it lacks its line end
-    while lines and not lines[-1][1].strip():
-        lines.pop()
-    content = [(number, line) for number, line in lines if line.strip() and not _is_comment(line)]
-    if content and content[0][1].strip('" ').lower().startswith("sep="):
-        del content[0]
-    if not content:
-        raise InputError(f"{path}: expected a table, found an empty file")
-
-    sample = content[:_LINES_TO_SNIFF]
-    delimiter, width = _sniff(path, sample)
-    header_line, header = _find_header(
-        path, [line for line in lines if line[0] <= sample[-1][0]], delimiter, width
-    )
-    rows: list[list[str]] = []
-    row_lines, units, cut_line = [], list[str](), None
-    for number, line in lines:
-        # With one column, a blank line is the only way to write a missing value.
-        blank = len(header) > 1 and not line.strip() and delimiter not in line.strip(" ")
-        if number <= header_line or blank or _is_comment(line):
-            continue
-        cells = _split(path, number, line, delimiter) or [""]
-        if (
-            number == unfinished
-            and rows
-            and (_OPEN_QUOTE.search(line[-2000:]) or _is_cut_short(cells, rows, len(header)))
-        ):
-            cut_line = number
-        elif len(cells) < len(header) or any(cells[len(header) :]):
-            raise InputError(f"{path}, line {number}: expected {len(header)} cells, found {len(cells)}")
-        elif not (rows or units) and _are_units(cells):
-            units = cells
-        else:
-            rows.append(cells)
-            row_lines.append(number)
-    if not rows:
-        raise InputError(f"{path}: expected rows below the column names, found none")
-    return Table(path, header, rows, row_lines, units, cut_line)
+def table_text(path: Path) -> str:
+    data = read_bytes(path, limits.TABLE_BYTES)
+    with located(path):
+        if data.startswith(b"\x1f\x8b"):
+            data = _unzipped(data)
+        if data.startswith(b"PK\x03\x04"):
+            return workbook_text(data)
+        if problem := foreign.binary_format(data):
+            raise InputError(problem)
+        text = decode(data)
+        if problem := foreign.text_format(text):
+            raise InputError(problem)
+        return text
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Each with its number. A quoted cell may go on over a few."""
-    lines, index = text.split("\n"), 0
-    while index < len(lines):
-        line, end = lines[index], index + 1
-        if line.count('"') % 2 and not _is_comment(line) and _OPEN_QUOTE.search(line[-2000:]):
-            following = range(end, min(end + _LINES_IN_A_CELL, len(lines)))
-            closing = next((later for later in following if lines[later].count('"') % 2), None)
-            if closing is not None and not any(map(_STARTS_AS_A_ROW.match, lines[end : closing + 1])):
-                end = closing + 1
-        yield index + 1, " ".join(lines[index:end])
-        index = end
+def parse_table(path: Path, text: str, names: Sequence[str] = ()) -> Table:
+    if text.startswith("LabVIEW Measurement"):
+        return parse_delimited(path, _without_lvm_headers(text), ragged=True)
+    if text.startswith(("#group,", "#datatype,")):
+        return _gathered(path, _influx_records(text))
+    sample = [line for line in text[:20_000].split("\n")[:200] if line.strip() and not line.startswith("#")]
+    bare = [without_prefix(line.strip())[1] for line in sample]
+    if (
+        bare
+        and re.match(r'\{\s*("|$)|\[\s*([{\[]|$)', bare[0])
+        and not _is_whole_json(bare[0], len(bare) > 1)
+    ):
+        return _gathered(path, _document_records(path, text, names), noun="record")
+    if sum(map(_has_names, bare)) > sum(map(_has_bare_numbers, bare)):
+        return _gathered(path, _line_records(text, names))
+    if len(MONITOR_TIME.findall("\n".join(sample))) > len(sample) / 2:
+        text = _with_time_column(text, bare[len(bare) // 2])
+    return parse_delimited(path, text)
 
 
-def _are_units(cells: list[str]) -> bool:
-    """No digit starts a cell, and some cell is plainly a unit: a row of error words must not pass."""
-    return any(map(_UNIT.fullmatch, cells)) and not any(
-        re.match(r"[-+.,]*[0-9](?!/[a-z])", cell) for cell in cells
-    )
-
-
-def _is_cut_short(cells: list[str], rows: list[list[str]], width: int) -> bool:
-    """It lacks cells; or it ends in half a number, or in fewer decimals than each row before has."""
-    if len(cells) != width:
-        return len(cells) < width
-    if re.fullmatch(r"[-+]|[-+]?[0-9.,]+[eE][-+]?", cells[-1]):
-        return True
-    *earlier, last = (len(re.sub(r"^[^.,]*", "", row[width - 1])) for row in [*rows[-20:], cells])
-    return (
-        len(earlier) >= 5
-        and len(set(earlier)) == 1
-        and last < earlier[0]
-        and bool(NUMBER.fullmatch(cells[-1]))
-    )
-
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip())
-
-
-def _split(path: Path, number: int, line: str, delimiter: str) -> list[str]:
-    line = line.replace("\t", " ").strip() if delimiter == " " else line
+def _unzipped(data: bytes) -> bytes:
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"{path}, line {number}: {error}") from None
-    return [cell.strip().strip("'").strip() for cell in cells]
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.TABLE_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError("this gzip file is damaged or cut short; `zcat` may save its start") from None
+    if len(data) > limits.TABLE_BYTES:
+        raise InputError(f"expected at most {limits.TABLE_BYTES // 2**20} MiB when unpacked")
+    return data
 
 
-def _has_number(cells: list[str]) -> bool:
-    return any(NUMBER.fullmatch(cell) for cell in cells)
+def _is_whole_json(line: str, others_follow: bool) -> bool:
+    with contextlib.suppress(Unreadable):
+        return others_follow and bool([*json_values(line)])
+    return False
 
 
-def _sniff(path: Path, lines: list[tuple[int, str]]) -> tuple[str, int]:
-    """The delimiter that splits most lines alike, a line of names among them; and into how many cells."""
-    for delimiter in _DELIMITERS:
-        split = [_split(path, number, line, delimiter) for number, line in lines]
-        width = Counter(len(cells) for cells in split).most_common(1)[0][0]
-        alike = [cells for cells in split if len(cells) == width]
-        # A lone column of decimal commas also splits in two, but its name does not.
-        lone_column = len(split[0]) == 1 and width == 2 and all(_has_number(cells) for cells in alike)
-        if width > 1 and not lone_column and any(map(_has_number, split)):
-            return delimiter, width
-        if width == 1 and len(split[0]) > 1 and delimiter != " " and len(split) <= 2:
-            return delimiter, len(split[0])
-    return "\t", 1
+def _has_names(line: str) -> bool:
+    try:
+        return bool(re.match(r'\[?\s*\{\s*"', line) or pairs_in(line))
+    except Unreadable:
+        return False
 
 
-def _find_header(
-    path: Path, lines: list[tuple[int, str]], delimiter: str, width: int
-) -> tuple[int, list[str]]:
-    """The first line of names that is as wide as the rows, or else the comment just above the first row.
+def _has_bare_numbers(line: str) -> bool:
+    return not _has_names(line) and any(map(is_number, re.split(r"[,;\t|]| {2,}", line)))
 
-    Taking the first means that a row of bad values can never pass for the header and hide those above it.
-    """
-    fallback = None
-    for number, line in lines:
-        comment = _is_comment(line)
-        cells = _split(path, number, line.lstrip("# ") if comment else line, delimiter)
-        names = [cell for cell in cells if cell.lower() not in BLANKS]
-        if not comment and _has_number(cells):
-            if len(cells) >= width:
-                break
-        elif len(names) >= min(width, 2) and not cells[0].lower().startswith("sep="):
-            if len(cells) == width and not comment:
-                return number, cells
-            if len(cells) == width or not comment:
-                fallback = number, cells
-    if fallback is None:
-        raise InputError(f"{path}: expected a line of column names above the first row of numbers")
-    return fallback
+
+def _gathered(path: Path, records: Iterable[tuple[int, Record | None]], noun: str = "line") -> Table:
+    """None stands for a line that could not be read."""
+    columns, skipped, first = Columns(), 0, 0
+    try:
+        for number, record in records:
+            if record is None:
+                skipped, first = skipped + 1, first or number
+            else:
+                columns.add_record(number, record)
+    except (Unreadable, InputError, csv.Error) as problem:
+        raise InputError(f"{path}: {problem}") from None
+    if not columns.header:
+        raise InputError(f"{path}: expected records with named values, found none")
+    notes = [f"{skipped:,} of its lines could not be read and were left out, first line {first}"] * bool(
+        skipped
+    )
+    return Table(path, columns.header, *columns.finish(), notes=notes, noun=noun)
+
+
+def _document_records(path: Path, text: str, names: Sequence[str]) -> Iterator[tuple[int, Record]]:
+    return enumerate((record for value in json_values(text) for record in records_in(value, names)), start=1)
+
+
+def _line_records(text: str, names: Sequence[str]) -> Iterator[tuple[int, Record | None]]:
+    """Pairs on neighbouring lines are one record, until a name comes again."""
+    began, gathering = 0, Record()
+    for first, lines in pieces(text):
+        for number, line in enumerate(map(str.strip, lines), first):
+            if not line or line.startswith("#"):
+                continue
+            prefix, line = without_prefix(line)
+            is_json = line.startswith(("{", "["))
+            try:
+                try:
+                    found = (
+                        [each for value in json_values(line) for each in records_in(value, names)]
+                        if is_json
+                        else pairs_in(line)
+                    )
+                except Unreadable:
+                    found, is_json = pairs_in(line) if line.startswith("[") else [], False
+            except Unreadable:
+                found = []
+            if not found:
+                yield number, None
+            for record in found:
+                record = prefix | record if prefix else record
+                if gathering and (is_json or gathering.keys() & record):
+                    yield began, gathering
+                    gathering = {}
+                began, gathering = began if gathering else number, gathering | record
+    if gathering:
+        yield began, gathering
+
+
+def _influx_records(text: str) -> Iterator[tuple[int, Record]]:
+    """Each block has annotations, and then a header of its own."""
+    header: list[str] = []
+    for first, lines in pieces(text):
+        for number, cells in enumerate(csv.reader(lines), first):
+            if not any(cells) or cells[0].startswith("#"):
+                header = []
+            elif header:
+                yield number, dict(zip(header, cells, strict=False))
+            else:
+                header = cells
+
+
+def _without_lvm_headers(text: str) -> str:
+    """They become comments, so that lines keep their numbers. A later segment repeats the column names."""
+    lines, in_header = text.split("\n"), True
+    for index, line in enumerate(lines):
+        in_header = not line.startswith("X_Value") and (in_header or line.startswith(("Channels", _LVM_END)))
+        if in_header or not line.strip("\t, "):
+            lines[index] = "#"
+    return "\n".join(lines)
+
+
+def _with_time_column(text: str, typical: str) -> str:
+    delimiter = next((each for each in "\t;," if each in typical), " ")
+    lines = text.split("\n")
+    for index, line in enumerate(lines):
+        prefix, rest = without_prefix(line)
+        if prefix and rest.strip():
+            is_row = any(is_number(cell.strip()) for cell in rest.split(delimiter))
+            lines[index] = (prefix[TIME].replace(",", ".") if is_row else TIME) + delimiter + rest
+        elif prefix:
+            lines[index] = ""
+    return "\n".join(lines)

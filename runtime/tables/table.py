@@ -1,30 +1,33 @@
 """A table's cells, and what they mean."""
 
 import contextlib
-import math
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from runtime.arrays import Array
 from runtime.errors import InputError, suggest
+from runtime.tables.cells import DecimalMark, is_blank, is_number, mark_shown, numeral
+from runtime.tables.columns import SEPARATOR
 
-BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
-NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 _FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
-_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_TIME_UNITS = {
+_PLAIN = re.compile(r"[-+0-9.eE\n]*+")
+_TIME_UNITS: dict[Literal["s", "ms", "us", "ns", "min", "h", "d"], str] = {
     "s": "s|secs?|seconds?",
     "ms": "ms|msecs?|millis|milliseconds?",
     "us": "[u\N{GREEK SMALL LETTER MU}æ]s|usecs?|micros|microseconds?",  # æ is how DOS's micro sign is read
     "ns": "ns|nsecs?|nanos|nanoseconds?",
     "min": r"(?<=[(\[])min|minutes",  # without brackets it may be a minimum
     "h": r"(?<=[(\[])h|hours",
+    "d": r"(?<=[(\[])d|days",
 }
 _CODE_PAGES = (
     *("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
@@ -32,22 +35,38 @@ _CODE_PAGES = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     path: Path
     header: list[str]
-    rows: list[list[str]]
-    lines: list[int]
+    columns: list[str]
+    """Each one's cells, with SEPARATOR between them."""
+    lines: NDArray[np.int64]
     """Where each row is in the file."""
-    units: list[str] = field(default_factory=list)
-    """The row below the header, if that gives units."""
+    below: list[list[str]] = field(default_factory=list)
+    """Any further rows of the header, which give units or more names."""
     cut_line: int | None = None
     """The last line, if it was left out for being cut short."""
+    notes: Sequence[str] = ()
+    """What else was left out."""
+    noun: str = "line"
+    """What `lines` count."""
+    delimiter: str = ""
+    decimal: DecimalMark | None = None
+    """As the user has stated it."""
+    kept: NDArray[np.intp] | None = None
+    """The cells of `columns` that are its rows, if not all are."""
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int) -> str:
+        return f"{self.noun} {self.lines[row]}"
 
     def has(self, name: str) -> bool:
         return bool(self._matches(name))
 
-    def time_unit(self, name: str) -> str | None:
+    def time_unit(self, name: str) -> Literal["s", "ms", "us", "ns", "min", "h", "d"] | None:
         """The one that ends a column's name, as in "delay (ms)" or "time_us", or stands below it."""
         for text in self._captions(name):
             words = _fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))
@@ -62,66 +81,106 @@ class Table:
         return next((match[1] for match in found if match and match[1] != "-"), None)
 
     def _captions(self, name: str) -> list[str]:
-        index = self._index(name)
-        return [self.header[index], *(f"({unit.strip('()[]')})" for unit in self.units[index : index + 1])]
+        index = self.index(name)
+        return [self.header[index], *(f"({row[index].strip('()[]')})" for row in self.below)]
 
     def without_blank_rows(self, names: Sequence[str] = ()) -> "Table":
         """Blank in these columns, or by default in all."""
-        columns = [self._index(name) for name in names] or range(len(self.header))
-        return self.only(
-            [row for row, cells in enumerate(self.rows) if any(cells[c] for c in columns)] or [0]
-        )
+        filled = np.zeros(len(self), bool)
+        for index in [*map(self.index, names)] or range(len(self.header)):
+            filled |= np.fromiter(map(bool, self.cells_at(index)), bool)
+            if filled.all():
+                return self
+        return self.only(np.flatnonzero(filled) if filled.any() else [0])
 
-    def only(self, kept: Sequence[int]) -> "Table":
-        return replace(self, rows=[self.rows[row] for row in kept], lines=[self.lines[row] for row in kept])
+    def only(self, rows: Sequence[int] | NDArray[np.intp]) -> "Table":
+        rows = np.asarray(rows, np.intp)
+        return replace(self, lines=self.lines[rows], kept=rows if self.kept is None else self.kept[rows])
 
     def blanks(self, name: str) -> NDArray[np.bool_]:
-        return np.array([cell.lower() in BLANKS for cell in self.cells(name)])
+        return np.fromiter(map(is_blank, self.cells(name)), bool)
 
     def cells(self, name: str) -> list[str]:
-        index = self._index(name)
-        return [row[index] for row in self.rows]
+        return self.cells_at(self.index(name))
 
-    def numerals(self, name: str) -> list[str | None]:
-        """A column as text that `float` and `Decimal` can read, with None for its blanks."""
-        cells = [cell.replace("\N{MINUS SIGN}", "-") for cell in self.cells(name)]
-        for row, cell in enumerate(cells):
-            if cell.lower() not in BLANKS and not NUMBER.fullmatch(cell):
-                raise self.fault(row, name, "a number")
-        commas = [row for row, cell in enumerate(cells) if "," in cell]
-        if commas and (
-            any("." in cell for cell in cells) or all(_THOUSANDS.fullmatch(cells[r]) for r in commas)
-        ):
-            raise self.fault(commas[0], name, "a decimal point (this comma may separate thousands)")
-        return [None if cell.lower() in BLANKS else cell.replace(",", ".") for cell in cells]
+    def cells_at(self, index: int) -> list[str]:
+        cells = self.columns[index].split(SEPARATOR)
+        return cells if self.kept is None else [cells[row] for row in self.kept.tolist()]
+
+    def numerals(self, name: str) -> list[str]:
+        """A column as text that `float` and `Decimal` can read, with "nan" for its blanks."""
+        cells = self.cells(name)
+        mark = self._decimal_mark(name, cells)
+        texts = ["nan" if is_blank(cell) else numeral(cell, mark) or "" for cell in cells]
+        if "" in texts:
+            row = texts.index("")
+            marked = f" with {mark!r} as its decimal mark" * is_number(cells[row])
+            raise self.fault(row, name, f"a number{marked}")
+        return texts
 
     def numbers(self, name: str) -> Array:
         """A column, with NaN for its blanks."""
-        return np.array([math.nan if text is None else float(text) for text in self.numerals(name)])
+        if not self.decimal and _PLAIN.fullmatch(self.columns[self.index(name)]):
+            with contextlib.suppress(ValueError):
+                return np.fromiter((float(cell or "nan") for cell in self.cells(name)), np.float64, len(self))
+        return np.fromiter(map(float, self.numerals(name)), np.float64, len(self))
+
+    def _decimal_mark(self, name: str, cells: list[str]) -> str:
+        """Only numbers such as 1,234 leave a doubt. Other columns may settle it, or semicolons between
+        cells.
+        """
+        commas = [row for row, cell in enumerate(cells) if "," in cell and is_number(cell)]
+        if not commas:
+            return mark_shown(cells) or self.decimal or "."
+        others = (cell for text in self.columns for cell in text[:20_000].split(SEPARATOR)[:-1])
+        mark = self.decimal or mark_shown(cells)
+        if not mark and self.delimiter == ";" and 1 < len(commas) == sum(map(is_number, cells)):
+            mark = ","
+        if mark := mark or mark_shown(others):
+            return mark
+        raise self.fault(
+            commas[0],
+            name,
+            'decimal = "," or decimal = "." to be set, since this comma may separate thousands',
+        )
 
     def flags(self, name: str) -> list[bool | None]:
         """A column of yes and no, with None for its blanks."""
         cells = [cell.lower().replace(",", ".") for cell in self.cells(name)]
         for row, cell in enumerate(cells):
-            if cell not in BLANKS and cell not in _FLAGS:
+            if not is_blank(cell) and cell not in _FLAGS:
                 raise self.fault(row, name, "1, 0 or a blank")
         return [_FLAGS.get(cell) for cell in cells]
 
     def fault(self, row: int, name: str, expected: str) -> InputError:
         found = self.cells(name)[row][:60]
         return InputError(
-            f"{self.path}, line {self.lines[row]}, column {name!r}: expected {expected}, found {found!r}"
+            f"{self.path}, {self.place(row)}, column {name[:60]!r}: expected {expected}, found {found!r}"
         )
 
-    def _index(self, name: str) -> int:
+    def index(self, name: str) -> int:
         matches = self._matches(name)
         if not matches:
-            raise InputError(f"{self.path}: no column {name!r}; {suggest(name, self.header)}")
+            hint = suggest(name, (title[:40] for title in self.header))
+            hint = hint if hint.startswith("did") else f"expected one of {listed(self.header)}"
+            raise InputError(f"{self.path}: no column {name!r}; {hint}")
         if len(matches) > 1:
             raise InputError(
                 f"{self.path}: {len(matches)} columns are called {name!r}; choose one, as in {name + '#2'!r}"
             )
         return matches[0]
+
+    @cached_property
+    def _aliases(self) -> list[set[str]]:
+        """The ends of a path into JSON; and the second row of the header, alone or after the first."""
+        found, group = [], ""
+        for index, title in enumerate(self.header):
+            parts, group = title.split(".")[-9:], title or group
+            names = [".".join(parts[first:]) for first in range(1, len(parts))] * (not self.delimiter)
+            for row in self.below[:1]:
+                names += [row[index], f"{group} {row[index]}", f"{group}.{row[index]}"]
+            found.append({*map(_fold, names)})
+        return found
 
     def _matches(self, name: str) -> list[int]:
         titles, misread = list(enumerate(self.header)), _misreadings(name)
@@ -129,10 +188,17 @@ class Table:
             [index for index, title in titles if title == name]
             or [index for index, title in titles if _fold(title) == _fold(name)]
             or [index for index, title in titles if title in misread]
+            or [index for index, aliases in enumerate(self._aliases) if _fold(name) in aliases]
         )
         if not found and (numbered := re.fullmatch(r"(.+)#([1-9][0-9]{0,3})", name)):
             return self._matches(numbered[1])[int(numbered[2]) - 1 :][:1]
         return found
+
+
+def listed(names: Iterable[str]) -> str:
+    """For a message: the starts of the first few."""
+    first = [repr(name[:30]) for name in itertools.islice(names, 13)]
+    return ", ".join(first[:12]) + ", ..." * (len(first) > 12)
 
 
 def _fold(name: str) -> str:

@@ -24,14 +24,17 @@ class Targets:
     input_from_state: Array
     state_from_reference: Array
     input_from_reference: Array
+    state_at_rest: Array
+    input_at_rest: Array
+    """These two are the part that the drift and the offsets call for."""
 
     @property
     def has_loads(self) -> bool:
         return len(self.free) != len(self.free.T)
 
 
-def targets(A: Array, B: Array, W: Array, chosen: Array) -> Targets:
-    """`chosen` has a row for each set point, which picks its quantity from the state."""
+def targets(A: Array, B: Array, W: Array, chosen: Array, offsets: Array, drift: Array) -> Targets:
+    """The quantities that have set points are `chosen` x + `offsets`."""
     from scipy.linalg import null_space
 
     (n, m), loads = B.shape, _loads(A, B)
@@ -46,6 +49,9 @@ def targets(A: Array, B: Array, W: Array, chosen: Array) -> Targets:
             "reference: no constant input holds the plant at such set points; a rate cannot be set while its "
             "position is a state, and each set point needs an input of its own"
         )
+    at_zero = _best(at_rest, -np.concatenate([drift, np.zeros(count), offsets])[:, None], weight)
+    if at_zero is None:
+        raise InputError("no constant input holds the plant still against its drift")
     for_loads = np.zeros((n + m, 0))
     if count:  # A Pi + B Gamma = Pi S, for the loads' own dynamics S, column under column
         each = np.eye(count)
@@ -60,7 +66,15 @@ def targets(A: Array, B: Array, W: Array, chosen: Array) -> Targets:
             )
         for_loads = found.reshape(count, n + m).T
     free = null_space(loads) if count else np.eye(n)
-    return Targets(free, for_loads[:n] @ loads, for_loads[n:] @ loads, for_references[:n], for_references[n:])
+    return Targets(
+        free,
+        for_loads[:n] @ loads,
+        for_loads[n:] @ loads,
+        for_references[:n],
+        for_references[n:],
+        at_zero[:n, 0],
+        at_zero[n:, 0],
+    )
 
 
 def _loads(A: Array, B: Array) -> Array:

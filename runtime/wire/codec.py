@@ -116,7 +116,12 @@ class Codec:
     def _body(self, message: Message) -> tuple[Any, ...]:
         if isinstance(message, Samples):
             newest = message.step
-            return 0, [(newest - step, reading, _with_nil(y)) for step, reading, y in message.samples]
+            return 0, [
+                (newest - step, reading, _with_nil(y))
+                if std is None
+                else (newest - step, reading, _with_nil(y), _with_nil(std))
+                for step, reading, y, std in message.samples
+            ]
         match message:
             case LocalEstimate(_, x, P):
                 return 1, x.tolist(), None if P is None else P[self._triangle].tolist()
@@ -137,12 +142,19 @@ class Codec:
 
     def _samples(self, step: int, rows: object) -> Samples:
         samples, age = [], None
-        for age, reading, y in _array(rows):
+        for age, reading, y, *std in _array(rows):
             if type(age) is not int or type(reading) is not int:
                 raise TypeError("expected whole numbers")
-            if not (0 <= age <= step and 0 <= reading < limits.READINGS_PER_STEP):
+            if not (0 <= age <= step and 0 <= reading < limits.READINGS_PER_STEP and len(std) < 2):
                 raise ValueError("expected numbers in range")
-            samples.append(Sample(step - age, reading, _vector(y, self._outputs)))
+            samples.append(
+                Sample(
+                    step - age,
+                    reading,
+                    _vector(y, self._outputs),
+                    _vector(std[0], self._outputs) if std else None,
+                )
+            )
         if age != 0:
             raise ValueError("the last sample must be of the packet's own step")
         return Samples(tuple(samples))

@@ -14,6 +14,8 @@ class Sample(NamedTuple):
     """Tells apart several readings of one step, from 0."""
     y: Array
     """NaN marks a missing component."""
+    std: Array | None = None
+    """Each component's own deviation, or NaN where R holds."""
 
 
 @dataclass(slots=True, init=False)

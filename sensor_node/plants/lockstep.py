@@ -8,9 +8,10 @@ import time
 import numpy as np
 
 from runtime.arrays import Array
-from runtime.devices.formats import Format, Unreadable, VectorReader, write_vector
+from runtime.devices.formats import Format, VectorReader, write_vector
 from runtime.errors import RunError
 from runtime.model.model import Model
+from runtime.tables.records import Unreadable
 from runtime.transports.address import Address
 from runtime.transports.names import resolve
 

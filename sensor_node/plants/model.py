@@ -8,6 +8,7 @@ import numpy as np
 from runtime import limits
 from runtime.arrays import Array, square_root
 from runtime.errors import RunError
+from runtime.model.functions import Dynamics
 from runtime.model.model import Model
 from runtime.randomness import stream
 
@@ -31,6 +32,7 @@ class SimulatedPlant:
         self._maps = np.vstack([model.A, model.C, np.eye(n), model.Cz])  # to the next state, y, and the truth
         self._parts = slice(n), slice(n, n + m), slice(n + m, None)
         self._noise = self._noises()
+        self._u, self._shaken = np.zeros(len(model.inputs)), np.zeros(n)
         if quiet:
             self._x, self._noise = np.zeros(n), itertools.repeat(np.zeros(len(self._maps)))
 
@@ -41,12 +43,17 @@ class SimulatedPlant:
         return self._sampled
 
     def drive(self, u: Array) -> None:
-        if not self._quiet:
+        if self._model.dynamics:
+            self._u = u
+        elif not self._quiet:
             self._x += self._model.B @ u
 
     def close(self) -> None: ...
 
     def _advance(self, step: int) -> tuple[Array, Array]:
+        dynamics, measurement = self._model.dynamics, self._model.measurement
+        if dynamics and self._step >= 0:  # only now is the input known
+            self._x = self._moved(dynamics)
         if not (size := max(map(abs, self._x.tolist()))) < self._largest:
             raise RunError(
                 f"the simulated plant is unstable: by step {step} its state has reached {size:.1e}, "
@@ -54,9 +61,22 @@ class SimulatedPlant:
                 "or run many short "
                 f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
             )
-        stack, (state, reading, truth) = self._maps.dot(self._x) + next(self._noise), self._parts
-        self._x = stack[state]
+        noise, (state, reading, truth) = next(self._noise), self._parts
+        stack = self._maps.dot(self._x) + noise
+        if measurement:
+            stack[reading] = measurement.h(self._x) + noise[reading]
+        if dynamics:
+            self._shaken = noise[state]
+        else:
+            self._x = stack[state]
         return stack[reading], stack[truth]
+
+    def _moved(self, dynamics: Dynamics) -> Array:
+        """The noise of a continuous model depends on where it is, so it is shaped afresh at each step."""
+        if not dynamics.is_continuous:
+            return dynamics(self._x, self._u) + self._shaken
+        after, _, Q = dynamics.tangent(self._x, self._model.P0, self._u)
+        return after + square_root(Q) @ self._streams[0][0].standard_normal(len(Q))
 
     def _noises(self) -> Iterator[Array]:
         """To add to the result of `_maps`. Many steps' worth are drawn at once."""
@@ -66,12 +86,14 @@ class SimulatedPlant:
                 np.hstack([random.standard_normal((64, size)) for random, size in self._streams])
                 @ self._mixing.T
             )
+            noise[:, :n] += self._model.drift * (not self._model.dynamics)
+            noise[:, n : n + m] += self._model.offset * (not self._model.measurement)
             yield from np.hstack([noise[:, : n + m], np.zeros((64, n)), noise[:, n + m :]])
 
 
 def _largest_state(model: Model) -> float:
     """The size at which an unstable state's rounding error is a thousandth of the faintest noise."""
     variances = model.noise.diagonal()
-    if np.abs(np.linalg.eigvals(model.A)).max() <= 1 + 1e-7 or not variances.any():
+    if model.dynamics or np.abs(np.linalg.eigvals(model.A)).max() <= 1 + 1e-7 or not variances.any():
         return limits.MAGNITUDE / 1e10
     return float(1e-3 * np.sqrt(variances[variances > 0].min()) / np.finfo(float).eps)

@@ -16,8 +16,8 @@ from sensor_node.sources.source import Observation
 class LiveSource:
     """Each reading belongs to the step nearest to its arrival.
 
-    Its messages hold the outputs, and then any truth, of each of the sensors `sharing` the source, in their
-    order.
+    Its messages hold the outputs, then any deviations, and then any truth, of each of the sensors `sharing`
+    the source, in their order.
     """
 
     def __init__(
@@ -26,10 +26,16 @@ class LiveSource:
         self.polled = polled
         """Whether it must be asked for each reading."""
         self._rows = [model.outputs.index(name) for name in settings.outputs or model.outputs]
+        self._values, self._missing = len(self._rows), settings.missing
+        self._rows += [len(model.outputs) + model.outputs.index(name) for name in settings.std]
         columns = [
             (each, column)
             for each in sharing
-            for column in (*map(each.column, each.outputs or model.outputs), *each.truth_fields.values())
+            for column in (
+                *map(each.column, each.outputs or model.outputs),
+                *each.std.values(),
+                *each.truth_fields.values(),
+            )
         ]
         told = model.states + model.targets
         self._told, self._unknown = (
@@ -39,9 +45,14 @@ class LiveSource:
         self._truths: dict[int, Array] = {}
         own = [place for place, (each, _) in enumerate(columns) if each is settings]
         self.intake = Intake(
-            settings.name, [name for _, name in columns], settings.format, own if len(sharing) > 1 else None
+            settings.name,
+            [name for _, name in columns],
+            settings.format,
+            own if len(sharing) > 1 else None,
+            where=settings.where,
+            decimal=settings.decimal,
         )
-        self._blank = np.full(len(model.outputs), np.nan)
+        self._blank = np.full(len(model.outputs) * (1 + bool(settings.std)), np.nan)
         self._waiting: dict[int, list[Array]] = {}
         self._ended = False
         self._step, self._in_step = 0, 0
@@ -71,6 +82,8 @@ class LiveSource:
                     "dropped; to replay a log at its own pace, name the file as the source",
                 )
                 continue
+            if self._missing:
+                values[: self._values][np.isin(values[: self._values], self._missing)] = np.nan
             reading = self._blank.copy()
             reading[self._rows] = values[: len(self._rows)]
             for place, value in zip(self._told, values[len(self._rows) :].tolist(), strict=True):

@@ -16,10 +16,14 @@ class SimulatedSource:
         self._plant = plant
         self._blanks = np.array([0.0 if settings.measures(output) else np.nan for output in model.outputs])
         self._tells_truth = tells_truth
+        self._no_std = np.full(len(model.outputs), np.nan) if settings.std else None
 
     def observe(self, step: int) -> Observation:
         y, truth = self._plant.sample(step)
-        return Observation([y + self._blanks], truth if self._tells_truth else None)
+        y = y + self._blanks
+        return Observation(
+            [y if self._no_std is None else np.append(y, self._no_std)], truth if self._tells_truth else None
+        )
 
     def drive(self, u: Array) -> None:
         self._plant.drive(u)

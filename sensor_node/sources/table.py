@@ -10,6 +10,7 @@ from runtime.clocks.steps import SECOND
 from runtime.errors import InputError
 from runtime.model.model import Model, state_turns
 from runtime.tables.log import Log, LogReport
+from runtime.tables.table import listed
 from sensor_node.settings import SensorSettings
 from sensor_node.sources.source import Observation
 
@@ -18,12 +19,12 @@ class TableSource:
     def __init__(self, model: Model, settings: SensorSettings, log: Log, inputs: Array | None = None) -> None:
         self._inputs = inputs
         self._report = log.report()
-        self._rows = log.rows_by_step()
+        self._log = log
         self._readings = log_readings(model, settings, log)
         self._truth = log_truth(model, settings, log)
 
     def observe(self, step: int) -> Observation:
-        readings = [self._readings[row] for row in self._rows.get(step, ())]
+        readings = list(self._readings[self._log.rows_at(step)])
         truth = self._truth[step] if step < len(self._truth) else None
         return Observation(
             readings, truth, None if self._inputs is None else self._inputs[min(step, len(self._inputs) - 1)]
@@ -37,12 +38,17 @@ class TableSource:
 
 
 def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
-    """A reading for each row of the log."""
+    """A reading for each row of the log. With `std`, the deviations follow the values."""
     readings = np.full((len(log.steps), len(model.outputs)), np.nan)
     for index, output in enumerate(model.outputs):
         if settings.measures(output):
             readings[:, index] = log.table.numbers(settings.column(output))
-    return readings
+    readings[np.isin(readings, settings.missing)] = np.nan
+    if not settings.std:
+        return readings
+    blank = np.full(len(readings), np.nan)
+    own = [log.table.numbers(settings.std[name]) if name in settings.std else blank for name in model.outputs]
+    return np.column_stack([readings, *own])
 
 
 def log_truth(model: Model, settings: SensorSettings, log: Log) -> Array:
@@ -54,7 +60,7 @@ def log_truth(model: Model, settings: SensorSettings, log: Log) -> Array:
     for name, field in settings.truth_fields.items():
         values = log.table.numbers(field)
         known = np.abs(values) <= limits.MAGNITUDE
-        truth[np.asarray(log.steps)[known], names.index(name)] = values[known]
+        truth[log.steps[known], names.index(name)] = values[known]
     return truth
 
 
@@ -66,25 +72,25 @@ def _truth(model: Model, log: Log, truth: Log) -> Array:
     if not any(map(truth.table.has, names)):
         raise InputError(
             f"{truth.table.path}: expected a column named after a state ({', '.join(names)}), "
-            f"found {', '.join(map(repr, truth.table.header))}"
+            f"found {listed(truth.table.header)}"
         )
-    if log.times and truth.times:
-        places = np.array([(time - log.origin) / SECOND for time in truth.times]) / model.dt
+    if log.times is not None and truth.times is not None:
+        places = (truth.times - log.origin).astype(float) / SECOND / model.dt
     else:
         places = np.array(truth.steps, dtype=float)
     for index, name in enumerate(names):
         if not truth.table.has(name):
             continue
         values = truth.table.numbers(name)
-        rows = [row for row in np.argsort(places, kind="stable") if abs(values[row]) <= limits.MAGNITUDE]
+        rows = truth.order[np.abs(values[truth.order]) <= limits.MAGNITUDE]
         if turn := turns.get(name):  # or it would be interpolated the long way round
             values[rows] = np.unwrap(values[rows], period=turn)
-        if truth.times and rows:
+        if truth.times is not None and len(rows):
             steps = np.arange(log.length)
             covered = (steps >= places[rows[0]] - 1e-6) & (steps <= places[rows[-1]] + 1e-6)
             result[covered, index] = np.interp(steps[covered], places[rows], values[rows])
         else:
-            rows = [row for row in rows if places[row] < log.length]
+            rows = rows[places[rows] < log.length]
             result[places[rows].astype(int), index] = values[rows]
     if np.isnan(result).all():
         raise InputError(f"{truth.table.path}: has no value within the time that {log.table.path} covers")

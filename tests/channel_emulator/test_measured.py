@@ -181,7 +181,6 @@ def test_what_had_to_be_assumed_is_said(write, text, delays, doubt):
         ("delay_ms,rtt_ms\n1,2\n", "name one with --column"),
         ("delay_ms\n1\n-1\n", "line 3, column 'delay_ms': expected a delay of 0 or more"),
         ("seq\n1\n2\n999999999\n", "the limit is 10,000,000"),
-        ("seq\n" + "".join(f"{index % 300}\n" for index in range(600)), "line 302: .* jumps from 299 to 0"),
         ("".join(line for line in LINUX.splitlines(True) if "seq" not in line), "only ping's summary"),
     ],
 )

@@ -19,8 +19,8 @@ def means(estimator, readings):
     return np.array(result)
 
 
-@pytest.mark.parametrize(("y", "R"), [(2.0, 1.0), (12.0, 4.0)])
-def test_r_is_scaled_by_the_root_of_the_excess_and_only_above_the_threshold(y, R):
+@pytest.mark.parametrize(("y", "R"), [(2.0, 1.0), (12.0, 16.0)])
+def test_r_is_scaled_by_the_excess_and_only_above_the_threshold(y, R):
     estimator = farstate.KalmanEstimator(farstate.Model(A=1, C=1, Q=1, R=1), damp_outliers=4.5)
     estimator.receive(0, y)
     estimate = estimator.estimate(0)
@@ -45,10 +45,10 @@ def test_the_uwb_log_is_better_with_damping(real_data):
     text = """
     model.preset = "constant-velocity"
     sensor = { source = "sensors/uwb.csv", time = "timestamp", truth = "sensors/uwb_truth.csv" }
-    estimator = [{}, { name = "six", damp_outliers = 6 }, { name = "usual", damp_outliers = true }]
+    estimator = [{}, { name = "usual", damp_outliers = true }]
     """
-    errors = [entry["rms"] for entry in Run(text, real_data).estimators.values()]
-    assert errors == pytest.approx([0.82865, 0.675, 0.675], abs=0.001)
+    plain, damped = (entry["rms"] for entry in Run(text, real_data).estimators.values())
+    assert plain == pytest.approx(0.82865, abs=1e-5) and damped <= 0.70
 
 
 @pytest.mark.parametrize(

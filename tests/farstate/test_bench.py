@@ -11,8 +11,9 @@ import pytest
 import farstate as package
 from farstate import examples
 from runtime.errors import InputError
+from runtime.files.mcap.reader import Recording
 from tests.rigs.experiments import EXPERIMENT, compare, outcome
-from tests.rigs.processes import address_of, farstate, free_addresses, rows_in, started, udp_socket
+from tests.rigs.processes import address_of, farstate, free_addresses, started, udp_socket
 from tests.rigs.virtual import Run
 
 SERVO = examples.path("servo-bench")
@@ -62,8 +63,12 @@ def test_the_same_packets_are_lost_over_real_sockets(write, tmp_path, how, reque
     path = write("s.toml", MOTOR + EVENTS)
     summary = json.loads(farstate("run", path, *how, "--out", tmp_path, "--json").stdout)
     if all(node["late"] == 0 for node in summary["timing"].values()):
-        arrived = {int(row["step"]) for row in rows_in(tmp_path / "packets.csv") if row["fate"] == "used"}
-        assert sorted({*range(100)} - arrived) == LOST
+        fates = [
+            json.loads(text)
+            for topic, text in Recording(tmp_path / "recording.mcap").messages()
+            if topic == "/packets"
+        ]
+        assert sorted({*range(100)} - {fate["step"] for fate in fates}) == LOST
     assert summary["links"]["ip_out" if how else "data"]["dropped"] > 0
     assert [event["start"] for event in summary["events"]] == pytest.approx([0.2, 1.02, 1.1])
 

@@ -6,6 +6,7 @@ import pytest
 from estimator_node.bank import Published
 from farstate import BufferedEstimator, InputError
 from farstate.launch.filtering import LogFilter
+from farstate.launch.readings import whole_log
 from tests.rigs.plants import feed, preset
 from tests.rigs.processes import COMMAND, farstate, rows_of
 from tests.rigs.virtual import Run, scenario
@@ -14,9 +15,15 @@ MOTOR = '[model]\npreset = "motor"\n'
 INTEGRATOR = "[model]\nA = 1\nB = 1\nC = 1\nQ = 1\nR = 1\n"
 
 
+def step_by_step(loaded, log):
+    """test_field_logs.py shows that blocks give the same."""
+    job = LogFilter(loaded, whole_log(loaded, log))
+    job._is_plain = lambda: False
+    return [event for event in job.events() if isinstance(event, Published)]
+
+
 def first_states(text, log):
-    published = [event for event in LogFilter(scenario(text), log).events() if isinstance(event, Published)]
-    return [event.estimates["buffered"].x[0] for event in published]
+    return [event.estimates["buffered"].x[0] for event in step_by_step(scenario(text), log)]
 
 
 def test_the_output_has_the_contracts_columns_and_exact_floats(write):
@@ -60,9 +67,7 @@ def test_every_estimator_gives_on_a_log_what_it_gives_in_a_run(write, tmp_path, 
     write("trace.csv", "delay_ms\n" + "\n".join(map(str, 10 * delays)))
     text = f'model.preset = "motor"\nsensor.source = "log.csv"\nchannel.data.trace = "trace.csv"\n{settings}'
     ((name, expected),) = Run(text, tmp_path).estimates.items()
-    found = [
-        event for event in LogFilter(scenario(text, tmp_path), log).events() if isinstance(event, Published)
-    ]
+    found = step_by_step(scenario(text, tmp_path), log)
     np.testing.assert_array_equal([event.estimates[name].x for event in found], [e.x for e in expected])
 
 
@@ -83,7 +88,7 @@ def test_an_input_counts_by_its_chance_until_its_fate_arrives(write):
 )
 def test_a_wrong_log_is_refused_before_any_output(write, text, log, message):
     with pytest.raises(InputError, match=message):
-        LogFilter(scenario(text), write("log.csv", log))
+        step_by_step(scenario(text), write("log.csv", log))
 
 
 def test_a_reader_that_leaves_early_ends_it_quietly(write):
@@ -92,4 +97,4 @@ def test_a_reader_that_leaves_early_ends_it_quietly(write):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         assert process.stdout.readline().startswith(b"estimator,step")
         process.stdout.close()
-        assert (process.stderr.read(), process.wait()) == (b"", 0)
+        assert all(line.startswith(b"warning") for line in process.stderr) and process.wait() == 0

@@ -36,8 +36,8 @@ def _every_guide_is_followed():
 def test_the_hoist_passes_fails_in_a_cut_and_passes_once_it_holds(tmp_path):
     first, cut, held, cuts, *_ = follow("controller-in-ci.md", tmp_path)
     assert "PASSED" in first.stdout and "FAILED" in cut.stdout and "PASSED" in held.stdout
-    assert re.search(r"^ +1s .* 100% ", cuts.stdout, re.M) and not re.search(
-        r"^ +5s .* 100% ", cuts.stdout, re.M
+    assert re.search(r"^ +1s .* 100%", cuts.stdout, re.M) and not re.search(
+        r"^ +5s .* 100%", cuts.stdout, re.M
     )
     assert 'name="holds its height"' in (tmp_path / "junit/seed-2.xml").read_text()
 

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from runtime.devices.formats import Unreadable, VectorReader, write_vector
+from runtime.devices.formats import VectorReader, write_vector
 from runtime.devices.lines import LineSplitter
+from runtime.tables.records import Unreadable
 
 NAMES = ["angle", "Rate"]
 

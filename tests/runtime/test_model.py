@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -83,11 +81,6 @@ def test_scipy_systems_convert_whether_discrete_or_continuous():
     ):
         assert model.dt == 0.5
         assert_allclose(np.hstack([model.A, model.B]), [[1, 0.5, 0.125], [0, 1, 0.5]])
-
-
-def test_feedthrough_is_refused_and_not_dropped():
-    with pytest.raises(InputError, match="D: expected 0"):
-        Model.from_system(SimpleNamespace(A=1, B=1, C=1, D=2, dt=True), Q=1, R=1)
 
 
 def test_the_fingerprint_follows_the_numbers_and_not_the_names():

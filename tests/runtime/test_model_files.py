@@ -28,7 +28,6 @@ def test_a_file_gives_the_model_and_the_scenario_has_the_last_word(tmp_path, nam
 @pytest.mark.parametrize(
     ("name", "make", "message"),
     [
-        ("p.mat", lambda path: savemat(path, PLANT | {"D": 1}), "D: expected 0"),
         ("p.mat", lambda path: savemat(path, {"sys": "an object"}), "ssdata"),
         ("p.mat", lambda path: path.write_bytes(b"MATLAB 7.3".ljust(124) + b"\0\2IM"), "save it with -v7"),
         ("p.mat", lambda path: path.write_text("A = 1"), "not a .mat file"),

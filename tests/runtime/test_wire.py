@@ -62,7 +62,7 @@ def test_the_documented_vector_is_what_the_codec_reads_and_writes():
     page = (Path(__file__).parents[2] / "docs/wire.md").read_text()
     vector = bytes.fromhex("".join(re.findall(r"^    ((?:[0-9a-f]{2} )+) ", page, re.MULTILINE)))
     found = CODEC.decode(vector)
-    ((step, reading, y),) = found.message.samples
+    ((step, reading, y, _),) = found.message.samples
     assert (found.session, found.sequence, found.time, step, reading) == (5, 12, 70_000_000, 7, 0)
     np.testing.assert_array_equal(y, [1.5, np.nan])
     unchecked = Codec(MODEL)

@@ -1,10 +1,14 @@
 """The contiguous arrays that kernels work on. In a ring, step k lives at index k modulo the length."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
+from runtime import limits
+from runtime.arrays import Array
 from runtime.estimation.kernels.doubt import Doubt
+from runtime.estimation.series import Series
 from runtime.model.model import Model
 
 
@@ -17,14 +21,23 @@ class System:
         self.A, self.C, self.Q, self.R, self.N = model.A, model.C, model.Q, model.R, model.N
         self.correlated = bool(model.N.any())
         self.turns, self.has_angles = model.turns, bool(model.turns.any())
-        self.outlying = np.full(len(model.C) + 1, np.inf)
-        """By the number of components: the NIS above which a reading is damped."""
+        self.drift, self.input_gain = model.drift, model.dynamics and model.dynamics.input_gain
+        self.dynamics: Callable[[Array, Array, Array], tuple[Array, Array, Array]] | None = None
+        """From x, P and u: the next mean, and the A and Q of the step."""
+        self.measurement: Callable[[Array, Array], tuple[Array, Array, Array | None]] | None = None
+        """From x and P: the expected reading, its C, and what to add to R."""
+        self.dynamics = model.dynamics.tangent if model.dynamics else None
+        self.measurement = model.measurement.tangent if model.measurement else None
+        self.outlying = np.inf
+        """The NIS above which a component of a reading is damped."""
         self.identity = np.eye(len(model.A))
         # Far above any useful variance, yet low enough that an update from it still resolves the noise.
         sensitivity = np.abs(model.C).max(axis=1)
         in_state_units = model.R.diagonal() / np.where(sensitivity > 0, sensitivity, np.inf) ** 2
         noise = max(model.Q.max(), in_state_units.max())
         self.diverged = min(float(max(1e12 * noise, 1e6 * model.P0.max())) or 1.0, 1e230)
+        self.vast = self.diverged / 100
+        """Stands for the variance of what no reading has determined."""
         self.diffuse = 4 * self.diverged
         # Readings of n steps show every state, and meanwhile its variance must have room to grow.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -41,6 +54,9 @@ class Evidence:
         self.readings = np.full((slots, 1, len(model.outputs)), np.nan)
         self.counts = np.zeros(slots, dtype=np.int64)
         """Rows of `readings` in use."""
+        self.variances: Array | None = None
+        """Like `readings`, once any has had its own: the variance of each value, or NaN where R holds."""
+        self.inputs = np.zeros((slots, len(model.inputs)))
         self.drive = np.zeros((slots, len(model.states)))
         """B u."""
         self.applied = np.full(slots, np.nan)
@@ -53,15 +69,15 @@ class Evidence:
     def clear(self, index: int) -> None:
         self.readings[index] = np.nan
         self.counts[index] = 0
-        self.drive[index] = 0
+        self.drive[index] = self.inputs[index] = 0
         self.applied[index] = np.nan
         self.heard[index] = False
 
     def lengthen(self, slots: int, oldest: int) -> None:
         """Grow the ring, which now holds the steps from `oldest` on."""
         steps = np.arange(oldest, oldest + self.slots)
-        blanks = {"readings": np.nan, "counts": 0, "drive": 0, "applied": np.nan, "heard": False}
-        for name, blank in blanks.items():
+        blanks = {"readings": np.nan, "counts": 0, "drive": 0, "inputs": 0, "applied": np.nan, "heard": False}
+        for name, blank in (blanks | ({} if self.variances is None else {"variances": np.nan})).items():
             old = getattr(self, name)
             new = np.full((slots, *old.shape[1:]), blank, dtype=old.dtype)
             new[steps % slots] = old[steps % self.slots]
@@ -72,6 +88,30 @@ class Evidence:
         """Make room for `rows` readings in each step."""
         extra = rows - self.readings.shape[1]
         self.readings = np.pad(self.readings, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
+        if self.variances is not None:
+            self.variances = np.pad(self.variances, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
+
+    def make_room(self, rows: int, variances: bool) -> bool:
+        """For so many readings in a step, and their own variances. True if any array was replaced."""
+        before = self.readings, self.variances
+        if rows > self.readings.shape[1]:
+            self.deepen(max(rows, min(2 * rows - 2, limits.READINGS_PER_STEP)))
+        if variances and self.variances is None:
+            self.variances = np.full_like(self.readings, np.nan)
+        return before[0] is not self.readings or before[1] is not self.variances
+
+    def fill(self, index: int, series: Series, step: int, B: Array) -> None:
+        """With one step of a series."""
+        rows = slice(*series.starts[step : step + 2])
+        count = self.counts[index] = rows.stop - rows.start
+        self.make_room(count, series.variances is not None)
+        self.readings[index, :count] = series.readings[rows]
+        if self.variances is not None:
+            self.variances[index, :count] = np.nan if series.variances is None else series.variances[rows]
+        self.heard[index] = not np.isnan(series.readings[rows]).all()
+        self.counts[index] *= self.heard[index]
+        self.inputs[index], self.drive[index] = series.inputs[step], B @ series.inputs[step]
+        self.applied[index] = np.nan if series.applied is None else series.applied[step]
 
 
 class Beliefs:
@@ -82,8 +122,25 @@ class Beliefs:
         self.slots = slots
         self.start = 0
         """The first step, at which (x0, P0) is the prior."""
-        self.x0, self.P0 = model.x0, model.P0
+        self.x0, self.P0 = model.x0, model.P0 * (not model.no_prior)
+        self.no_prior = model.no_prior
         self.x = np.zeros((slots, n))
         self.P = np.zeros((slots, n, n))
-        self.innovations = np.zeros((slots, 2))
-        """Each step's normalised innovation squared, and its degrees of freedom."""
+        self.innovations = np.zeros((slots, 5))
+        """For each step: its normalised innovation squared, and the degrees of freedom; the logarithm of the
+        determinant of its covariance; 1 if it leans as the one before does, or -1 if not; and the size of
+        that.
+        """
+        self.leaning = np.zeros(slots)
+        """The sum of the newest innovation's components, each over its deviation."""
+        self.vague = np.zeros(slots, dtype=bool)
+        self.unknown: dict[int, Array] = {}
+        """By slot, where that is `vague`: the U of no_prior.py."""
+        self.suspicion: Array | None = None
+        """With damping: what that remembers of each output."""
+        self.notes: Array | None = None
+        """For a smoother: M, I and i of the step last filtered, one below the other.
+
+        M takes the error of the step before to this one's, and I and i are what this step's readings tell of
+        that error, as information.
+        """

@@ -5,22 +5,28 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
-from cpython.type cimport PyType_GenericAlloc
-from libc.math cimport INFINITY, NAN, exp, fabs, log, rint
+from cpython.object cimport PyTypeObject
+from libc.math cimport INFINITY, NAN, exp, fabs, log, rint, sqrt
 from libc.string cimport memcpy, memset
+
+from typing import get_args
 
 import numpy as np
 
 from runtime import limits
-from runtime.estimation.estimate import Estimate
-from runtime.estimation.kernels import mixture, reference
+from runtime.estimation.estimate import Estimate, Status
+from runtime.estimation.kernels import damping, mixture, reference
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.kernels.mixture import Mixture
+
+cdef extern from "Python.h":
+    object PyType_GenericAlloc(PyTypeObject*, Py_ssize_t)
 
 cnp.import_array()
 
 cdef long long STEP_GAP = limits.STEP_GAP
 cdef type ESTIMATE = Estimate
+cdef tuple STATUSES = get_args(Status)
 
 
 cdef void* data(object array) except NULL:
@@ -31,6 +37,8 @@ cdef void* data(object array) except NULL:
 
 include "matrices.pxi"
 include "steps.pxi"
+include "curved.pxi"
+include "smoothing.pxi"
 include "mixtures.pxi"
 
 
@@ -80,6 +88,8 @@ cdef class Kernels:
     cdef public long long max_delay, reach, stale_after, open, changed, latest
     cdef public object refilter
     cdef Rings rings
+    cdef object dynamics, measurement
+    cdef bint drifts
     cdef double* settled
     cdef list arrays  # those that `rings` points into
 
@@ -96,7 +106,9 @@ cdef class Kernels:
         r.x0, r.P0 = self.constant(beliefs.x0), self.constant(beliefs.P0)
         r.gains = NULL if self.gains is None else self.constant(self.gains)
         r.turns = self.constant(system.turns) if system.has_angles else NULL
-        r.outlying = self.constant(system.outlying)
+        r.p, r.outlying, r.no_prior = evidence.inputs.shape[1], system.outlying, beliefs.no_prior
+        r.drift, self.drifts = self.constant(system.drift), system.drift.any()
+        self.dynamics, self.measurement = system.dynamics, system.measurement
         if r.correlated:
             J = system.N @ np.linalg.pinv(system.R, hermitian=True)
             r.J, r.decorrelated_A = self.constant(J), self.constant(system.A - J @ system.C)
@@ -107,12 +119,16 @@ cdef class Kernels:
         r.heard = <unsigned char*>self.shared(evidence.heard)
         r.x, r.P = <double*>self.shared(beliefs.x), <double*>self.shared(beliefs.P)
         r.innovations = <double*>self.shared(beliefs.innovations)
+        r.variances, r.inputs = self.if_any(evidence.variances), self.if_any(evidence.inputs)
+        r.leaning, r.vague = <double*>self.shared(beliefs.leaning), <unsigned char*>self.shared(beliefs.vague)
+        r.suspicion, r.notes = self.if_any(beliefs.suspicion), self.if_any(beliefs.notes)
         self.settled = <double*>self.shared(self.settled_innovations)
 
         cdef int size = max(r.n, r.m) * max(r.n, r.m)
-        r.T = <double*>self.shared(np.zeros(8 * size))
+        r.T = <double*>self.shared(np.zeros(10 * size))
         r.CP, r.S, r.K, r.U = r.T + size, r.T + 2 * size, r.T + 3 * size, r.T + 4 * size
         r.some_C, r.some_R, r.some_K = r.T + 5 * size, r.T + 6 * size, r.T + 7 * size
+        r.own_R, r.damped_R = r.T + 8 * size, r.T + 9 * size
         if size * r.n >= LARGE:
             load_blas()
 
@@ -120,14 +136,19 @@ cdef class Kernels:
         self.arrays.append(array)
         return data(array)
 
+    cdef double* if_any(self, object array) except? NULL:
+        return NULL if array is None else <double*>self.shared(array)
+
     cdef double* constant(self, object array) except NULL:
         return <double*>self.shared(np.ascontiguousarray(array, dtype=np.float64))
 
     def offer(self, step, index, y):
         return self.keep(whole(step), whole(index), y, self.max_delay)
 
-    def store(self, step, index, y):
-        return "used" if self.keep(whole(step), whole(index), y, self.reach) else DelayBuffer.store(self, step, index, y)
+    def store(self, step, index, y, variances=None):
+        if variances is None and self.keep(whole(step), whole(index), y, self.reach):
+            return "used"
+        return DelayBuffer.store(self, step, index, y, variances)
 
     cdef bint keep(self, long long step, long long index, object y, long long reach) noexcept:
         """True if it is in time, there is room, and it has something new and nothing infinite."""
@@ -147,6 +168,8 @@ cdef class Kernels:
             if row[i] != row[i] and values[i] == values[i]:
                 row[i] = values[i]
                 new += 1
+                if r.variances != NULL:
+                    r.variances[row - r.readings + i] = NAN
         if not new:
             return False
         r.counts[slot] = max(r.counts[slot], index + 1)
@@ -159,7 +182,6 @@ cdef class Kernels:
     def estimate(self, wanted):
         cdef Rings* r = &self.rings
         cdef long long step = whole(wanted) if type(wanted) is int else -1
-        cdef int i
         if not max(self.open - 1, r.start) <= step <= self.open + STEP_GAP:
             return None
         if self.changed <= step < self.open:
@@ -170,26 +192,88 @@ cdef class Kernels:
             if self.open < step:
                 PyErr_CheckSignals()
         cdef long long slot = step % r.belief_slots
+        if r.vague[slot]:
+            return DelayBuffer.estimate(self, wanted)
         cdef const double* P = r.P + slot * r.n * r.n
-        status = "waiting" if self.latest < 0 else "stale" if step - self.latest > self.stale_after else "ok"
-        for i in range(r.n):
-            if P[i * r.n + i] >= r.diverged:
-                status = "diverged"
+        status = STATUSES[self.status(step, P)]
         age = None if self.latest < 0 else step - self.latest
-        estimate = PyType_GenericAlloc(ESTIMATE, 0)  # its __init__ would take longer than a small filter step
+        estimate = PyType_GenericAlloc(<PyTypeObject*>ESTIMATE, 0)  # its __init__ takes longer than a small step
         estimate.x, estimate.P = fresh(1, r.n, r.x + slot * r.n), fresh(2, r.n, P)
         estimate.step, estimate.status, estimate.age, estimate.z, estimate.Pz = wanted, status, age, None, None
         return estimate
 
+    cdef int status(self, long long step, const double* P) noexcept:
+        """Its place in STATUSES."""
+        cdef int i
+        for i in range(self.rings.n):
+            if P[i * self.rings.n + i] >= self.rings.diverged:
+                return 3
+        return 0 if self.latest < 0 else 2 if step - self.latest > self.stale_after else 1
+
+    def _run(self, series, B, block):
+        cdef Rings* r = &self.rings
+        cdef const long long* starts = <long long*>data(series.starts)
+        cdef const double* readings = numbers(series.readings)
+        cdef const double* inputs = numbers(series.inputs)
+        cdef const double* variances = self.if_any(series.variances)
+        cdef const double* applied = self.if_any(series.applied)
+        cdef const double* gain = self.constant(B)
+        cdef double* x = <double*>data(block.x)
+        cdef double* P = <double*>data(block.P)
+        cdef double* totals = <double*>data(block.totals)
+        cdef double* notes = self.if_any(block.notes)
+        cdef long long* status = <long long*>data(block.status)
+        cdef long long* age = <long long*>data(block.age)
+        cdef long long i, row, step, slot, count, n = r.n, m = r.m
+        r.has_likelihood = True
+        for row in range(len(series)):
+            step = self.open
+            slot, count = step % r.evidence_slots, starts[row + 1] - starts[row]
+            r.heard[slot] = count_present(count * m, readings + starts[row] * m) > 0
+            r.counts[slot] = count * r.heard[slot]
+            copy(count * m, readings + starts[row] * m, r.readings + slot * r.rows * m)
+            for i in range(count * m if r.variances != NULL else 0):
+                r.variances[slot * r.rows * m + i] = NAN if variances == NULL else variances[starts[row] * m + i]
+            if r.p:
+                copy(r.p, inputs + row * r.p, r.inputs + slot * r.p)
+                product(True, 1, n, r.p, NULL, 1, inputs + row * r.p, gain, r.drive + slot * n)
+            r.applied[slot] = NAN if applied == NULL else applied[row]
+            self.close_step()
+            slot = step % r.belief_slots
+            if r.vague[slot]:
+                self._write_out(step, row, block)
+                continue
+            copy(n, r.x + slot * n, x + row * n)
+            copy(n * n, r.P + slot * n * n, P + row * n * n)
+            status[row], age[row] = self.status(step, P + row * n * n), -1 if self.latest < 0 else step - self.latest
+            if row and r.gains == NULL:
+                for i in range(SCORES):
+                    totals[row * SCORES + i] = totals[(row - 1) * SCORES + i] + r.innovations[slot * SCORES + i]
+            else:
+                copy(SCORES, self.settled, totals + row * SCORES)
+                for i in range(r.belief_slots * SCORES):
+                    totals[row * SCORES + i % SCORES] += r.innovations[i]
+            if notes != NULL:
+                copy((2 * n + 1) * n, r.notes, notes + row * (2 * n + 1) * n)
+            if not row % 1024:
+                PyErr_CheckSignals()
+        self.relocate()  # which lets go of these arrays
+
+    def smooth_back(self, x, P, notes, r, N, long long step, long long known_from):
+        return smooth_back(&self.rings, <double*>data(x), <double*>data(P), numbers(notes), <double*>data(r),
+                           <double*>data(N), step, known_from)
+
     cpdef kalman_pass(self, long long first, long long last):
         cdef long long step
+        cdef bint linear = self.dynamics is None and self.measurement is None
         for step in range(first, last + 1):
-            if not filter_step(&self.rings, step, NULL, True):
+            if not (filter_step(&self.rings, step, NULL, True) if linear
+                    else curved_step(&self.rings, step, self.dynamics, self.measurement)):
                 reference.kalman_pass(self.system, self.evidence, self.beliefs, step, step)
 
     def mixture_step(self, long long step, before, double fail, double recover, int memory):
         after = None
-        if step != self.rings.start:
+        if step != self.rings.start and not self.drifts:
             after = advance_mixture(&self.rings, step, before, fail, recover, memory)
         return DelayBuffer.mixture_step(self, step, before, fail, recover, memory) if after is None else after
 
@@ -208,8 +292,8 @@ cdef class Kernels:
     cdef void close_step(self) except *:
         cdef Rings* r = &self.rings
         cdef long long i, step = self.open
-        cdef double* innovations = r.innovations + step % r.belief_slots * 2
-        for i in range(2):
+        cdef double* innovations = r.innovations + step % r.belief_slots * SCORES
+        for i in range(SCORES):
             self.settled[i] += innovations[i]
             innovations[i] = 0
         self.filter(self.changed, step)
@@ -220,6 +304,7 @@ cdef class Kernels:
         for i in range(r.counts[slot] * r.m):
             r.readings[slot * r.rows * r.m + i] = NAN
         memset(r.drive + slot * r.n, 0, r.n * sizeof(double))
+        memset(r.inputs + slot * r.p, 0, r.p * sizeof(double))
         r.counts[slot], r.applied[slot], r.heard[slot] = 0, NAN, False
 
 

@@ -10,6 +10,7 @@ from runtime.estimation.estimate import Estimate, Status
 from runtime.estimation.kernels import mixture, reference
 from runtime.estimation.kernels.buffers import Beliefs, Evidence, System
 from runtime.estimation.kernels.mixture import Mixture
+from runtime.estimation.series import STATUSES, Block, Series
 from runtime.model.model import Model
 
 USED = "used"
@@ -40,7 +41,7 @@ class DelayBuffer:
         self.latest = -1
         """The newest estimated step that has data."""
         self.infinite_values = 0
-        self.settled_innovations = np.zeros(2)
+        self.settled_innovations = np.zeros(self.beliefs.innovations.shape[1])
         self.refilter: Callable[[int, int], None] | None = None
         self.gains: Array | None = None
         self.relocate()
@@ -52,7 +53,7 @@ class DelayBuffer:
         """A short cut for a packet of one sample. After False nothing has happened, so use `store`."""
         return False
 
-    def store(self, step: int, index: int, y: Array) -> str:
+    def store(self, step: int, index: int, y: Array, variances: Array | None = None) -> str:
         fate = self.admit(step, self.reach)
         if fate != USED:
             return fate
@@ -64,8 +65,7 @@ class DelayBuffer:
                 return "not_finite" if infinite else "empty"
 
         evidence = self.evidence
-        if index >= evidence.readings.shape[1]:
-            evidence.deepen(min(2 * index, limits.READINGS_PER_STEP))
+        if evidence.make_room(index + 1, variances is not None):
             self.relocate()
         slot = step % evidence.slots
         row = evidence.readings[slot, index]
@@ -73,6 +73,8 @@ class DelayBuffer:
         if not new.any():
             return "duplicate"
         row[new] = y[new]
+        if evidence.variances is not None:
+            evidence.variances[slot, index, new] = np.nan if variances is None else variances[new]
         evidence.counts[slot] = max(evidence.counts[slot], index + 1)
         self.note_data(step)
         return USED
@@ -110,7 +112,46 @@ class DelayBuffer:
         slot = step % self.beliefs.slots
         x, P = self.beliefs.x[slot].copy(), self.beliefs.P[slot].copy()
         age = None if self.latest < 0 else step - self.latest
+        if self.beliefs.vague[slot]:
+            return Estimate(
+                step,
+                x,
+                P + self.system.vast * self.beliefs.unknown[slot] @ self.beliefs.unknown[slot].T,
+                "waiting",
+                age,
+            )
         return Estimate(step, x, P, self._status(P, age), age)
+
+    def run(self, series: Series, B: Array, block: Block) -> None:
+        """Estimate the next steps, whose readings all come in time."""
+        self.evidence.make_room(int(np.diff(series.starts).max(initial=1)), series.variances is not None)
+        self.relocate()
+        self._run(series, B, block)
+
+    def _run(self, series: Series, B: Array, block: Block) -> None:
+        for row in range(len(series)):
+            self.evidence.fill(self.open % self.evidence.slots, series, row, B)
+            self._write_out(self.open, row, block)
+
+    def _write_out(self, step: int, row: int, block: Block) -> None:
+        estimate, beliefs = self.estimate(step), self.beliefs
+        assert estimate is not None
+        block.x[row], block.P[row], block.age[row] = (
+            estimate.x,
+            estimate.P,
+            -1 if estimate.age is None else estimate.age,
+        )
+        block.status[row] = STATUSES.tolist().index(estimate.status)
+        block.totals[row] = self.settled_innovations + beliefs.innovations.sum(axis=0)
+        if block.notes is not None:
+            block.notes[row] = beliefs.notes
+            if beliefs.vague[slot := step % beliefs.slots]:
+                block.undetermined[row] = beliefs.P[slot].copy(), beliefs.unknown[slot]
+
+    def smooth_back(
+        self, x: Array, P: Array, notes: Array, r: Array, N: Array, step: int, known_from: int
+    ) -> int:
+        return reference.smooth_back(x, P, notes, r, N, step, known_from)
 
     def prior(self, step: int) -> tuple[Array, Array]:
         return reference.prior(self.system, self.evidence, self.beliefs, step)
@@ -126,7 +167,9 @@ class DelayBuffer:
         if step != self.beliefs.start:
             before = mixture.predict(self.system, self.evidence, step - 1, before, fail, recover)
         beliefs, slot = self.beliefs, step % self.beliefs.slots
-        after, beliefs.innovations[slot] = mixture.update(self.system, self.evidence, step, before, memory)
+        after, beliefs.innovations[slot, :2] = mixture.update(
+            self.system, self.evidence, step, before, memory
+        )
         beliefs.x[slot], beliefs.P[slot] = after.moments()
         return after
 

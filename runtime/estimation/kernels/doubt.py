@@ -64,7 +64,7 @@ class Doubt:
         intact = math.prod(1 - each for step, each in self._cuts.items() if since <= step < place)
         self._cuts[place] = max(1 - (1 - chance) / intact, 0.0)
 
-    def ahead(self, step: int, A: Array) -> tuple[Array, Array]:
+    def ahead(self, step: int, A: Array, B: Array | None = None) -> tuple[Array, Array]:
         """What the input of `step` adds to the next mean, and to the next covariance."""
         now = self.playing.get(step)
         if now is None:
@@ -74,7 +74,7 @@ class Doubt:
             cut = (1 - chance) * np.eye(len(now.mean))
             cut[:, -1] += chance
             now = now.moved(cut)
-        drives = self._B @ self.ledger.options(step).T
+        drives = (self._B if B is None else B) @ self.ledger.options(step).T
         mean = drives @ now.mean
         drives -= mean[:, None]  # it changes nothing, since z sums to 1, and spares a cancellation
         carried, fresh = A @ now.cross, drives @ now.spread

@@ -43,7 +43,7 @@ def predict(
     slot = step % evidence.slots
     drive, known = evidence.drive[slot], evidence.applied[slot]
     chance = mixture.applied * (1 - fail) + (1 - mixture.applied) * recover
-    x, P = mixture.x @ system.A.T, symmetric(system.A @ mixture.P @ system.A.T + system.Q)
+    x, P = mixture.x @ system.A.T + system.drift, symmetric(system.A @ mixture.P @ system.A.T + system.Q)
     if known != known and not drive.any():  # v changes nothing, so only its chance moves on
         moved = Mixture(mixture.history << 1, mixture.log_weight, x, P, chance)
     else:

@@ -156,7 +156,7 @@ cdef object advance_mixture(Rings* r, long long step, object before, double fail
     cdef long long row, known = step % r.evidence_slots, slot = step % r.belief_slots
     cdef double* x = r.x + slot * n
     cdef double* P = r.P + slot * n * n
-    cdef double* innovations = r.innovations + slot * 2
+    cdef double* innovations = r.innovations + slot * SCORES
     cdef double kept[MOST]
     cdef Reading reading
     after = split(r, (known or r.evidence_slots) - 1, before, fail, recover)
@@ -168,7 +168,7 @@ cdef object advance_mixture(Rings* r, long long step, object before, double fail
             return None
     innovations[0] = innovations[1] = 0
     for row in range(r.counts[known]):
-        reading = present(r, r.readings + (known * r.rows + row) * r.m, NULL, kept)
+        reading = present(r, r.readings + (known * r.rows + row) * r.m, r.C, r.R, NULL, kept)
         if reading.m:
             if not weigh(r, &parts, &reading, x, P, innovations):
                 return None

@@ -3,12 +3,14 @@
 import numpy as np
 
 from runtime import limits
-from runtime.arrays import Array, nearest_turn, solve, square_root, symmetric
+from runtime.arrays import Array, inverse, nearest_turn, solve, square_root, symmetric
+from runtime.estimation.kernels import damping, no_prior
 from runtime.estimation.kernels.buffers import Beliefs, Evidence, System
 from runtime.estimation.kernels.doubt import DOUBTFUL, Playing
 
 # An update that shrinks the covariance by more than this has cancelled too many digits to be trusted.
 CANCELLATION = 1e6
+SMOOTHING_CANCELLATION = 1e4
 
 
 def saturate(system: System, x: Array, P: Array, x_before: Array) -> tuple[Array, Array]:
@@ -28,19 +30,27 @@ def saturate(system: System, x: Array, P: Array, x_before: Array) -> tuple[Array
     return np.where(sound, x, shrunk), P
 
 
-def predict(system: System, evidence: Evidence, step: int, x: Array, P: Array) -> tuple[Array, Array]:
-    """From the filtered estimate of `step` to the prior of the next: A x + m B u and A P A' + Q.
+def transition(
+    system: System, evidence: Evidence, step: int, x: Array, P: Array
+) -> tuple[Array, Array, Array]:
+    """From the filtered estimate of `step`: the next mean A x + m B u + drift, and the A and Q of the step.
 
     An input whose fate is unknown enters by its mean m, and adds m (1 - m) B u u' B' to Q.
     """
     slot = step % evidence.slots
     A, Q, drive, applied = system.A, system.Q, evidence.drive[slot], evidence.applied[slot]
-    if applied != applied:
-        applied = evidence.applied_probability
-        if 0 < applied < 1:
-            Q = Q + applied * (1 - applied) * np.outer(drive, drive)
-    doubt = evidence.doubt if applied == DOUBTFUL else None
-    x_next = A @ x if doubt else A @ x + applied * drive
+    doubt, B = evidence.doubt if applied == DOUBTFUL else None, None
+    share = 1.0 if doubt else applied if applied == applied else evidence.applied_probability
+    if system.dynamics and system.input_gain:
+        u = evidence.inputs[slot]
+        x_next, A, Q = system.dynamics(x, P, share * u)
+        if doubt or 0 < share < 1:
+            drive = (B := system.input_gain(x, share * u)) @ u
+            x_next = x_next - drive * bool(doubt)
+    else:
+        x_next = (A @ x if doubt else A @ x + share * drive) + system.drift
+    if 0 < share < 1:
+        Q = Q + share * (1 - share) * np.outer(drive, drive)
 
     if system.correlated and evidence.counts[slot]:
         # The reading's noise e = y - C x betrays part of w: w = J e + (something independent of e).
@@ -51,56 +61,128 @@ def predict(system: System, evidence: Evidence, step: int, x: Array, P: Array) -
         A, Q = A - J @ C, Q - J @ N.T
 
     if doubt:
-        drive, added = doubt.ahead(step, A)
+        drive, added = doubt.ahead(step, A, B)
         x_next, Q = x_next + drive, Q + added
-    P = symmetric(A @ P @ A.T + Q)
-    held = saturate(system, x_next, P, x)
-    if doubt and held[1] is not P:
-        del doubt.playing[step + 1]
-    return held
+    return x_next, A, Q
 
 
 def update(
-    system: System, x: Array, P: Array, reading: Array, playing: Playing | None = None
-) -> tuple[Array, Array, float, int]:
-    """The Kalman update with the components of `reading` that are not NaN.
+    system: System, evidence: Evidence, beliefs: Beliefs, step: int, row: int, x: Array, P: Array
+) -> tuple[Array, Array]:
+    """The Kalman update with those components of a reading that are not NaN."""
+    slot, known = step % beliefs.slots, step % evidence.slots
+    reading, R = evidence.readings[known, row], system.R
+    if not len(rows := np.flatnonzero(~np.isnan(reading))):
+        return x, P
+    expected, whole_C, scatter = (
+        system.measurement(x, P) if system.measurement else (system.C @ x, system.C, None)
+    )
+    R = R if evidence.variances is None else with_variances(R, evidence.variances[known, row])
+    R = R if scatter is None else R + scatter
+    innovation = (
+        (nearest_turn(reading, expected, system.turns) if system.has_angles else reading) - expected
+    )[rows]
+    C, R = whole_C[rows], R[rows][:, rows]
+    S = C @ P @ C.T + R
 
-    Returns x, P, the normalised innovation squared, and the number of components used.
-    """
-    y, C, R = present(system, unwrapped(system, reading, x))
-    innovation = y - C @ x
-    CP = C @ P
-    seen = CP[:, :0] if playing is None else C @ playing.cross
-    sides = np.concatenate((CP, seen, innovation[:, None]), axis=1)
-    solved = solve(CP @ C.T + R, sides)
-    if (excess := innovation @ solved[:, -1] / system.outlying[len(y)]) > 1:
-        # Huber's weight. The correction still grows to a limit and never falls to nothing, so no lock-out.
-        R = R * np.sqrt(excess)
-        solved = solve(CP @ C.T + R, sides)
-    K = solved[:, : len(x)].T
-    if playing:
-        playing.learn(K, seen, solved[:, len(x) : -1], innovation)
-    return x + K @ innovation, joseph(system, P, K, C, R), float(innovation @ solved[:, -1]), len(y)
+    if beliefs.vague[slot]:
+        K, beliefs.unknown[slot], spare = no_prior.gain(P, beliefs.unknown[slot], C, S)
+        beliefs.vague[slot] = beliefs.unknown[slot].size
+        _score(beliefs, slot, spare @ innovation, spare @ S @ spare.T)
+        return x + K @ innovation, joseph(system, P, K, C, R)
+
+    if beliefs.suspicion is not None:
+        excess = innovation**2 / np.maximum(S.diagonal(), 1e-300) / system.outlying
+        if (
+            wider := damping.let_go(beliefs.suspicion[slot], step, rows, innovation, excess, whole_C, P)
+        ) is not P:
+            P, excess = wider, innovation**2 / ((C @ wider @ C.T + R).diagonal() * system.outlying)
+            if beliefs.notes is not None:  # what follows says nothing of what went before
+                beliefs.notes[: len(x)] = 0
+        R = damping.damped(R, np.minimum(excess, 1e100))
+        S = C @ P @ C.T + R
+    K = solve(S, C @ P).T
+    if playing := playing_at(evidence, step):
+        playing.learn(K, seen := C @ playing.cross, solve(S, seen), innovation)
+    _score(beliefs, slot, innovation, S)
+    if beliefs.notes is not None:
+        M, information = beliefs.notes[: len(x)], beliefs.notes[len(x) :]
+        information += np.vstack([(through := C @ M).T, innovation]) @ inverse(S) @ through
+        M -= K @ through
+    return x + K @ innovation, joseph(system, P, K, C, R)
+
+
+def _score(beliefs: Beliefs, slot: int, innovation: Array, S: Array) -> None:
+    if len(innovation):
+        sign, logarithm = np.linalg.slogdet(S)
+        squared = innovation @ solve(S, innovation)
+        beliefs.innovations[slot, :3] += np.array([squared, len(S), logarithm if sign > 0 else 0])
+        beliefs.leaning[slot] += (innovation / np.sqrt(np.maximum(S.diagonal(), 1e-300))).sum()
+
+
+def with_variances(R: Array, variances: Array) -> Array:
+    """R with its correlations, and these variances where they are not NaN."""
+    own = np.where(np.isnan(variances), R.diagonal(), variances)
+    factors = np.sqrt(own / np.where(R.diagonal() > 0, R.diagonal(), np.inf))
+    R = np.asarray(R * np.outer(factors, factors))
+    np.fill_diagonal(R, own)
+    return R
 
 
 def prior(system: System, evidence: Evidence, beliefs: Beliefs, step: int) -> tuple[Array, Array]:
     """The estimate of `step` before its own readings, from the checkpoint of the step before."""
+    slot, earlier = step % beliefs.slots, (step - 1) % beliefs.slots
     if step == beliefs.start:
+        if beliefs.no_prior:
+            beliefs.vague[slot], beliefs.unknown[slot] = True, system.identity
         return beliefs.x0, beliefs.P0
-    slot = (step - 1) % beliefs.slots
-    return predict(system, evidence, step - 1, beliefs.x[slot], beliefs.P[slot])
+    x, A, Q = transition(system, evidence, step - 1, beliefs.x[earlier], beliefs.P[earlier])
+    P = symmetric(A @ beliefs.P[earlier] @ A.T + Q)
+    x, held = saturate(system, x, P, beliefs.x[earlier])
+    if held is not P and evidence.doubt:
+        evidence.doubt.playing.pop(step, None)
+    if beliefs.vague[earlier]:
+        beliefs.unknown[slot] = no_prior.carried(A, beliefs.unknown[earlier])
+    beliefs.vague[slot] = beliefs.vague[earlier] and beliefs.unknown[slot].size
+    if beliefs.notes is not None:
+        beliefs.notes[: len(x)], beliefs.notes[len(x) :] = A * (held is P), 0
+    return x, held
 
 
 def kalman_pass(system: System, evidence: Evidence, beliefs: Beliefs, first: int, last: int) -> None:
     """Run the Kalman filter over steps `first` to `last`, rewriting their checkpoints."""
     for step in range(first, last + 1):
+        slot, earlier, is_first = step % beliefs.slots, (step - 1) % beliefs.slots, step == beliefs.start
         x, P = prior(system, evidence, beliefs, step)
-        squared, freedom = 0.0, 0
-        for reading in readings(evidence, step):
-            x, P, nis, components = update(system, x, P, reading, playing_at(evidence, step))
-            squared, freedom = squared + nis, freedom + components
-        slot = step % beliefs.slots
-        beliefs.x[slot], beliefs.P[slot], beliefs.innovations[slot] = x, P, (squared, freedom)
+        beliefs.innovations[slot] = beliefs.leaning[slot] = 0
+        if beliefs.suspicion is not None:
+            beliefs.suspicion[slot] = (0, 0, -1, 0) if is_first else beliefs.suspicion[earlier]
+        for row in range(evidence.counts[step % evidence.slots]):
+            x, P = update(system, evidence, beliefs, step, row, x, P)
+        before = 0.0 if is_first else beliefs.leaning[earlier]
+        alike = np.sign(beliefs.leaning[slot]) * np.sign(before)
+        beliefs.innovations[slot, 3:], beliefs.leaning[slot] = (
+            (alike, abs(alike)),
+            beliefs.leaning[slot] or before,
+        )
+        beliefs.x[slot], beliefs.P[slot] = x, P
+
+
+def smooth_back(x: Array, P: Array, notes: Array, r: Array, N: Array, step: int, known_from: int) -> int:
+    """Smooths the steps before `step`, as smoother.py describes. Returns the earliest that is done.
+
+    It stops at `known_from`, and before a step that would cancel; r and N have then been carried to that one.
+    """
+    n = len(r)
+    while step > known_from:
+        M, before = notes[step, :n], P[step - 1]
+        r[:], N[:] = notes[step, -1] + r @ M, symmetric(notes[step, n:-1] + M.T @ N @ M)
+        after = before - before @ N @ before
+        if not (after.diagonal() * SMOOTHING_CANCELLATION >= before.diagonal()).all():
+            break
+        x[step - 1], P[step - 1] = x[step - 1] + before @ r, symmetric(after)
+        step -= 1
+    return step
 
 
 def static_gain_pass(system: System, evidence: Evidence, beliefs: Beliefs, gains: Array, last: int) -> None:
@@ -124,7 +206,9 @@ def static_gain_step(
         K = gains[last - step][:, ~np.isnan(reading)]
         innovation = y - C @ x
         if last - step == len(gains) - 1:
-            beliefs.innovations[slot] += innovation @ solve(C @ P @ C.T + R, innovation), len(y)
+            beliefs.innovations[slot, :2] += np.append(
+                innovation @ solve(C @ P @ C.T + R, innovation), len(y)
+            )
         x, P = x + K @ innovation, joseph(system, P, K, C, R)
         if playing := playing_at(evidence, step):
             playing.correct(K, C)

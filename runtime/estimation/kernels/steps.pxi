@@ -2,10 +2,10 @@
 # the reference then does that step, with all its safeguards.
 
 cdef struct Rings:
-    int n, m, rows
+    int n, m, p, rows
     long long start, evidence_slots, belief_slots
-    double diverged, ceiling, applied_probability
-    bint correlated
+    double diverged, ceiling, applied_probability, outlying
+    bint correlated, no_prior, has_likelihood
     # The system. With correlated noise, J, A - J C and Q - J N' are for a reading with every component.
     const double *A
     const double *C
@@ -16,10 +16,12 @@ cdef struct Rings:
     const double *decorrelated_Q
     const double *gains
     const double *turns  # NULL if no output is an angle
-    const double *outlying
+    const double *drift
     # Evidence
     double *readings
     long long *counts
+    double *variances  # NULL until a reading has had its own
+    double *inputs
     double *drive
     double *applied
     unsigned char *heard
@@ -29,6 +31,10 @@ cdef struct Rings:
     double *x
     double *P
     double *innovations
+    double *leaning
+    unsigned char *vague
+    double *suspicion  # NULL without damping
+    double *notes  # NULL unless a smoother needs them
     # Scratch, each large enough for any matrix here
     double *T
     double *CP
@@ -38,6 +44,8 @@ cdef struct Rings:
     double *some_C
     double *some_R
     double *some_K
+    double *own_R
+    double *damped_R
 
 
 cdef struct Reading:
@@ -50,9 +58,11 @@ cdef struct Reading:
 
 cdef enum:
     MOST = 64  # limits.DIMENSION
+    SCORES = 5  # the columns of `innovations`
 
 cdef double MAGNITUDE = limits.MAGNITUDE
 cdef double CANCELLATION = reference.CANCELLATION
+cdef double FAR = damping.FAR, FEWEST_FAR = damping.FEWEST, MOST_FAR = damping.MOST
 
 
 cdef inline int count_present(int m, const double* y) noexcept nogil:
@@ -62,19 +72,20 @@ cdef inline int count_present(int m, const double* y) noexcept nogil:
     return count
 
 
-cdef Reading present(Rings* r, const double* y, const double* K, double* kept) noexcept nogil:
+cdef Reading present(Rings* r, const double* y, const double* C, const double* R, const double* K,
+                     double* kept) noexcept nogil:
     """The components that are there, with their rows of C and R and their columns of K."""
     cdef int i, j, row = 0, column, n = r.n, m = r.m, count = count_present(m, y)
     if count == m:
-        return Reading(m, y, r.C, r.R, K)
+        return Reading(m, y, C, R, K)
     for i in range(m):
         if y[i] == y[i]:
             kept[row] = y[i]
-            copy(n, r.C + i * n, r.some_C + row * n)
+            copy(n, C + i * n, r.some_C + row * n)
             column = 0
             for j in range(m):
                 if y[j] == y[j]:
-                    r.some_R[row * count + column] = r.R[i * m + j]
+                    r.some_R[row * count + column] = R[i * m + j]
                     column += 1
             for j in range(n if K != NULL else 0):
                 r.some_K[j * count + row] = K[j * m + i]
@@ -84,9 +95,9 @@ cdef Reading present(Rings* r, const double* y, const double* K, double* kept) n
     return Reading(count, kept, r.some_C, r.some_R, K)
 
 
-cdef const double* unwrapped(Rings* r, const double* y, const double* x, double* moved) noexcept nogil:
+cdef const double* unwrapped(Rings* r, const double* y, const double* C, const double* x, double* moved) noexcept nogil:
     cdef int i
-    product(True, 1, r.m, r.n, y, -1, x, r.C, moved)
+    product(True, 1, r.m, r.n, y, -1, x, C, moved)
     for i in range(r.m):
         moved[i] = y[i] - r.turns[i] * rint(moved[i] / r.turns[i]) if r.turns[i] else y[i]
     return moved
@@ -97,6 +108,9 @@ cdef inline void coast(Rings* r, int n, const double* A, const double* Q, const 
     product(False, n, n, n, NULL, 1, A, before, r.T)
     product(True, n, n, n, Q, 1, r.T, A, P)
     symmetrise(n, P)
+    if r.notes != NULL:
+        copy(n * n, A, r.notes)
+        memset(r.notes + n * n, 0, (n + 1) * n * sizeof(double))
 
 
 cdef inline bint is_sound(Rings* r, int n, int i, const double* x, const double* P) noexcept nogil:
@@ -119,7 +133,7 @@ cdef inline bint predict(Rings* r, int n, long long slot, const double* x_before
         doubt = applied * (1 - applied)
     product(True, 1, n, n, NULL, 1, x_before, r.A, x)
     for i in range(n):
-        x[i] += applied * drive[i]
+        x[i] = x[i] + applied * drive[i] + r.drift[i]
     if decorrelate:
         product(True, 1, m, n, y, -1, x_before, r.C, r.U)
         product(True, 1, n, m, x, 1, r.U, r.J, x)
@@ -166,58 +180,131 @@ cdef inline bint joseph(Rings* r, int n, int m, Reading* reading, const double* 
     return True
 
 
-cdef inline bint update(Rings* r, int n, int m, Reading* reading, bint judged, double* x, double* P,
-                        double* innovations) noexcept nogil:
+cdef inline bint damp(Rings* r, int m, Reading* reading, long long step, const double* whole,
+                      const double* surprise) noexcept nogil:
+    """Given C P C' + R in S. `whole` is the reading with its blanks."""
+    cdef int i, j = 0
+    cdef double factors[MOST]
+    cdef double excess
+    cdef double* memory
+    for i in range(r.m):
+        if whole[i] == whole[i]:
+            memory = r.suspicion + (step % r.belief_slots * r.m + i) * 4
+            excess = surprise[j] * surprise[j] / r.S[j * m + j] / r.outlying
+            memory[0] = (memory[0] * (fabs(surprise[j] - memory[1]) < fabs(surprise[j]) / 2) + 1) * (excess > FAR)
+            memory[1], memory[2], factors[j] = surprise[j], step, sqrt(max(excess, 1.0))
+            memory[3] += excess <= FAR
+            if memory[0] >= min(max(memory[3] + 1, FEWEST_FAR), MOST_FAR) or not excess < 1e100:
+                return False
+            j += 1
+    for i in range(m):
+        for j in range(m):
+            r.damped_R[i * m + j] = reading.R[i * m + j] * (factors[i] * factors[j])
+    reading.R = r.damped_R
+    return True
+
+
+cdef inline bint update(Rings* r, int n, int m, Reading* reading, long long step, const double* whole, bint judged,
+                        double* x, double* P) noexcept nogil:
     """With the reading's own gain if it has one, and then with no inverse unless it is `judged`."""
     cdef double surprise[MOST]
     cdef double scratch[MOST]
-    cdef double squared
+    cdef int i
+    cdef long long slot = step % r.belief_slots
+    cdef double* innovations = r.innovations + slot * SCORES
     cdef const double* K = reading.K
     product(True, 1, m, n, reading.y, -1, x, reading.C, surprise)
     product(False, m, n, n, NULL, 1, reading.C, P, r.CP)
     if judged:
-        if not innovation_covariance(r, n, m, reading, P):
+        product(True, m, m, n, reading.R, 1, r.CP, reading.C, r.S)
+        if r.suspicion != NULL:
+            if not damp(r, m, reading, step, whole, surprise):
+                return False
+            product(True, m, m, n, reading.R, 1, r.CP, reading.C, r.S)
+        for i in range(m if K == NULL else 0):
+            r.leaning[slot] += surprise[i] / sqrt(r.S[i * m + i])
+        if not factorise(m, r.S):
             return False
-        squared = normalised(m, r.S, surprise, scratch)
-        if squared > r.outlying[m]:
-            return False
-        innovations[0] += squared
+        innovations[0] += normalised(m, r.S, surprise, scratch)
         innovations[1] += m
+        for i in range(m if r.has_likelihood else 0):
+            innovations[2] -= log(r.S[i * m + i])
     if K == NULL:
         best_gain(r, n, m)
         K = r.K
+        if r.notes != NULL:
+            take_notes(r, n, m, reading.C, K, surprise)
     product(True, 1, n, m, x, 1, surprise, K, x)
     return joseph(r, n, m, reading, K, P)
 
 
-cdef inline bint sized_step(Rings* r, int n, long long step, const double* gain, bint judged) noexcept nogil:
-    cdef long long slot = step % r.belief_slots, known = step % r.evidence_slots, row
-    cdef long long earlier = (slot or r.belief_slots) - 1
-    cdef double* x = r.x + slot * n
-    cdef double* P = r.P + slot * n * n
-    cdef double* innovations = r.innovations + slot * 2
+cdef inline const double* own_noise(Rings* r, long long row) noexcept nogil:
+    """The R of one row of `readings`."""
+    cdef int i, j, m = r.m
+    cdef double own[MOST]
+    cdef double factors[MOST]
+    if r.variances == NULL:
+        return r.R
+    for i in range(m):
+        own[i] = r.variances[row * m + i]
+        own[i] = own[i] if own[i] == own[i] else r.R[i * m + i]
+        factors[i] = sqrt(own[i] / r.R[i * m + i]) if r.R[i * m + i] > 0 else 0
+    for i in range(m):
+        for j in range(m):
+            r.own_R[i * m + j] = own[i] if i == j else r.R[i * m + j] * (factors[i] * factors[j])
+    return r.own_R
+
+
+cdef inline bint prior(Rings* r, int n, long long step) noexcept nogil:
+    cdef long long slot = step % r.belief_slots, earlier = (slot or r.belief_slots) - 1
+    if step == r.start:
+        copy(n, r.x0, r.x + slot * n)
+        copy(n * n, r.P0, r.P + slot * n * n)
+        return not r.no_prior
+    r.vague[slot] = False
+    return not r.vague[earlier] and predict(r, n, (step % r.evidence_slots or r.evidence_slots) - 1, r.x + earlier * n,
+                                            r.P + earlier * n * n, r.x + slot * n, r.P + slot * n * n)
+
+
+cdef inline void begin_readings(Rings* r, long long step) noexcept nogil:
+    cdef long long i, slot = step % r.belief_slots, earlier = (slot or r.belief_slots) - 1, size = 4 * r.m
+    memset(r.innovations + slot * SCORES, 0, SCORES * sizeof(double))
+    r.leaning[slot] = 0
+    for i in range(size if r.suspicion != NULL else 0):
+        r.suspicion[slot * size + i] = -(i % 4 == 2) if step == r.start else r.suspicion[earlier * size + i]
+
+
+cdef inline bint take(Rings* r, int n, long long step, const double* y, const double* C, const double* R,
+                      const double* gain, bint judged) noexcept nogil:
     cdef double kept[MOST]
     cdef double moved[MOST]
-    cdef const double* y
-    cdef Reading reading
-    cdef bint done
-    if step == r.start:
-        copy(n, r.x0, x)
-        copy(n * n, r.P0, P)
-    elif not predict(r, n, (known or r.evidence_slots) - 1, r.x + earlier * n, r.P + earlier * n * n, x, P):
+    cdef double* x = r.x + step % r.belief_slots * n
+    cdef double* P = r.P + step % r.belief_slots * n * n
+    cdef Reading reading = present(r, y if r.turns == NULL else unwrapped(r, y, C, x, moved), C, R, gain, kept)
+    if reading.m == 1:
+        return update(r, n, 1, &reading, step, y, judged, x, P)
+    if reading.m == 2:
+        return update(r, n, 2, &reading, step, y, judged, x, P)
+    return reading.m == 0 or update(r, n, reading.m, &reading, step, y, judged, x, P)
+
+
+cdef inline void end_readings(Rings* r, long long step) noexcept nogil:
+    cdef long long slot = step % r.belief_slots
+    cdef double now = r.leaning[slot], before = 0 if step == r.start else r.leaning[(slot or r.belief_slots) - 1]
+    if now and before:
+        r.innovations[slot * SCORES + 3], r.innovations[slot * SCORES + 4] = 1 if (now > 0) == (before > 0) else -1, 1
+    r.leaning[slot] = now or before
+
+
+cdef inline bint sized_step(Rings* r, int n, long long step, const double* gain, bint judged) noexcept nogil:
+    cdef long long row, known = step % r.evidence_slots
+    if not prior(r, n, step):
         return False
-    innovations[0] = innovations[1] = 0
-    for row in range(r.counts[known]):
-        y = r.readings + (known * r.rows + row) * r.m
-        reading = present(r, y if r.turns == NULL else unwrapped(r, y, x, moved), gain, kept)
-        if reading.m == 1:
-            done = update(r, n, 1, &reading, judged, x, P, innovations)
-        elif reading.m == 2:
-            done = update(r, n, 2, &reading, judged, x, P, innovations)
-        else:
-            done = reading.m == 0 or update(r, n, reading.m, &reading, judged, x, P, innovations)
-        if not done:
+    begin_readings(r, step)
+    for row in range(known * r.rows, known * r.rows + r.counts[known]):
+        if not take(r, n, step, r.readings + row * r.m, r.C, own_noise(r, row), gain, judged):
             return False
+    end_readings(r, step)
     return True
 
 

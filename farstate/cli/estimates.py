@@ -1,0 +1,117 @@
+"""Commands that print the estimates of a log or a recording."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from farstate.cli import options
+
+
+def filter_log(
+    scenario: options.ScenarioFile,
+    log: Annotated[Path, Argument(metavar="LOG", help="A table with a column for each output and input.")],
+    format: options.Format = options.FileFormat.csv,
+    timestamps: options.Timestamps = False,
+) -> None:
+    """Run the scenario's estimators over a log. Estimates go to standard output."""
+    from farstate.cli import terminal
+    from farstate.cli.printing import print_estimates, say_fates
+    from farstate.cli.progress import waiting
+    from farstate.launch.filtering import LogFilter
+    from farstate.launch.readings import whole_log
+    from farstate.reports.run_view import source_remark
+    from farstate.scenario.scenario import load_scenario
+
+    loaded = load_scenario(scenario)
+    with waiting(f"reading {log.name}"):
+        job = LogFilter(loaded, whole_log(loaded, log))
+    stamp = job.log.calendar() if timestamps else None
+    if not print_estimates(loaded, job.events(), format, steps=job.log.length, source=log, stamp=stamp):
+        return
+    source, estimators = job.report()
+    terminal.say(source_remark("Log", source))
+    say_fates(estimators)
+
+
+def smooth(
+    scenario: Annotated[Path, Argument(metavar="SCENARIO", help="A scenario; or alone, a recording.")],
+    log: Annotated[
+        Path | None,
+        Argument(metavar="[LOG]", help="A log or a recording. By default, the sensors' own logs."),
+    ] = None,
+    format: options.Format = options.FileFormat.csv,
+    timestamps: options.Timestamps = False,
+    out: options.Out = None,
+) -> None:
+    """Estimate each step from all the readings, later ones too. Estimates go to standard output."""
+    from farstate.cli import terminal
+    from farstate.cli.printing import print_estimates
+    from farstate.cli.progress import waiting
+    from farstate.launch.readings import read_readings
+    from farstate.launch.smoothing import Smoothing
+    from farstate.reports.files import write_smoothed
+    from farstate.reports.run_view import smoothing_remarks
+    from runtime.core import Notice
+    from runtime.errors import InputError
+    from runtime.files.folder import make_folder
+    from runtime.files.mcap.reader import is_recording
+
+    with waiting("smoothing"):
+        readings = (
+            read_readings(None, scenario)
+            if log is None and is_recording(scenario)
+            else read_readings(scenario, log)
+        )
+        if timestamps and not readings.log:
+            raise InputError("--timestamps needs a log with dates")
+        stamp = readings.log.calendar() if timestamps and readings.log else None
+        job = Smoothing(readings)
+    if out:
+        make_folder(out)
+    for target in [out / f"estimates.{format.value}", None] if out else [None]:
+        events = (event for event in job.events() if not target or not isinstance(event, Notice))
+        if not print_estimates(
+            readings.scenario, events, format, steps=len(readings.series), stamp=stamp, target=target
+        ):
+            return
+    for remark in smoothing_remarks(job):
+        terminal.say(remark)
+    if out:
+        terminal.say(write_smoothed(out, (log or scenario).name, job))
+
+
+def replay(
+    recording: Annotated[
+        Path, Argument(metavar="RECORDING", help="An MCAP file, such as results/recording.mcap.")
+    ],
+    scenario: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Use this scenario's estimators and model on the same arrivals."),
+    ] = None,
+    format: options.Format = options.FileFormat.csv,
+) -> None:
+    """Run estimators again on a recording. Estimates go to standard output."""
+    from farstate.cli import terminal
+    from farstate.cli.printing import print_estimates, say_fates
+    from farstate.recording.replay import Replay
+
+    job = Replay(recording, scenario)
+    if not job.from_the_start:
+        terminal.warn(
+            "this is a later part, so the estimators start afresh, and at first differ from the live ones"
+        )
+    if not print_estimates(
+        job.scenario, job.events(), format, steps=job.recording.about["steps"], source=recording
+    ):
+        return
+    if job.recording.cut_short:
+        terminal.warn(f"{job.recording.cut_short} is cut short, damaged or missing, so the replay ends there")
+    say_fates(job.report())
+    if job.differing:
+        terminal.warn(
+            f"{job.differing:,} of {job.compared:,} estimates differ from the recorded ones; "
+            "another processor, release or choice of kernels changes the last digits"
+        )
+    elif job.compared:
+        terminal.say(f"All {job.compared:,} estimates are identical to the recorded ones.")

@@ -1,0 +1,103 @@
+"""`[sensor] keep`: the sensor node's own log of what it reads, which the same scenario can read back."""
+
+import re
+import time
+from pathlib import Path
+
+from runtime.clocks.steps import nanoseconds
+from runtime.errors import InputError, RunError
+from runtime.files.line_file import LineFile
+from runtime.model.model import Model
+from runtime.tables.writer import as_text, csv_line, iso_time
+from sensor_node.core import Read
+from sensor_node.settings import SensorSettings
+
+_PART_BYTES, _PARTS = 64 * 2**20, 32
+_FIRST_COLUMN = "step"
+
+
+class KeptLog:
+    """Each start, and each 64 MiB, begins a new file whose steps count from 0. Earlier ones get a number."""
+
+    def __init__(
+        self, path: Path, model: Model, sensor: SensorSettings, *, live: bool, with_inputs: bool
+    ) -> None:
+        self._path, self._dt, self._live, self._began = path, model.dt, live, time.time_ns()
+        outputs, inputs = sensor.outputs or model.outputs, model.inputs * with_inputs
+        self._places = {sensor.column(name): model.outputs.index(name) for name in outputs}
+        self._places |= {
+            field: len(model.outputs) + model.outputs.index(name) for name, field in sensor.std.items()
+        }
+        self._inputs, self._chosen = (
+            len(inputs) + bool(inputs),
+            [as_text(values[0]) for values in sensor.where.values()],
+        )
+        names = [
+            _FIRST_COLUMN,
+            sensor.time or "timestamp",
+            *sensor.where,
+            *self._places,
+            *map(sensor.column, inputs),
+            *["applied"] * bool(inputs),
+        ]
+        self._header = csv_line(map(as_text, names))
+        self._problem: str | None = None
+        self._first = 0
+        self._file, self._size = self._open(), 0
+
+    def note(self, event: Read) -> None:
+        if self._size > _PART_BYTES and not self._problem:
+            try:
+                self._problem = self.close()
+                self._file, self._size, self._first = self._open(), 0, event.step - 1
+            except InputError as error:
+                raise RunError(str(error)) from None
+        values, blanks = event.values.tolist(), [None] * len(self._places)
+        cells = (
+            [*blanks, *values, 1]
+            if event.is_input
+            else [*(values[place] for place in self._places.values()), *[None] * self._inputs]
+        )
+        moment = time.time_ns() if self._live else self._began + nanoseconds(event.step * self._dt)
+        line = csv_line(
+            [
+                event.step - self._first,
+                iso_time(moment).decode(),
+                *self._chosen,
+                *(cell if cell == cell else None for cell in cells),
+            ]
+        )
+        self._size += len(line)
+        self._file.put(line)
+
+    def close(self) -> str | None:
+        """Why rows were lost, if any were."""
+        self._file.close()
+        return self._problem or self._file.problem()
+
+    def _open(self) -> LineFile:
+        path = self._path
+        try:
+            if path.is_file() and path.stat().st_size:
+                with path.open("rb") as file:
+                    if file.read(len(_FIRST_COLUMN) + 1).strip(b"\0") not in (
+                        b"",
+                        f"{_FIRST_COLUMN},".encode(),
+                    ):
+                        raise InputError(
+                            f"sensor.keep: {path} holds something else; move it, or name another file"
+                        )
+                pattern = re.compile(rf"{re.escape(path.stem)}\.([0-9]{{4,}}){re.escape(path.suffix)}")
+                earlier = sorted(
+                    (int(found[1]), each)
+                    for each in path.parent.iterdir()
+                    if (found := pattern.fullmatch(each.name))
+                )
+                path.rename(path.with_stem(f"{path.stem}.{earlier[-1][0] + 1 if earlier else 1:04}"))
+                held = 0
+                for _, part in reversed(earlier):  # by size, so that many short starts push nothing out
+                    if (held := held + part.stat().st_size) > _PARTS * _PART_BYTES:
+                        part.unlink()
+        except OSError as error:
+            raise InputError(f"sensor.keep: {path}: cannot make room: {error.strerror}") from None
+        return LineFile(path, self._header, patient=not self._live, durable=self._live)

@@ -1,0 +1,140 @@
+"""All the readings of a log or a recording, for work that looks at them together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from farstate.assembly.conditions import conditions_of
+from farstate.assembly.sensor import logged_inputs
+from farstate.recording.readings import recorded_readings
+from farstate.scenario.scenario import Scenario, load_scenario
+from runtime import limits
+from runtime.arrays import Array
+from runtime.errors import InputError, located
+from runtime.estimation.series import Series, variances_of
+from runtime.files.mcap.reader import is_recording
+from runtime.tables.log import Log
+from sensor_node.sources.table import log_readings, log_truth
+
+_RESERVED = ("step", "arrival", "applied", "applied_arrival")
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    scenario: Scenario
+    series: Series
+    first: int = 0
+    """The step at which the series begins."""
+    truth: Array | None = None
+    doubts: list[str] = field(default_factory=list)
+    log: Log | None = None
+    """The first sensor's."""
+
+    @property
+    def applied_probability(self) -> float:
+        conditions = conditions_of(self.scenario)
+        return 1.0 if conditions.plans else 1 - conditions.control.mean_loss
+
+
+def read_readings(scenario: Path | None, path: Path | None) -> Readings:
+    """`path` is a log or a recording. Without it, each sensor's own log is read."""
+    if path and is_recording(path):
+        return Readings(*recorded_readings(path, scenario))
+    assert scenario is not None
+    return logged_readings(load_scenario(scenario), path)
+
+
+def logged_readings(scenario: Scenario, path: Path | None) -> Readings:
+    if path:
+        return of_logs(scenario, [whole_log(scenario, path)] * len(scenario.sensors))
+    if len(scenario.logs) < len(scenario.sensors):
+        raise InputError(
+            f"{scenario.path}: its sensors' sources are not all logs, so name a log or a recording"
+        )
+    return of_logs(scenario, [*scenario.logs.values()])
+
+
+def of_logs(scenario: Scenario, logs: Sequence[Log]) -> Readings:
+    """There is a log for each sensor."""
+    told = [(sensor, log) for sensor, log in zip(scenario.sensors, logs, strict=True) if sensor.truth]
+    truth = log_truth(scenario.model, *told[0]) if told else None
+    doubts = [*dict.fromkeys(doubt for log in logs for doubt in log.doubts())]
+    series = series_of(scenario, logs)
+    truth = (
+        None
+        if truth is None
+        else np.pad(truth, ((0, len(series) - len(truth)), (0, 0)), constant_values=np.nan)
+    )
+    return Readings(scenario, series, 0, truth, doubts, logs[0])
+
+
+def whole_log(scenario: Scenario, path: Path) -> Log:
+    """One that has the columns of every sensor."""
+    model, first = scenario.model, scenario.sensors[0]
+    for name in (*model.outputs, *model.inputs):
+        column = next((s.column(name) for s in scenario.sensors if name in s.columns), name)
+        if column.lower() in _RESERVED:
+            raise InputError(
+                f"{scenario.path}: the column {column!r} has its own meaning in a log; name another in "
+                "sensor.columns"
+            )
+    if any(sensor.where != first.where for sensor in scenario.sensors):
+        raise InputError(
+            f"{scenario.path}: its sensors differ in where; name the log as each one's source, and use "
+            "run or smooth"
+        )
+    columns = {name: each.column(name) for each in scenario.sensors for name in each.outputs or model.outputs}
+    return first.model_copy(update={"outputs": None, "columns": first.columns | columns}).read_log(
+        path, model
+    )
+
+
+def inputs_of(scenario: Scenario, log: Log) -> Array | None:
+    """A row for each step, the last of which holds: the log's own, or else those that [control] schedules."""
+    model, control = scenario.model, scenario.control
+    has_inputs = any(log.table.has(scenario.sensors[0].column(name)) for name in model.inputs)
+    with located(scenario.path):
+        if (
+            control
+            and not has_inputs
+            and (control.constant is not None or isinstance(control.source, Path))
+            and not control.has_feedback
+        ):
+            if control.plans(model):
+                raise InputError(
+                    "control: with horizon, on_loss or lag, the log needs a column for each input"
+                )
+            return np.clip(control.schedule(model), *control.bounds(model))
+        return logged_inputs(scenario, log) if model.inputs else None
+
+
+def series_of(scenario: Scenario, logs: Sequence[Log]) -> Series:
+    """The sensors' first readings of a step make one row, their second ones the next, and so on."""
+    model, length = scenario.model, max(log.length for log in logs)
+    counts = np.zeros(length, np.int64)
+    for log in logs:
+        counts[: log.length] = np.maximum(counts[: log.length], np.diff(log.starts))
+    starts, m = np.append(0, np.cumsum(counts)), len(model.outputs)
+    rows = np.full((starts[-1], m * (1 + any(sensor.std for sensor in scenario.sensors))), np.nan)
+    for sensor, log in zip(scenario.sensors, logs, strict=True):
+        values, steps = log_readings(model, sensor, log), log.steps[log.order]
+        if log.table.has("arrival"):
+            values[log.table.numbers("arrival") == np.inf] = np.nan
+        places = starts[steps] + np.arange(len(steps)) - log.starts[steps]
+        for column in (
+            column for column in range(values.shape[1]) if sensor.measures(model.outputs[column % m])
+        ):
+            rows[places, column] = values[log.order, column]
+    readings = np.where(np.abs(rows[:, :m]) <= limits.MAGNITUDE, rows[:, :m], np.nan)
+    given, applied = inputs_of(scenario, logs[0]), None
+    inputs = (
+        np.zeros((length, len(model.inputs)))
+        if given is None
+        else given[np.minimum(np.arange(length), len(given) - 1)]
+    )
+    if model.inputs and logs[0].table.has("applied"):
+        applied = np.full(length, np.nan)
+        applied[logs[0].steps] = np.array(logs[0].table.flags("applied"), float)
+    return Series(readings, starts, inputs, variances_of(rows[:, m:]) if rows.shape[1] > m else None, applied)

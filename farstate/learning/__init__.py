@@ -1,0 +1,1 @@
+"""`farstate learn`: a model and its noise, from a log."""

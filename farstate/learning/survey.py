@@ -1,0 +1,178 @@
+"""What a log holds, when nothing has been said of it: its time column, its step, and its outputs."""
+
+import contextlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from runtime import limits
+from runtime.arrays import whole
+from runtime.clocks.steps import SECOND
+from runtime.errors import InputError, located
+from runtime.model.names import check_distinct, check_name
+from runtime.settings.units import seconds
+from runtime.tables.records import Where
+from runtime.tables.series import selected
+from runtime.tables.table import Table, listed
+from runtime.tables.timestamps import (
+    are_serial_dates,
+    epoch_unit,
+    holds_dates,
+    time_column,
+    timestamps,
+    usual_interval,
+)
+
+_MOST_OUTPUTS, _MOST_ORDER = 8, 12
+_TAKEN = (
+    "estimator",
+    "step",
+    "time",
+    "status",
+    "age",
+    "arrival",
+    "applied",
+    "applied_arrival",
+    "stream",
+    "timestamp",
+)
+_NO_OUTPUT = re.compile(
+    r"(.*[^a-z])?(seq|sequence|index|id|step|count|counter|fcnt|arrival|applied)|unnamed.*|", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user has said."""
+
+    time: str | None = None
+    outputs: Sequence[str] = ()
+    inputs: Sequence[str] = ()
+    dt: float | None = None
+    order: int | None = None
+    where: Where | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        time: str | None,
+        outputs: Sequence[str],
+        inputs: Sequence[str],
+        dt: object,
+        order: int | None,
+        where: Mapping[str, str] | None,
+    ) -> "Hints":
+        outputs, inputs = (
+            tuple(map(str.strip, each.split(",")) if isinstance(each, str) else each)
+            for each in (outputs, inputs)
+        )
+        check_distinct([*outputs, *inputs], "outputs and inputs")
+        with located("dt"):
+            step = None if dt is None else seconds(dt)
+            if step is not None and step < limits.SHORTEST_STEP:
+                raise InputError(f"expected at least 1 us, found {dt}")
+        states = None if order is None else whole("order", order, 1, _MOST_ORDER)
+        return cls(
+            time,
+            outputs,
+            inputs,
+            step,
+            states,
+            {name: [str(value)] for name, value in (where or {}).items()} or None,
+        )
+
+
+def survey(table: Table, source: Path, hints: Hints) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """The keys of [model] and of [sensor] that describe it, and what was assumed."""
+    table, time = selected(table, hints.where or {}), hints.time or time_column(table)
+    sensor: dict[str, Any] = {"source": source.resolve().as_posix()} | ({"time": time} if time else {})
+    sensor |= (
+        {"where": {name: values[0] if len(values) == 1 else values for name, values in hints.where.items()}}
+        if hints.where
+        else {}
+    )
+    dt, notes = hints.dt or 1.0, []
+    if time:
+        timed, unit = table.without_blank_rows([time]), None
+        if (
+            not holds_dates(timed, time)
+            and not timed.time_unit(time)
+            and epoch_unit(np.median(values := timed.numbers(time))) == "s"
+        ):
+            apart = usual_interval(values)
+            units = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+            unit = (
+                min(units, key=lambda unit: abs(np.log((apart or 1) * units[unit] / dt))) if hints.dt else "s"
+            )
+            is_dated = hints.dt or "date" in time.lower()
+            sensor["time_unit"] = unit = (
+                "d" if is_dated and are_serial_dates(values, hints.dt or 86_400 * apart) else unit
+            )
+            notes += [f"column {time!r} is taken to be in seconds; if it is not, give the step with --dt"] * (
+                not hints.dt and apart >= 5
+            )
+        dt = hints.dt or _step(timestamps(timed, time, unit))  # type: ignore[arg-type]
+    elif not hints.dt:
+        notes.append("no time column was found, so each row is taken to be 1 s; see --time and --dt")
+    for name in (*hints.outputs, *hints.inputs):
+        table.index(name)
+    outputs = [*hints.outputs] or _outputs(
+        table, [*hints.inputs, *filter(None, [time]), *(hints.where or ())]
+    )
+    names = {column: _name(column) for column in (*outputs, *hints.inputs)}
+    names = (
+        names
+        if len({*names.values()}) == len(names)
+        else {column: f"{name}_{place}" for place, (column, name) in enumerate(names.items())}
+    )
+    if renamed := {name: column for column, name in names.items() if name != column}:
+        sensor["columns"] = renamed
+    model = {"dt": dt, "outputs": [names[column] for column in outputs]}
+    return (
+        model | ({"inputs": [names[column] for column in hints.inputs]} if hints.inputs else {}),
+        sensor,
+        notes,
+    )
+
+
+def _step(times: Any) -> float:
+    """The usual interval, as a round number if it nearly is one."""
+    intervals = np.diff(np.unique(times)).astype(float) / SECOND
+    if not len(intervals):
+        raise InputError("all its rows have the same time; name another column with --time")
+    usual = np.quantile(intervals, 0.5, method="lower")
+    usual = float(intervals[np.abs(intervals / usual - 1) < 0.4].mean())
+    return next(
+        rounded
+        for digits in (1, 2, 3, 4, 5, 17)
+        if abs((rounded := float(f"{usual:.{digits}g}")) / usual - 1) < min(0.01, 3 / len(intervals))
+    )
+
+
+def _outputs(table: Table, others: Sequence[str]) -> list[str]:
+    """The columns of numbers that change, other than counters and further times."""
+    taken, found = {*map(table.index, others)}, []
+    for index, name in enumerate(table.header):
+        with contextlib.suppress(InputError):
+            values = (
+                table.numbers(name) if index not in taken and not _NO_OUTPUT.fullmatch(name) else np.empty(0)
+            )
+            changes = np.diff(values[np.isfinite(values)])
+            is_clock = (changes >= 0).all() and re.search("time|stamp|millis|micros", name.lower())
+            found += [name] * bool(changes.any() and not is_clock)
+    if not 0 < len(found) <= _MOST_OUTPUTS:
+        raise InputError(
+            f"{table.path}: cannot tell which of {listed(found or table.header)} to estimate; name them "
+            "with --outputs"
+        )
+    return found
+
+
+def _name(column: str) -> str:
+    """For a state or an output."""
+    name = re.sub(r"\W+", "_", re.sub(r"\s*[(\[].*[)\]]$", "", column)).strip("_")[:40] or "y"
+    return check_name(f"{name}_value" if name.lower() in _TAKEN else name)

@@ -1,0 +1,106 @@
+"""Every reading and input that a recording holds, however late it came."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from farstate.recording.replay import Replay
+from farstate.scenario.scenario import Scenario
+from runtime import limits
+from runtime.arrays import Array
+from runtime.errors import InputError
+from runtime.estimation.estimate import Estimate
+from runtime.estimation.estimator import USED, Estimator
+from runtime.estimation.ledger import Ledger
+from runtime.estimation.series import Series, variances_of
+from runtime.model.model import Model
+from runtime.wire.messages import Data, Samples
+
+
+class Collector(Estimator):
+    """Stands where the estimators do, and only keeps what they would be told."""
+
+    kind = "collector"
+    handles_correlated_noise = handles_angles = is_exact = True
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, 0)
+        self.max_delay = limits.MAX_DELAY
+        self.steps = range(0)
+        self._readings: dict[
+            tuple[int, int], Array
+        ] = {}  # by step and number: the values, then their variances
+        self._inputs: dict[int, Array] = {}
+        self._applied: dict[int, bool] = {}
+
+    def deliver(self, message: Data) -> str:
+        for step, number, y, std in message.samples if isinstance(message, Samples) else ():
+            row = self._readings.setdefault((step, number), np.full((2, len(y)), np.nan))
+            new = np.isnan(row[0]) & (np.abs(y) <= limits.MAGNITUDE)
+            row[0, new], row[1, new] = y[new], np.nan if std is None else variances_of(std)[new]
+        return USED
+
+    def command(self, step: int, u: ArrayLike) -> str:
+        self._inputs[step] = np.array(u)
+        return USED
+
+    def acknowledge(self, step: int, applied: bool) -> str:
+        self._applied[step] = applied
+        return USED
+
+    def estimate(self, step: int) -> Estimate:
+        self.steps = range(self.steps.start if self.steps else step, step + 1)
+        return Estimate(step, self.model.x0, self.model.P0, "waiting", None)
+
+    def start_at(self, step: int) -> None: ...
+
+    def keep_ledger(self, ledger: Ledger) -> None: ...
+
+    def mark_doubtful(self, step: int) -> None: ...
+
+    def lose_touch(self, step: int, chance: float) -> None: ...
+
+    def series(self) -> Series:
+        steps, model = self.steps, self.model
+        keys = sorted(key for key in self._readings if key[0] in steps)
+        rows = np.array([self._readings[key] for key in keys]).reshape(len(keys), 2, len(model.outputs))
+        rest = np.zeros(len(model.inputs))
+        return Series(
+            rows[:, 0].copy(),
+            np.searchsorted([step for step, _ in keys], range(steps.start, steps.stop + 1)),
+            np.array([self._inputs.get(step, rest) for step in steps]),
+            None if np.isnan(rows[:, 1]).all() else rows[:, 1].copy(),
+            np.array(
+                [self._applied.get(step, np.nan if step in self._inputs else 1) for step in steps], float
+            ),
+        )
+
+
+def recorded_readings(
+    path: Path, other: Path | None
+) -> tuple[Scenario, Series, int, Array | None, list[str]]:
+    """The scenario, the series, its first step, any truth, and doubts."""
+    replay = Replay(path, other, Collector)
+    scenario, collector = replay.scenario, replay.stand_in
+    assert isinstance(collector, Collector)
+    if any(sensor.send == "estimate" for sensor in scenario.sensors):
+        raise InputError(
+            f"{path}: its sensor sent estimates, so it holds no readings; [sensor] keep saves those"
+        )
+    truths: list[Array] = []
+    replay.board.followers.append(lambda _, block: truths.extend([] if block is None else [block]))
+    for _ in replay.events():
+        pass
+    replay.board.report()
+    if not collector.steps:
+        raise InputError(f"{path}: no reading reached the estimator in it")
+    series, cut = collector.series(), replay.recording.cut_short
+    doubts = [f"{cut} is cut short, damaged or missing, so the readings end there"] * bool(cut)
+    unsure = 0 if series.applied is None else int(np.isnan(series.applied[:-20]).sum())
+    if unsure and scenario.control and scenario.control.plans(scenario.model):
+        doubts.append(
+            f"{unsure:,} inputs were never acknowledged; they are taken to be as planned, which the band "
+            "does not allow for"
+        )
+    return scenario, series, collector.steps.start, np.vstack(truths) if truths else None, doubts

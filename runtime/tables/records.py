@@ -1,0 +1,139 @@
+"""Named values in JSON or in `name:value` pairs. Logs and live sources both read them here."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from runtime.tables.cells import NUMBER, is_blank
+
+Record = dict[str, str]
+"""Text by name. A nested name is a path with dots, as in "probe.values.0"."""
+
+Where = Mapping[str, Sequence[str]]
+"""For some names, the values of which a record must have one."""
+
+TIME, TOPIC = "time", "topic"
+"""The names given to what stands before the values of a line."""
+
+MONITOR_TIME = re.compile(r"^([0-9]{1,2}:[0-9]{2}:[0-9]{2}[.,][0-9]{3}) -> ?", re.MULTILINE)
+"""What the Arduino serial monitor puts before each line."""
+
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # so no digit is lost
+_PAIR = re.compile(r"(?<![^\s,;>|])([^\s,;:=>|0-9+\-\[\"][^\s,;:=|]{0,99}+)\s*[:=]\s*([^\s,;|§]*)")
+_TELEPLOT = re.compile(r">?([^:|]{1,100}):((?:[0-9.]+:[^:;|§]+;?)+)(§[^|]*)?(\|\w*)?")
+_BEFORE_JSON = re.compile(r"([^\s{\[\"][^{\"]{0,300}) (?=\{\s*\")")
+_NOT_SPACE = re.compile(r"\S")
+_WORDS = {None: "", True: "true", False: "false"}
+
+
+class Unreadable(Exception):
+    """Says what was expected. It costs one message, and is never fatal."""
+
+
+def json_values(text: str) -> Iterator[Any]:
+    """One after another. Numbers stay text."""
+    end = 0
+    try:
+        while start := _NOT_SPACE.search(text, end):
+            value, end = _DECODER.raw_decode(text, start.start())
+            yield value
+    except (ValueError, RecursionError):
+        raise Unreadable("expected JSON") from None
+
+
+def without_prefix(line: str) -> tuple[Record, str]:
+    """The serial monitor's time, or the time or topic that `mosquitto_sub` puts before JSON; and the rest."""
+    if found := MONITOR_TIME.match(line):
+        return {TIME: found[1]}, line[found.end() :]
+    if line[:1] not in "{[" and (found := _BEFORE_JSON.match(line)):
+        time, _, topic = found[1].rpartition(" ")
+        before = {TIME: found[1]} if topic[:1].isdigit() and "/" not in topic else {TIME: time, TOPIC: topic}
+        return {name: text for name, text in before.items() if text}, line[found.end() :]
+    return {}, line
+
+
+def records_in(value: Any, names: Sequence[str] = ()) -> list[Record]:
+    """An object is one record, unless it lacks `names` and holds a batch: a list of objects, or a list for
+    each name. What stands beside a batch goes into each of its records.
+    """
+    try:
+        if isinstance(value, list):
+            return [record for each in value for record in records_in(each, names)]
+        if not isinstance(value, dict):
+            raise Unreadable("expected JSON objects, which name their values")
+        if all(type(each) is str for each in value.values()):
+            return [value]
+        lists: dict[str, list[Any]] = {}
+        beside = dict(_flattened(value, "", lists))
+        whole = beside | dict(_flattened(lists, ""))
+        inside = whole.keys() - beside.keys()
+        if not lists or any(_is_among(name, inside) for name in names):
+            return [whole]
+        batches = [each for each in lists.values() if isinstance(each[0], dict)]
+        columns = {key: each for key, each in lists.items() if not isinstance(each[0], dict | list)}
+        if any(find(name, columns) for name in names) or (not names and not batches and len(columns) > 1):
+            count = max(map(len, columns.values()))
+            columns = {key: each for key, each in columns.items() if len(each) == count}
+            rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+            return [beside | dict(_flattened(row, "")) for row in rows]
+        batch = [record for each in max(batches, key=len, default=()) for record in records_in(each, names)]
+        if batch and (not names or any(find(name, batch[0]) for name in names)):
+            return [beside | record for record in batch]
+        return [whole]
+    except RecursionError:
+        raise Unreadable("expected JSON that is less deeply nested") from None
+
+
+def _is_among(name: str, keys: Iterable[str]) -> bool:
+    return any(key.casefold() == name.casefold() for key in keys)
+
+
+def _flattened(value: Any, path: str, lists: dict[str, list[Any]] | None = None) -> Iterator[tuple[str, str]]:
+    """Given `lists`, each list is put there, and not gone into."""
+    for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+        if isinstance(each, list) and each and lists is not None:
+            lists[f"{path}{key}"] = each
+        elif isinstance(each, dict | list):
+            yield from _flattened(each, f"{path}{key}.", lists)
+        else:
+            yield f"{path}{key}", each if isinstance(each, str) else _WORDS[each]
+
+
+def find(name: str, record: Mapping[str, Any]) -> str | None:
+    """The key that is this name in any case, or else the only path that ends in it."""
+    if name in record:
+        return name
+    folded = name.casefold()
+    keys = [key for key in record if key.casefold() == folded]
+    keys = keys or [key for key in record if key.casefold().endswith(f".{folded}")]
+    return keys[0] if len(keys) == 1 else None
+
+
+def pairs_in(line: str) -> list[Record]:
+    """None at all if the line is not made of pairs.
+
+    Teleplot's may give a time in milliseconds with each value.
+    """
+    if (found := _TELEPLOT.fullmatch(line)) and (line[0] == ">" or found[2].index(":") > 2):
+        points = [point.split(":") for point in found[2].split(";") if point]
+        if all(len(point) == 2 for point in points):
+            return [{TIME: f"{time}e-3", found[1]: value} for time, value in points]
+    if not (first := _PAIR.search(line)):
+        return []
+    before, record = line[: first.start()].strip(" ,;:>[]\t"), dict(_PAIR.findall(line))
+    if re.search(r"[,;\t] *[-+]?[0-9]", _PAIR.sub("", line[first.start() :])):
+        raise Unreadable("expected name=value pairs, with decimal points")  # the rest of such a number
+    if re.search(r"[,;\t]", before) or not any(NUMBER.fullmatch(v) or is_blank(v) for v in record.values()):
+        return []
+    return [{TIME: before} | record if before[:1].isdigit() else record]
+
+
+def matches(cell: str, wanted: Sequence[str]) -> bool:
+    """As `where` compares: as text, or as numbers if both are."""
+    if cell in wanted:
+        return True
+    plain = [
+        text for text in (cell, *wanted) if NUMBER.fullmatch(text) and "," not in text and len(text) < 16
+    ]
+    return cell in plain and float(cell) in map(float, plain[1:])
