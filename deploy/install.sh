@@ -16,8 +16,8 @@ scenario=${2:-}
 clone=$(cd "$(dirname "$0")/.." && pwd)
 
 case $role in
-sensor | channel | estimator) ;;
-*) fail "expected sensor, channel or estimator, and then perhaps a scenario file" ;;
+sensor | channel | estimator | fleet) ;;
+*) fail "expected sensor, channel, estimator or fleet, and then perhaps a scenario file" ;;
 esac
 [ -z "$scenario" ] || [ -f "$scenario" ] || fail "$scenario: no such file"
 [ "$(id -u)" = 0 ] || fail "run this with sudo"

@@ -37,6 +37,26 @@ class Published(Event):
     """For an outside controller: the step at which its answer will act, and the state predicted for then."""
     stream: str | None = None
     """In a fleet, whose they are."""
+    lag: int = 0
+    """Nanoseconds from the step's sampling to these estimates."""
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What carries a bank over a restart: each estimator's mean and covariance at one step."""
+
+    step: int
+    age: int
+    estimates: Mapping[str, tuple[Array, Array]]
+
+    @classmethod
+    def of(cls, published: Published) -> "Saved | None":
+        """Estimates that are still waiting, or have diverged, are not worth having."""
+        sound = {name: e for name, e in published.estimates.items() if e.status in ("ok", "stale")}
+        ages = [estimate.age or 0 for estimate in sound.values()]
+        return (
+            cls(published.step, min(ages), {name: (e.x, e.P) for name, e in sound.items()}) if sound else None
+        )
 
 
 @dataclass(slots=True)
@@ -56,6 +76,7 @@ class Bank:
         self._refused: Counter[str] = Counter()
         self.notices: list[Notice] = []
         self._warned: set[str] = set()
+        self._heard_before: int | None = None  # the step of the newest reading in an earlier life
         self.prior_check = PriorCheck(next(iter(estimators.values())).model)
 
     def deliver(self, message: Data, excused: bool = False) -> str:
@@ -96,10 +117,30 @@ class Bank:
         for estimator in self.estimators.values():
             estimator.start_at(max(step - min(look_back, estimator.max_delay), 0))
 
+    def resume(self, saved: Saved, gap: int, step: int = 0) -> None:
+        """In place of `start_at`: begin at `step`, which is `gap` steps after the saved estimates."""
+        for name, estimator in self.estimators.items():
+            estimator.resume(step, *saved.estimates.get(name, next(iter(saved.estimates.values()))), gap)
+        self._heard_before, self.prior_check.is_done = step - gap - saved.age, True
+
+    def count_with(self, earlier: "Bank", *, used: bool) -> None:
+        """Take over the counts of one that this replaces."""
+        self._refused += earlier._refused
+        for name, estimator in self.estimators.items():
+            estimator.rejected += earlier.estimators[name].rejected
+            estimator.used += earlier.estimators[name].used * used
+
+    def readings_at(self, step: int) -> int:
+        return max(estimator.readings_at(step) for estimator in self.estimators.values())
+
     def publish(self, step: int) -> Published:
         estimates = {}
         for name, estimator in self.estimators.items():
-            estimates[name] = estimator.estimate(step)
+            estimates[name] = estimate = estimator.estimate(step)
+            if estimate.age is None and self._heard_before is not None:
+                estimate.age = age = step - self._heard_before
+                if estimate.status == "waiting":
+                    estimate.status = "stale" if age > estimator.stale_after else "ok"
         for name, by_age in self.claims.items():
             estimate = estimates[name]
             if estimate.age is not None and estimate.age < len(by_age):
@@ -133,6 +174,10 @@ class Bank:
         if text not in self._warned:
             self._warned.add(text)
             self.notices.append(Notice(text))
+
+
+def remedy_for(reason: str) -> str | None:
+    return _REMEDIES.get(reason)
 
 
 def _too_late(name: str, estimator: Estimator) -> str:

@@ -1,16 +1,16 @@
 """One plant's packets in, and one estimate out for each of its steps."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from estimator_node.bank import Bank, Published
+from estimator_node.bank import Bank, Published, Saved
 from estimator_node.gate import Seen
 from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
 from estimator_node.report import EstimatorCounts, HealthReport, Hearing
 from estimator_node.timeline import Timeline
 from runtime.clocks.steps import Punctuality, nanoseconds
 from runtime.core import Output
-from runtime.wire.messages import Data, LocalEstimate, Packet, Samples
+from runtime.wire.messages import Data, Packet, shifted
 
 _LONGEST_CATCH_UP = 1000  # steps published in arrears when the first packet reveals the timeline
 
@@ -63,6 +63,10 @@ class Stream:
         self.due: int | None = None
         """When that will be. None until a packet has shown the timeline, and after the end."""
         self.finished = False
+        self.resumed: Callable[[int], tuple[Saved, int] | None] | None = None
+        """Gives any estimates of an earlier life, and the steps from them to one sampled so many nanoseconds
+        ago.
+        """
         self.foretell: Callable[[int], None] | None = None
         """Is called before each estimate, to give the estimators an input that its readings depend on."""
         self.punctuality = Punctuality(schedule.dt)
@@ -89,7 +93,7 @@ class Stream:
         """Give the estimators a packet that has been placed at `step`. Returns its fate at the first."""
         self._heard[packet.sensor] += 1
         excused = (self._sensors[packet.sensor].wants_acks and self._is_retry(packet)) or step < self._first
-        message = message if step == message.step else _shifted(message, step - message.step)
+        message = message if step == message.step else shifted(message, step - message.step)
         fate = self.bank.deliver(message, excused)
         if self._health and not excused and fate != "duplicate":
             self._health.note(self.step - step if self.step > step else 0)
@@ -114,6 +118,7 @@ class Stream:
         if self.foretell:
             self.foretell(self.step)
         published = self.bank.publish(self.step)
+        published.lag = 0 if self.due is None else now - self.due + self._deadline
         self.step += 1
         self._plan()
         outputs: list[Output] = [published]
@@ -175,11 +180,8 @@ class Stream:
         if schedule.legacy:
             first = min(step, grid.step_at(schedule.started) + 1)
         self._first = self.step = max(0, first, grid.step_at(now) - _LONGEST_CATCH_UP)
+        if earlier := self.resumed and self.resumed(now - grid.time_of(self._first)):
+            self.bank.resume(*earlier, step=self._first)
+            return
         # In a loop, earlier readings would mislead, since the inputs that went with them are not known.
         self.bank.start_at(self._first, _LONGEST_CATCH_UP if not schedule.legacy and not self._act else 0)
-
-
-def _shifted(message: Data, shift: int) -> Data:
-    if isinstance(message, LocalEstimate):
-        return replace(message, step=message.step + shift)
-    return Samples(tuple(sample._replace(step=sample.step + shift) for sample in message.samples))

@@ -40,10 +40,13 @@ class Timeline:
     """Our steps follow those of the leader: the first sensor in the scenario that has been heard.
 
     Every other sender, and the leader after a restart, is shifted onto them by its sample times.
+    If the steps are `fixed`, the leader is too.
     """
 
-    def __init__(self, dt: float, clock: int, origin: int | None = None, *, cautious: bool = False) -> None:
-        self._cautious = cautious
+    def __init__(
+        self, dt: float, clock: int, origin: int | None = None, *, cautious: bool = False, fixed: bool = False
+    ) -> None:
+        self._cautious, self._fixed = cautious, fixed
         self._leader: _Session | None = None
         self._founder: _Session | None = None  # the one that the grid was made from
         self.grid = None if origin is None else StepGrid(dt, origin)
@@ -159,7 +162,7 @@ class Timeline:
             self._leader = self._current[min(self._current)][1]
         stray = sampled - grid.time_of(step + session.shift)
         slipped = abs(stray) > _SLIP * self._dt * SECOND
-        if session is not self._leader:
+        if session is not self._leader or self._fixed:
             moves_us = False
         elif (
             session is self._founder

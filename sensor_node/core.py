@@ -175,9 +175,13 @@ class SensorCore:
         """A reading that is early for its step waits for it. One that is late goes at once."""
         step = max(self._grid.nearest(now), self._step - 1, 0)
         self._note_stall(now)
-        source.take(datagram, None if now < self._backlog_until else step)
+        source.take(
+            datagram,
+            None if now < self._backlog_until else step,
+            (now - self._grid.origin) / (self._grid.dt * SECOND),
+        )
         late: list[Output] = []
-        if step < self._step:
+        for step in source.steps_before(self._step):
             observation = source.observe(step)
             late += self._send(step, observation.readings, now)
             late += [] if observation.truth is None else [Truth(step, observation.truth)]

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from runtime import limits
 from runtime.arrays import Array
 from runtime.estimation.estimate import Estimate
-from runtime.estimation.estimator import Estimator
+from runtime.estimation.estimator import USED, Estimator
 from runtime.model.model import Model
 from runtime.randomness import stream, uniforms
 from runtime.theory.riccati import ideal_filtered
@@ -40,6 +41,10 @@ class Sender:
         self._sends_estimates, self._hears_back = settings.send == "estimate", settings.ack
         self._window: deque[Sample] = deque(maxlen=settings.window)
         self._steady = ideal_filtered(model) if settings.send == "estimate" else None
+        self._counts: dict[int, int] | None = (
+            {} if settings.live and settings.time else None
+        )  # readings, by step
+        self._has_news = False
         self._has_std = bool(settings.std)
         self._last_sent: int | None = None
         self._no_error = np.zeros(len(model.states))
@@ -50,7 +55,12 @@ class Sender:
         Call it for every step, and again for readings of that step which come later. With `std`, the
         deviations follow the values in each reading.
         """
+        if step < self._step:
+            return self._of_earlier(step, readings)
         if step != self._step:  # luck is drawn every step, so that one decision does not shift the later ones
+            if self._counts is not None:
+                self._counts[self._step] = self._readings
+                self._counts.pop(self._step - limits.MAX_DELAY, None)
             self._step, self._readings, self._luck = step, 0, self._random()
         samples: list[Sample] = []
         messages: list[Data] = []
@@ -69,17 +79,38 @@ class Sender:
             estimate = self._local.estimate(step)
             if self._sends_estimates:
                 messages = [self._describe(estimate)]
-                samples *= estimate.status != "waiting"  # with no prior, it may not be determined yet
+                if estimate.status == "waiting":  # with no prior, it may not be determined yet
+                    return []
             if self._mirror:
                 d = estimate.x - self._mirror.estimate(step).x
 
-        if not samples or not self._wants_to_send(step, d):
+        has_news, self._has_news = samples or (self._has_news and self._last_sent != step), False
+        if not has_news or not self._wants_to_send(step, d):
             return []
         self._last_sent = step
         if self._mirror and not self._hears_back:
             for message in messages:
                 self.delivered(message)
         return messages
+
+    def _of_earlier(self, step: int, readings: Sequence[Array]) -> list[Data]:
+        """Readings that give an earlier time go at once, or else into the next estimate."""
+        assert self._counts is not None
+        messages: list[Data] = []
+        for reading in readings:
+            number = self._counts[step] = self._counts.get(step, 0)
+            y, std = np.split(reading, 2) if self._has_std else (reading, None)
+            if number < limits.LIVE_READINGS_PER_STEP:
+                messages.append(Samples((Sample(step, number, y, std),)))
+                self._counts[step] += 1
+        if step < self._step - limits.MAX_DELAY:
+            del self._counts[step]
+        for message in messages if self._local else ():
+            assert self._local is not None
+            self._has_news |= self._local.deliver(message) == USED and self._sends_estimates
+            if not (self._sends_estimates or self._hears_back):
+                self.delivered(message)
+        return [] if self._sends_estimates else messages
 
     def applied(self, step: int, u: Array) -> None:
         """The input that really acted from `step` to the next."""

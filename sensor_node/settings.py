@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, mod
 
 from runtime import limits
 from runtime.devices.formats import Format
-from runtime.devices.places import Function, Place, Serial, Stream, Udp, real_place
+from runtime.devices.places import Function, Place, Serial, Stream, Topic, Udp, real_place
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
@@ -17,6 +17,7 @@ from runtime.tables.cells import DecimalMark
 from runtime.tables.dates import DateOrder
 from runtime.tables.log import Layout, Log, placed
 from runtime.tables.reader import read_table
+from runtime.tables.table import Table
 from runtime.tables.timestamps import TimeUnit, time_column
 from sensor_node.triggers import Periodic, TriggerSetting
 
@@ -45,7 +46,9 @@ def _texts(given: Any) -> list[str]:
 class SensorSettings(Settings):
     name: Name = "sensor"
     outputs: list[str] | None = Field(default=None, min_length=1)
-    source: Annotated[str | Place, place_among(Path, Stream, Serial, Udp, Function, also=SIMULATE)] = SIMULATE
+    source: Annotated[str | Place, place_among(Path, Stream, Serial, Udp, Function, Topic, also=SIMULATE)] = (
+        SIMULATE
+    )
     format: Format | None = None
     time: str | None = None
     time_unit: TimeUnit | None = None
@@ -77,11 +80,9 @@ class SensorSettings(Settings):
             raise InputError("keep names the log that is being read; name another file")
         if self.truth and self.simulated:
             raise InputError("a simulated plant tells its own truth; remove truth")
-        if self.time and self.live:
-            raise InputError("a live reading is timed as it arrives; remove time")
         if (
             self.format
-            and not isinstance(self.source, Udp)
+            and not isinstance(self.source, Udp | Topic)
             and not (self.live and self.format in ("text", "json"))
         ):
             raise InputError(f'format = "{self.format}" does not apply to this source; remove it')
@@ -130,7 +131,7 @@ class SensorSettings(Settings):
     def shares_source_with(self, other: "SensorSettings") -> bool:
         """Whether both read one stream of messages. A file or a function can serve each on its own."""
         mine, theirs = self.source, other.source
-        streams = Stream | Serial | Udp
+        streams = Stream | Serial | Udp | Topic
         return (
             isinstance(mine, streams)
             and isinstance(theirs, streams)
@@ -143,7 +144,11 @@ class SensorSettings(Settings):
     def column(self, name: str) -> str:
         return self.columns.get(name, name)
 
-    def read_log(self, path: Path, model: Model) -> Log:
+    def read_table(self, path: Path, model: Model) -> Table:
+        return read_table(path, [*map(self.column, self.outputs or model.outputs)])
+
+    def read_log(self, path: Path, model: Model, table: Table | None = None) -> Log:
+        """`table` is a part of the file that has already been read."""
         readings = [*map(self.column, self.outputs or model.outputs)]
         others = [*map(self.column, model.inputs), *self.std.values(), *self.truth_fields.values()]
         layout = Layout(
@@ -155,7 +160,7 @@ class SensorSettings(Settings):
             )
         elif path == self.truth:
             layout = replace(layout, others=[*others, *model.states, *model.targets])
-        table = read_table(path, layout.readings)
+        table = read_table(path, layout.readings) if table is None else table
         if path != self.source and self.time and not table.has(self.time) and path == self.truth:
             layout = replace(
                 layout, time=time_column(table) or self.time, unit=None

@@ -1,5 +1,7 @@
 import asyncio
+import contextlib
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,7 @@ from runtime.drivers.live import loop_factory
 from runtime.errors import RunError
 from runtime.estimation import kernels
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
+from tests.rigs.processes import PATIENCE
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
@@ -31,6 +34,20 @@ def namespaces():
             pass
     except RunError as error:
         pytest.skip(str(error))
+
+
+@pytest.fixture
+def page():
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("needs Chromium")
+    with playwright.sync_playwright() as driver:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        quiet.append("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+        with contextlib.closing(driver.chromium.launch(executable_path=chromium, args=quiet)) as browser:
+            page = browser.new_page()
+            page.set_default_timeout(PATIENCE * 1000)
+            yield page
 
 
 @pytest.fixture

@@ -1,22 +1,22 @@
 """Estimates as JSON, one message each, for whatever carries messages."""
 
 import json
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 
 from estimator_node.bank import Published
 from estimator_node.sinks.rows import Rows
 from runtime.arrays import Array
-from runtime.model.model import Model
 
 
 class MessageSink:
-    def __init__(self, model: Model, send: Callable[[bytes], None], only: Collection[str] | None) -> None:
-        self._rows = Rows(model, "jsonl", only, ending="")
-        self._send, self._states = send, model.states
+    def __init__(self, rows: Rows, states: Sequence[str], send: Callable[[bytes, str | None], None]) -> None:
+        self._rows, self._states, self._send = rows, states, send
 
     def publish(self, published: Published) -> None:
         for message in self._rows.of(published):
-            self._send(message[:-1] + self._ahead(*published.ahead) if published.ahead else message)
+            self._send(
+                message[:-1] + self._ahead(*published.ahead) if published.ahead else message, published.stream
+            )
 
     def _ahead(self, step: int, x: Array) -> bytes:
         """The end of a JSON object, with these keys added."""

@@ -39,7 +39,7 @@ def conditions_of(scenario: Scenario) -> Conditions:
         model,
         each[0] if len(each) == 1 else all_at_once(each),
         # 99.9% of what arrives, with two steps to spare. At least 10, for links that nobody described.
-        covering_delay=min(max(longest + 2, 10), 1000),
+        covering_delay=min(max(longest + 2, 10, _steps_for_batches(scenario)), 1000),
         control=lost_inputs,
         inputs_known=control is None or reported or certain,
         inputs=np.clip(control.schedule(model), *control.bounds(model)) if control and settled else None,
@@ -93,3 +93,11 @@ def _usual_burst(chain: LossChain) -> int:
     """The steps for which losses may hold back news that every later packet repeats."""
     traffic = Traffic(LinkProfile(chain))
     return next((steps for steps in range(32) if traffic.outage_chance(steps + 1, 0) < 0.001), 32)
+
+
+def _steps_for_batches(scenario: Scenario) -> int:
+    """Devices that time their own readings may send them late: by ten minutes, or 60 steps if that is
+    less.
+    """
+    timed = scenario.settings.fleet or any(sensor.live and sensor.time for sensor in scenario.sensors)
+    return min(round(600 / scenario.model.dt), 60) if timed else 0

@@ -68,6 +68,7 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
             Health(bank.estimators, not any(sensor.trigger.watches_error for sensor in scenario.sensors)),
             control.act if control else None,
         )
+    stream.resumed = start.resumed
     if control and scenario.model.D.any():
         stream.foretell = lambda step: stream.bank.command(step, control.recorded_input(step))
     gate = Gate(start.clock, station.session, transport.one_way) if transport.keyed else None

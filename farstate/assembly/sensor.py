@@ -1,28 +1,33 @@
 """Building the sensor node."""
 
 import functools
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from estimator_node.estimators.buffered import BufferedEstimator
 from estimator_node.estimators.smart import SmartEstimator
-from farstate.assembly.conditions import retry_wait
+from farstate.assembly.conditions import conditions_of, retry_wait
 from farstate.assembly.loop import ack_history
 from farstate.assembly.start import Start, station_for
 from farstate.scenario.scenario import Scenario
 from runtime.arrays import Array
-from runtime.clocks.steps import StepGrid, nanoseconds
+from runtime.clocks.steps import SECOND, StepGrid, nanoseconds
 from runtime.devices.formats import write_vector
+from runtime.devices.own_clock import OwnClock
 from runtime.devices.places import Function
 from runtime.errors import InputError, located
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import seen_through
 from runtime.tables.log import Log
+from runtime.tables.table import named_unit
 from sensor_node.actuator import Actuator, Rules
 from sensor_node.core import SensorCore
 from sensor_node.group import SensorGroup
 from sensor_node.plants.model import SimulatedPlant
 from sensor_node.plants.plant import OwnPlant, Plant
 from sensor_node.sender import Sender
+from sensor_node.settings import SensorSettings
 from sensor_node.sources.live import LiveSource
 from sensor_node.sources.simulated import SimulatedSource
 from sensor_node.sources.source import Source
@@ -73,7 +78,9 @@ def build_sender(scenario: Scenario, index: int = 0) -> Sender:
     model = seen_through(scenario.model, sensor.outputs or scenario.model.outputs)
     smart, watches = sensor.send == "estimate", sensor.trigger.watches_error
     local = (
-        BufferedEstimator(model, max_delay=1) if smart or watches else None
+        BufferedEstimator(model, _reach(scenario) if sensor.live and sensor.time else 1)
+        if smart or watches
+        else None
     )  # a live reading may trail its step
     mirror: Estimator | None = None
     if watches:
@@ -81,6 +88,19 @@ def build_sender(scenario: Scenario, index: int = 0) -> Sender:
             SmartEstimator(model) if smart else BufferedEstimator(model, _MIRROR_DELAY, window=sensor.window)
         )
     return Sender(model, sensor, scenario.settings.seed, local, mirror)
+
+
+def own_clock(scenario: Scenario, sensor: SensorSettings) -> Callable[[], OwnClock]:
+    """What makes one for a device."""
+    dt, zone = scenario.model.dt, time.localtime().tm_gmtoff * SECOND
+    unit = sensor.time_unit or named_unit(sensor.time or "")
+    return functools.partial(
+        OwnClock, nanoseconds(dt), nanoseconds(dt * max(_reach(scenario), 10)), unit, sensor.date_order, zone
+    )
+
+
+def _reach(scenario: Scenario) -> int:
+    return max(settings.delay(conditions_of(scenario)) for settings in scenario.estimators.values())
 
 
 def logged_inputs(scenario: Scenario, log: Log) -> Array | None:
@@ -114,7 +134,14 @@ def _source(scenario: Scenario, index: int, plant: Plant | None) -> Source:
         return SimulatedSource(plant, model, sensor, tells_truth=index == scenario.running[0])
     if not isinstance(sensor.source, Path):
         sharing = [scenario.sensors[other] for other in scenario.sharing(index)]
-        return LiveSource(model, sensor, sharing, polled=isinstance(sensor.source, Function))
+        return LiveSource(
+            model,
+            sensor,
+            sharing,
+            polled=isinstance(sensor.source, Function),
+            clock=own_clock(scenario, sensor)() if sensor.time else None,
+            calendar=time.time_ns,
+        )
     if control and control.has_feedback:
         raise InputError("control: feedback cannot act on a log; remove it, or simulate the plant")
     log = scenario.logs[index]

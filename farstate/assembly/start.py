@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from estimator_node.bank import Saved
 from farstate.scenario.scenario import Scenario
 from runtime.arrays import Array
 from runtime.wire.codec import Codec
@@ -33,6 +34,8 @@ class Start:
     recorded_plans: dict[int, Array] | None = None
     claims: Mapping[str, Array] = field(default_factory=dict)
     """From `calibration`, for the estimators that need it."""
+    resumed: Callable[[int], tuple[Saved, int] | None] | None = None
+    """As `Stream.resumed`."""
     rehearsal: bool = False
     """The nodes reach no device and read no key."""
     dry: bool = False
@@ -50,4 +53,4 @@ def station_for(scenario: Scenario, start: Start, sensor: int = 0) -> Station:
     transport = scenario.settings.transport
     key = (b"any" if transport.keyed else None) if start.rehearsal else transport.key()
     codec = Codec(scenario.model, scenario.recipe.speed, key)
-    return Station(codec, session, start.clock, sensor)
+    return Station(codec, session, start.clock, sensor, stream=scenario.recipe.stream)

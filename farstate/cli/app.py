@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from farstate import __version__
-from farstate.cli import compare, estimates, nodes, offline, run
+from farstate.cli import compare, estimates, fleet, nodes, offline, run
 from runtime.errors import InputError, RunError
 from runtime.estimation.choice import kernels_wanted
 
@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 for command in (run.demo, run.init, run.run, nodes.sensor, nodes.channel, nodes.estimator, offline.design):
     app.command()(command)
+app.command()(fleet.fleet)
 app.command("filter")(estimates.filter_log)
 app.command()(estimates.smooth)
 app.command()(estimates.replay)

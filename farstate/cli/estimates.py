@@ -19,19 +19,23 @@ def filter_log(
     from farstate.cli.printing import print_estimates, say_fates
     from farstate.cli.progress import waiting
     from farstate.launch.filtering import LogFilter
-    from farstate.launch.readings import whole_log
+    from farstate.launch.readings import labelled, whole_logs
     from farstate.reports.run_view import source_remark
     from farstate.scenario.scenario import load_scenario
 
     loaded = load_scenario(scenario)
     with waiting(f"reading {log.name}"):
-        job = LogFilter(loaded, whole_log(loaded, log))
-    stamp = job.log.calendar() if timestamps else None
-    if not print_estimates(loaded, job.events(), format, steps=job.log.length, source=log, stamp=stamp):
+        jobs = [LogFilter(loaded, each) for each in whole_logs(loaded, log)]
+    events = (event for job in jobs for event in labelled(job.events(), job.log.stream, job.log.shift))
+    stamp, steps = jobs[0].log.calendar() if timestamps else None, sum(job.log.length for job in jobs)
+    if not print_estimates(
+        loaded, events, format, steps=steps, source=log, stamp=stamp, streams=bool(loaded.settings.fleet)
+    ):
         return
-    source, estimators = job.report()
-    terminal.say(source_remark("Log", source))
-    say_fates(estimators)
+    for job in jobs:
+        source, estimators = job.report()
+        terminal.say(source_remark(job.log.stream or "Log", source))
+        say_fates(estimators, job.log.stream)
 
 
 def smooth(
@@ -58,27 +62,32 @@ def smooth(
     from runtime.files.mcap.reader import is_recording
 
     with waiting("smoothing"):
-        readings = (
-            read_readings(None, scenario)
-            if log is None and is_recording(scenario)
-            else read_readings(scenario, log)
-        )
-        if timestamps and not readings.log:
-            raise InputError("--timestamps needs a log with dates")
-        stamp = readings.log.calendar() if timestamps and readings.log else None
-        job = Smoothing(readings)
+        is_alone = log is None and is_recording(scenario)
+        jobs = [*map(Smoothing, read_readings(None, scenario) if is_alone else read_readings(scenario, log))]
+    first, steps = jobs[0].readings, sum(len(job.readings.series) for job in jobs)
+    if timestamps and not (first.log or first.stream):
+        raise InputError("--timestamps needs a log with dates")
+    stamp = first.log.calendar() if timestamps and first.log else None
     if out:
         make_folder(out)
     for target in [out / f"estimates.{format.value}", None] if out else [None]:
-        events = (event for event in job.events() if not target or not isinstance(event, Notice))
+        events = (
+            event for job in jobs for event in job.events() if not target or not isinstance(event, Notice)
+        )
         if not print_estimates(
-            readings.scenario, events, format, steps=len(readings.series), stamp=stamp, target=target
+            first.scenario,
+            events,
+            format,
+            steps=steps,
+            stamp=stamp,
+            target=target,
+            streams=bool(first.stream),
         ):
             return
-    for remark in smoothing_remarks(job):
+    for remark in smoothing_remarks(jobs):
         terminal.say(remark)
     if out:
-        terminal.say(write_smoothed(out, (log or scenario).name, job))
+        terminal.say(write_smoothed(out, (log or scenario).name, jobs))
 
 
 def replay(

@@ -28,13 +28,16 @@ def sensor(
     out: options.Out = None,
     metrics: options.Metrics = None,
     as_json: options.Json = False,
+    stream: Annotated[
+        str | None, Option(metavar="NAME", help="The name by which a fleet is to know this node.")
+    ] = None,
 ) -> None:
     """Run the sensor node alone. It sends to the address in the scenario."""
     from farstate.cli.by_hand import run_sensor
     from farstate.scenario.scenario import load_scenario
 
     loaded = load_scenario(
-        scenario, speed=speed, steps=steps, seed=seed, transport=transport, only_sensor=name
+        scenario, speed=speed, steps=steps, seed=seed, transport=transport, only_sensor=name, stream=stream
     )
     run_sensor(loaded, clock_offset, clock_drift, out, metrics, as_json)
 
@@ -51,6 +54,7 @@ def estimator(
     dashboard_address: options.DashboardAddress = None,
     metrics: options.Metrics = None,
     as_json: options.Json = False,
+    timestamps: options.Timestamps = False,
 ) -> None:
     """Run the estimator node alone. With no --out and no [[output]], estimates go to standard output."""
     from farstate.cli.by_hand import run_node
@@ -59,7 +63,13 @@ def estimator(
 
     default = None if out else {"to": "-", "format": format.value}
     loaded = load_scenario(
-        scenario, speed=speed, steps=steps, transport=transport, record=record, default_output=default
+        scenario,
+        speed=speed,
+        steps=steps,
+        transport=transport,
+        record=record,
+        default_output=default,
+        timestamps=timestamps,
     )
     check_standard_output(loaded, as_json)
     run_node(ESTIMATOR, loaded, out, as_json, (dashboard, dashboard_address, metrics))

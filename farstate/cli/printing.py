@@ -16,6 +16,7 @@ from farstate.cli.progress import bar
 from farstate.launch.signals import on_stop_signal
 from farstate.reports.wording import figure, ratio, reasons
 from farstate.scenario.scenario import Scenario
+from runtime.clocks.steps import EpochGrid
 from runtime.core import Event, Notice
 from runtime.errors import RunError
 
@@ -29,9 +30,17 @@ def print_estimates(
     source: Path | None = None,
     stamp: Callable[[int], int] | None = None,
     target: Path | None = None,
+    streams: bool = False,
 ) -> bool:
     """False if the reader left, as `head` does. `source` is the log or recording that they are of."""
-    sink = FileSink(scenario.model, target or sys.stdout.fileno(), format.value, patient=True, stamp=stamp)
+    sink = FileSink(
+        scenario.model,
+        target or sys.stdout.fileno(),
+        format.value,
+        patient=True,
+        stamp=EpochGrid(scenario.model.dt).time_of if streams else stamp,
+        streams=streams,
+    )
     signals, done = list[int](), 0
     shows_progress = steps and (target or not terminal.results.is_terminal)
     try:
@@ -63,8 +72,8 @@ def print_estimates(
     return True
 
 
-def say_fates(estimators: Mapping[str, PacketCounts]) -> None:
+def say_fates(estimators: Mapping[str, PacketCounts], stream: str | None = None) -> None:
     for name, entry in estimators.items():
         packets = reasons({"used": entry["used"]} | entry["rejected"]) or "nothing used"
         error = f"; RMS error {figure(rms)}" if isinstance(rms := entry.get("rms"), float) else ""
-        terminal.say(f"{name}: {packets}; NIS {ratio(entry['nis'])}{error}.")
+        terminal.say(f"{f'{stream}, ' * bool(stream)}{name}: {packets}; NIS {ratio(entry['nis'])}{error}.")

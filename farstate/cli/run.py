@@ -27,6 +27,7 @@ def run(
     metrics: options.Metrics = None,
     as_json: options.Json = False,
     junit: options.JUnit = None,
+    timestamps: options.Timestamps = False,
 ) -> None:
     """Run all three nodes on this machine, and summarise."""
     from farstate.cli import terminal
@@ -39,7 +40,14 @@ def run(
     from runtime.files.folder import preparing
 
     loaded = load_scenario(
-        scenario, speed=speed, steps=steps, seed=seed, transport=transport, ip=ip, record=record
+        scenario,
+        speed=speed,
+        steps=steps,
+        seed=seed,
+        transport=transport,
+        ip=ip,
+        record=record,
+        timestamps=timestamps,
     )
     check_standard_output(loaded, as_json)
     if virtual and (dashboard or dashboard_address or metrics):

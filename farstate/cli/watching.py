@@ -13,14 +13,18 @@ from runtime.transports.address import LOOPBACK, Address
 def watching(
     watcher: Watcher, dashboard: bool, address: str | None, metrics: str | None, *, controls: bool = False
 ) -> Iterator[None]:
-    with located("--dashboard-address"):
-        page = Address.parse(address) if address is not None else Address(LOOPBACK, 0) if dashboard else None
-    with located("--metrics"):
-        scraped = None if metrics is None else Address.parse(metrics)
-    if not (page or scraped):
+    if not (wanted := addresses_to_serve(dashboard, address, metrics)):
         yield
         return
     from farstate.dashboard.feed import serving
 
-    with serving(watcher, terminal.say, page=page, metrics=scraped, controls=controls):
+    with serving(watcher, terminal.say, wanted, controls=controls):
         yield
+
+
+def addresses_to_serve(dashboard: bool, address: str | None, metrics: str | None) -> dict[str, Address]:
+    with located("--dashboard-address"):
+        page = Address.parse(address) if address is not None else Address(LOOPBACK, 0) if dashboard else None
+    with located("--metrics"):
+        scraped = None if metrics is None else Address.parse(metrics)
+    return {name: each for name, each in (("page", page), ("metrics", scraped)) if each}

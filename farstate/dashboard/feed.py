@@ -3,33 +3,28 @@
 import contextlib
 import json
 import math
-import os
-import socket
 import subprocess
 import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from channel_emulator.change import Change
 from estimator_node.bank import Published
 from estimator_node.tracing import Heard
 from farstate.dashboard.frames import About, Frame, Heading, News
+from farstate.dashboard.sockets import listening
 from farstate.launch.spawning import spawn
 from farstate.launch.watcher import Watcher
 from farstate.scoring.control import ControlBlock
 from farstate.scoring.history import fate_of, side_by_side
 from runtime.arrays import Array
 from runtime.core import Event, Notice
-from runtime.errors import InputError, RunError
-from runtime.extras import missing
 from runtime.files.outbox import Outbox
 from runtime.model.model import state_turns
-from runtime.transports.address import LOOPBACK, Address
-from runtime.transports.names import to_listen_on
+from runtime.transports.address import Address
 
-USUAL_PORT = 7480
 _FRAME_PERIOD = 0.2  # seconds
 _POINTS_A_SECOND = 50
 _DELAYS_IN_A_FRAME = 100
@@ -109,20 +104,9 @@ def _short(values: Array) -> list[float | None]:
 
 @contextlib.contextmanager
 def serving(
-    watcher: Watcher,
-    say: Callable[[str], None],
-    *,
-    page: Address | None,
-    metrics: Address | None,
-    controls: bool,
+    watcher: Watcher, say: Callable[[str], None], wanted: Mapping[str, Address], *, controls: bool
 ) -> Iterator[None]:
-    """A `page` with port 0 takes the usual port, or any if that is in use."""
-    wanted = {name: address for name, address in (("page", page), ("metrics", metrics)) if address}
-    for module in ("aiohttp", "prometheus_client"):
-        if problem := missing(module, "lab", "--dashboard" if page else "--metrics"):
-            raise InputError(problem)
-    with contextlib.ExitStack() as stack:
-        sockets = {name: stack.enter_context(_listen(address)) for name, address in wanted.items()}
+    with listening(wanted, say) as sockets:
         scenario = watcher.scenario
         heading: Heading = {
             "title": scenario.path.name,
@@ -145,15 +129,7 @@ def serving(
         outbox = Outbox(server.stdin.fileno(), capacity=2**22)
         outbox.put(json.dumps(about).encode() + b"\n")
         threading.Thread(target=_take_changes, args=(server, watcher), daemon=True).start()
-        Feed(watcher, outbox.put, with_points=page is not None)
-        for name, sock in sockets.items():
-            at = Address(wanted[name].host, sock.getsockname()[1])
-            exposed = "" if at.is_loopback else ", for anyone who can reach it"
-            say(
-                f"Dashboard at http://{at}/{exposed}"
-                if name == "page"
-                else f"Metrics at http://{at}/metrics{exposed}"
-            )
+        Feed(watcher, outbox.put, with_points="page" in wanted)
         try:
             yield
         finally:
@@ -161,17 +137,6 @@ def serving(
             server.wait()
             outbox.close()
             server.stdin.close()
-
-
-def _listen(address: Address) -> socket.socket:
-    family, resolved = to_listen_on(address)
-    if not address.port:
-        with contextlib.suppress(OSError):
-            return socket.create_server((LOOPBACK, USUAL_PORT))
-    try:
-        return socket.create_server(resolved, family=family)
-    except OSError as error:
-        raise RunError(f"cannot listen on {address}: {os.strerror(error.errno or 0)}") from None
 
 
 def _take_changes(server: "subprocess.Popen[bytes]", watcher: Watcher) -> None:

@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 from farstate.scoring.results import Summary, numbers_of
 
 _STATUSES = ("waiting", "ok", "stale", "diverged")
-_CHECKS = ("noise", "too_late", "link")
+_CHECKS = ("noise", "outliers", "too_late", "link")
 Samples = list[tuple[list[str], float]]
 Entry = TypeVar("Entry")
 

@@ -4,8 +4,6 @@ Browsers ask for what is new, so nothing is ever queued for one. It exits when i
 """
 
 import asyncio
-import contextlib
-import ipaddress
 import json
 import logging
 import os
@@ -13,14 +11,13 @@ import secrets
 import socket
 import sys
 from collections import deque
-from collections.abc import Awaitable, Callable
-from pathlib import Path
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from channel_emulator.change import Change
 from farstate.dashboard.frames import About, Frame
+from farstate.dashboard.guard import PAGE, add_files, address_in, guard
 from farstate.dashboard.metrics import Metrics
 from farstate.scoring.results import Summary
 from runtime.core import DATA
@@ -28,19 +25,11 @@ from runtime.errors import InputError
 from runtime.settings.section import validate
 
 _FRAMES_KEPT = 600  # two minutes
-_PAGE = Path(__file__).parent / "page"
-_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
-Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Server:
     def __init__(self, about: About) -> None:
-        self._names = {"localhost", *(host.lower() for host in about["hosts"])}
+        self._names = about["hosts"]
         self._about, self._controls = {**about["heading"], "run": secrets.token_hex(4)}, about["controls"]
         self._frames: deque[dict[str, object]] = deque(maxlen=_FRAMES_KEPT)
         self._count = 0
@@ -59,30 +48,13 @@ class Server:
         self._count += 1
 
     def application(self, with_page: bool) -> web.Application:
-        app = web.Application(middlewares=[self._guard] * with_page, client_max_size=1024)
+        app = web.Application(middlewares=[guard(self._names)] * with_page, client_max_size=1024)
         app.router.add_get("/metrics", self._metrics)
         if with_page:
             app.router.add_get("/state", self._state)
             app.router.add_post("/link", self._change)
-            for file in _PAGE.iterdir():
-                app.router.add_get("/" + file.name.removesuffix("index.html"), _file(file))
+            add_files(app, PAGE.iterdir())
         return app
-
-    @web.middleware
-    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """A site could point a name of its own at this address, and then count as the same origin."""
-        name = (
-            request.host.lower().rpartition(":")[0]
-            if ":" in request.host.rpartition("]")[2]
-            else request.host
-        )
-        if name not in self._names and _address(name.strip("[]")) is None:
-            raise web.HTTPForbidden(
-                text="open this page by its IP address, or by the name that it was started with"
-            )
-        response = await handler(request)
-        response.headers.update(_HEADERS)
-        return response
 
     async def _metrics(self, request: web.Request) -> web.Response:
         return web.Response(
@@ -116,21 +88,8 @@ class Server:
         return web.Response(status=204)
 
     def _may_control(self, request: web.Request) -> bool:
-        peer = _address(request.remote or "")
+        peer = address_in(request.remote or "")
         return bool(self._controls and peer and peer.is_loopback)
-
-
-def _address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    with contextlib.suppress(ValueError):
-        return ipaddress.ip_address(text)
-    return None
-
-
-def _file(path: Path) -> Handler:
-    async def handler(request: web.Request) -> web.Response:
-        return web.Response(body=path.read_bytes(), content_type=_TYPES[path.suffix], charset="utf-8")
-
-    return handler
 
 
 async def _serve() -> None:

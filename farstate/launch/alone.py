@@ -15,6 +15,7 @@ from farstate.assembly.calibration import claims_of
 from farstate.assembly.nodes import BUILDERS
 from farstate.assembly.start import Start
 from farstate.launch.connections import Connections, udp_ports
+from farstate.launch.lone_state import LoneState
 from farstate.launch.outlets import Outlet
 from farstate.launch.signals import on_stop_signal
 from farstate.launch.watcher import Watcher
@@ -50,6 +51,10 @@ class LoneNode:
         self.connections.open_devices()
         wait = nanoseconds(head_start * clock.speed)
         claims = claims_of(scenario) if role == ESTIMATOR else {}
+        kept = role == ESTIMATOR and scenario.settings.fleet and scenario.settings.fleet.state
+        self._state = (
+            LoneState(kept, scenario.model, lambda text: watcher.note(Notice(text))) if kept else None
+        )
         start = Start(
             lambda: clock.now() + wait,
             clock.identity(),
@@ -57,6 +62,7 @@ class LoneNode:
             tracing=watcher.tracing,
             taping=watcher.records,
             claims=claims,
+            resumed=self._state.resumed if self._state else None,
         )
         core = BUILDERS[role](scenario, start)
         self._outlet = None
@@ -65,7 +71,7 @@ class LoneNode:
         watcher.open_files(patient=False)
         if role == ESTIMATOR:
             self._outlet = Outlet(
-                scenario, watcher.out, watcher.note, open_network=self.connections.open_output, resumes=True
+                scenario, watcher.out, watcher.note, connections=self.connections, resumes=True
             )
         self.driver = LiveDriver(core, self.connections.ports, clock, self._note, self.connections.services)
 
@@ -75,6 +81,8 @@ class LoneNode:
             if self._watcher.wants_reports:
                 self.report()
             self._watcher.pulse()
+            if self._state:
+                self._state.pulse()
 
     def report(self) -> None:
         self._watcher.reports[self._role] = self.driver.report()
@@ -82,9 +90,12 @@ class LoneNode:
     def close(self) -> None:
         self.report()
         self._watcher.failures += self._outlet.close() if self._outlet else []
+        self._watcher.failures += self._state.close() if self._state else []
 
     def _note(self, event: Event) -> None:
         (self._outlet or self._watcher).note(event)
+        if self._state and isinstance(event, Published):
+            self._state.note(event)
         if isinstance(event, Published) and self._outlet and self._outlet.unread:
             self.driver.stop()
 
@@ -103,7 +114,7 @@ def run_alone(
     for refusal in process.apply(role):
         watcher.note(Notice(refusal))
     try:
-        _drive(
+        drive(
             node.driver,
             node.connections.running(),
             watcher.interrupt,
@@ -139,11 +150,11 @@ def run_proxy(
     driver = LiveDriver(
         core, udp_ports(addresses, lambda text: on_event(Notice(text))), HostClock(), on_event
     )
-    _drive(driver, contextlib.nullcontext(), on_signal, announce)
+    drive(driver, contextlib.nullcontext(), on_signal, announce)
     return driver.report()
 
 
-def _drive(
+def drive(
     driver: LiveDriver,
     connected: contextlib.AbstractAsyncContextManager[None],
     on_signal: Callable[[int], None],

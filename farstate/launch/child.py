@@ -66,7 +66,7 @@ class _Child:
                 scenario,
                 job.out,
                 self._note,
-                open_network=self._connections.open_output,
+                connections=self._connections,
                 standard_output=descriptor_of(job.streams[1]),
             )
         self._events += map(Notice, scenario.settings.process.apply(job.role))

@@ -3,17 +3,24 @@
 import asyncio
 import contextlib
 import functools
+import re
+import zlib
 from collections.abc import AsyncIterator, Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from channel_emulator.ip import IP_BACK, IP_OUT
+from estimator_node.sinks.streams import STREAM, announcements, in_topic
 from farstate.launch.namespaces import Host
 from farstate.launch.wiring import is_forward, links_sent_by, topics
+from farstate.scenario.output import OutputSettings
 from farstate.scenario.scenario import Scenario
+from runtime import limits
 from runtime.core import (
     ACTUATION,
     COMMAND,
+    DATA,
+    DATA_ACK,
     ESTIMATOR,
     POLL,
     READING,
@@ -25,7 +32,17 @@ from runtime.core import (
     reverse,
 )
 from runtime.devices.function import FunctionPort
-from runtime.devices.places import Function, Place, Program, Serial, Stream, Topic, Udp, real_place
+from runtime.devices.places import (
+    Function,
+    Place,
+    Program,
+    Serial,
+    Stream,
+    Topic,
+    Udp,
+    real_place,
+    topic_pattern,
+)
 from runtime.devices.program import ProgramPort
 from runtime.devices.standard_input import StandardInput
 from runtime.errors import InputError, located
@@ -37,6 +54,9 @@ from runtime.transports.udp import Caller, Listener, Sender
 if TYPE_CHECKING:
     from runtime.devices.serial_line import SerialLine
     from runtime.transports.mqtt import MqttConnection
+
+FLEET = "fleet"
+"""In place of a role."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +92,7 @@ class Connections:
         self._role, self._scenario, self._notify, self._together = role, scenario, notify, together
         self._transport = scenario.settings.transport
         self._prefix = self._transport.topic + (f"/run-{together.name}" if together else "")
+        self._prefix += f"/{in_topic(scenario.recipe.stream)}" if scenario.recipe.stream else ""
         self._lines: dict[Place, SerialLine] = {}
 
     def open_links(self, addresses: Mapping[str, Address] | None) -> list[Listener]:
@@ -87,7 +108,7 @@ class Connections:
             self.ports += ends
             self.services.append(Wire(*ends))
         elif self._transport.kind == "mqtt":
-            from runtime.transports.mqtt import MqttPort
+            from runtime.transports.mqtt_ports import MqttPort
 
             relayed = bool(self._together or self._transport.channel) and not host
             one_login = self._together is not None  # then whatever it cannot read, no node can
@@ -103,12 +124,7 @@ class Connections:
             return listeners
         else:
             self.ports += udp_ports(addresses, self._notify)
-            for port in self.ports:
-                if isinstance(port, Listener) and port.exposed and not self._transport.keyed:
-                    self._notify(
-                        f"listening on {port.address} without a key, so anyone who can reach it can forge "
-                        "packets; set transport.key_file on every node"
-                    )
+            self._warn_of_forgery()
         return []
 
     def open_devices(self, standard_input: int = 0) -> None:
@@ -125,16 +141,54 @@ class Connections:
             if control.reference and control.reference.live:
                 self._open_input(control.reference.live, REFERENCE, standard_input)
 
-    def open_output(self, place: Udp | Topic) -> Callable[[bytes], None]:
-        sender: Port
-        if isinstance(place, Topic):
-            from runtime.transports.mqtt import MqttPort
+    def open_fleet(self, devices: Topic | Udp | None) -> str:
+        """For plain devices at this place, or else for our own nodes. Returns in words where it listens."""
+        if devices:
+            self._open_input(devices, READING, 0)
+            return devices.name if isinstance(devices, Topic) else str(devices.address)
+        if self._transport.kind == "udp":
+            self.ports += udp_ports({DATA_ACK: self._transport.estimator}, self._notify)
+            self._warn_of_forgery()
+            return str(self._transport.estimator)
+        from runtime.transports.mqtt_ports import Subscription
 
-            sender = MqttPort(self._mqtt, (place.name, None), sends=f"output to {place.name}", receives="")
-        else:
+        filter = f"{self._prefix}/+/{DATA}/+"
+        back = functools.partial(re.sub, rf"/{DATA}(?=/[^/]*$)", f"/{DATA_ACK}")
+        self.ports.append(
+            Subscription(
+                self._mqtt, filter, topic_pattern(filter).fullmatch, back, sends=DATA_ACK, receives=DATA
+            )
+        )
+        return filter
+
+    def open_output(self, output: OutputSettings) -> Callable[[bytes, str | None], None]:
+        """What it returns is given each message, and its stream."""
+        place = output.to
+        if isinstance(place, Udp):
             sender = Sender(place.address, sends=f"output to {place.address}", notify=self._notify)
-        self.ports.append(sender)
-        return lambda payload: sender.send(Datagram(sender.sends, payload))
+            self.ports.append(sender)
+            return lambda payload, _: sender.send(Datagram(sender.sends, payload))
+        from runtime.transports.mqtt_ports import MqttPort
+
+        assert isinstance(place, Topic)
+        mqtt, states = self._mqtt, self._scenario.model.states
+        if STREAM not in place.name:
+            self.ports.append(
+                MqttPort(mqtt, (place.name, None), sends=f"output to {place.name}", receives="")
+            )
+
+        @functools.lru_cache(limits.STREAMS if output.discovery else 2**15)
+        def topic_of(stream: str | None) -> str:
+            topic = place.name.replace(STREAM, in_topic(stream or ""))
+            for each in (
+                announcements(output.discovery, topic, stream or topic, states, mqtt.status)
+                if output.discovery
+                else ()
+            ):
+                mqtt.retain(*each)
+            return topic
+
+        return lambda payload, stream: mqtt.publish(topic_of(stream), payload)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -152,10 +206,18 @@ class Connections:
         from runtime.transports.mqtt import MqttConnection
 
         node = f"sensor/{self._scenario.running[0]}" if self._role == SENSOR else self._role
+        fleet, stream = self._scenario.settings.fleet, self._scenario.recipe.stream
+        if self._role == FLEET:  # so that those which split the streams between them keep apart
+            node += f"/{zlib.crc32(repr(self._scenario.sensors[0].source).encode()):08x}"
         with located(self._scenario.path):
             broker = self._transport.login(
-                node.replace("/", "-"), self._together.broker if self._together else None
+                "-".join(filter(None, [stream, *node.split("/")])),
+                self._together.broker if self._together else None,
             )
+            if self._role == FLEET and fleet and "queue" not in self._transport.model_fields_set:
+                broker = replace(
+                    broker, queue=fleet.max_streams * len(self._scenario.estimators) + broker.queue
+                )
             shares = self._together and self._transport.kind == "mqtt"
             if shares and broker.client_id and broker.client_id == self._transport.client_id:
                 raise InputError('transport.client_id: three nodes need three; write it as in "rig-{node}"')
@@ -166,10 +228,36 @@ class Connections:
         self.services.append(connection)
         return connection
 
+    def _warn_of_forgery(self) -> None:
+        for port in self.ports:
+            if isinstance(port, Listener) and port.exposed and not self._transport.keyed:
+                self._notify(
+                    f"listening on {port.address} without a key, so anyone who can reach it can forge "
+                    "packets; set transport.key_file on every node"
+                )
+
+    def _is_input(self, filter: str) -> Callable[[str], object]:
+        """Our own topics are none, whatever the filter matches."""
+        outputs = self._scenario.settings.output
+        ours = [
+            re.escape(each.to.name).replace(re.escape(STREAM), "[^/]+")
+            for each in outputs
+            if isinstance(each.to, Topic)
+        ]
+        ours += [f"{re.escape(each.discovery)}/sensor/farstate_.*" for each in outputs if each.discovery]
+        ours += [f"{re.escape(self._transport.topic)}/(.*/)?(status/.*|(data|control)(_ack)?/[0-9]+)"]
+        return re.compile(f"(?!(?:{'|'.join(ours)})$){topic_pattern(filter).pattern}", re.DOTALL).fullmatch
+
     def _open_input(self, place: Place | str, link: str, standard_input: int) -> None:
         asks = REFERENCE_POLL if link == REFERENCE else link.replace(READING, POLL)
         if isinstance(place, Stream):
             self.ports.append(StandardInput(standard_input, sends=asks, receives=link))
+        elif isinstance(place, Topic):
+            from runtime.transports.mqtt_ports import Subscription
+
+            self.ports.append(
+                Subscription(self._mqtt, place.name, self._is_input(place.name), sends=asks, receives=link)
+            )
         elif isinstance(place, Program):
             self.ports.append(ProgramPort(sends=asks, receives=link))
         elif isinstance(place, Udp):

@@ -1,12 +1,12 @@
 """`[sensor] keep`: the sensor node's own log of what it reads, which the same scenario can read back."""
 
-import re
 import time
 from pathlib import Path
 
 from runtime.clocks.steps import nanoseconds
 from runtime.errors import InputError, RunError
 from runtime.files.line_file import LineFile
+from runtime.files.spool import set_aside
 from runtime.model.model import Model
 from runtime.tables.writer import as_text, csv_line, iso_time
 from sensor_node.core import Read
@@ -87,17 +87,7 @@ class KeptLog:
                         raise InputError(
                             f"sensor.keep: {path} holds something else; move it, or name another file"
                         )
-                pattern = re.compile(rf"{re.escape(path.stem)}\.([0-9]{{4,}}){re.escape(path.suffix)}")
-                earlier = sorted(
-                    (int(found[1]), each)
-                    for each in path.parent.iterdir()
-                    if (found := pattern.fullmatch(each.name))
-                )
-                path.rename(path.with_stem(f"{path.stem}.{earlier[-1][0] + 1 if earlier else 1:04}"))
-                held = 0
-                for _, part in reversed(earlier):  # by size, so that many short starts push nothing out
-                    if (held := held + part.stat().st_size) > _PARTS * _PART_BYTES:
-                        part.unlink()
+                set_aside(path, _PARTS * _PART_BYTES)
         except OSError as error:
             raise InputError(f"sensor.keep: {path}: cannot make room: {error.strerror}") from None
         return LineFile(path, self._header, patient=not self._live, durable=self._live)

@@ -1,24 +1,30 @@
 """The estimator node's ways out for its estimates."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 
 from estimator_node.bank import Published
 from estimator_node.sinks.files import FileSink
 from estimator_node.sinks.messages import MessageSink
+from estimator_node.sinks.rows import Rows
+from estimator_node.sinks.streams import SpooledSink
+from farstate.launch.connections import Connections
 from farstate.launch.results_folder import ESTIMATES_FILE
 from farstate.scenario.scenario import Scenario
+from runtime.clocks.steps import EpochGrid, StepGrid
 from runtime.core import Event, Notice
-from runtime.devices.places import Stream, Topic, Udp
+from runtime.devices.places import Stream
 
-Opener = Callable[[Udp | Topic], Callable[[bytes], None]]
+_FLEET_PART = 100_000_000  # bytes
 
 
 class Outlet:
     """Writes estimates to `out` and to the scenario's outputs, and passes every event on.
 
-    Outputs on the network are left out unless there is a way to `open_network`. A node that `resumes`
-    carries on from the last step in each file, where a whole run counts from 0 as its truth does.
+    Outputs on the network are left out unless there are `connections`, as there are not on the virtual clock.
+    A node that `resumes` carries on from the last step in each file, where a whole run counts from 0 as its
+    truth does.
     """
 
     def __init__(
@@ -27,21 +33,32 @@ class Outlet:
         out: Path | None,
         forward: Callable[[Event], None],
         *,
-        open_network: Opener | None = None,
+        connections: Connections | None = None,
         standard_output: int = 1,
         patient: bool = False,
         resumes: bool = False,
+        streams: bool = False,
     ) -> None:
         def renumbered(text: str) -> None:
             forward(Notice(text))
 
-        model = scenario.model
-        self.files: list[FileSink] = []
+        model, always = scenario.model, streams or scenario.recipe.timestamps
+        self._lag, self._speed = 0, scenario.recipe.speed
+        grid = EpochGrid(model.dt) if streams else StepGrid(model.dt, time.time_ns())
+        calendar = self._sampled_at if connections and not streams else grid.time_of
+        self.files: list[FileSink | SpooledSink] = []
         self._messages: list[MessageSink] = []
         for output in scenario.settings.output:
             only = None if output.estimator is None else [output.estimator]
-            if isinstance(output.to, Path | Stream):
-                target = output.to if isinstance(output.to, Path) else standard_output
+            stamp, to = calendar if always or output.timestamps else None, output.to
+            if isinstance(to, Path) and (streams or output.max_size):
+                rows = Rows(model, output.file_format, only, stamp=stamp, streams=streams)
+                self.files.append(SpooledSink(rows, to, output.max_size or _FLEET_PART, output.keep))
+            elif isinstance(to, Path | Stream):
+                target, told = (
+                    to if isinstance(to, Path) else standard_output,
+                    renumbered if resumes else None,
+                )
                 self.files.append(
                     FileSink(
                         model,
@@ -50,13 +67,27 @@ class Outlet:
                         only,
                         patient=patient,
                         append=True,
-                        on_renumbering=renumbered if resumes else None,
+                        on_renumbering=told,
+                        stamp=stamp,
+                        streams=streams,
                     )
                 )
-            elif open_network and isinstance(output.to, Udp | Topic):
-                self._messages.append(MessageSink(model, open_network(output.to), only))
-        if out:
-            self.files.append(FileSink(model, out / ESTIMATES_FILE, patient=patient))
+            elif connections:
+                rows = Rows(model, "jsonl", only, ending="", stamp=stamp, streams=streams)
+                self._messages.append(MessageSink(rows, model.states, connections.open_output(output)))
+        if out and streams:
+            self.files.append(
+                SpooledSink(
+                    Rows(model, "csv", None, stamp=calendar, streams=True),
+                    out / ESTIMATES_FILE,
+                    _FLEET_PART,
+                    None,
+                )
+            )
+        elif out:
+            self.files.append(
+                FileSink(model, out / ESTIMATES_FILE, patient=patient, stamp=calendar if always else None)
+            )
         self._forward = forward
         self._warned = False
         self.unread = False
@@ -64,6 +95,7 @@ class Outlet:
 
     def note(self, event: Event) -> None:
         if isinstance(event, Published):
+            self._lag = event.lag
             for sink in self._messages:
                 sink.publish(event)
             for file in self.files:
@@ -72,7 +104,10 @@ class Outlet:
                     self._look_into(file)
         self._forward(event)
 
-    def _look_into(self, file: FileSink) -> None:
+    def _sampled_at(self, _: int) -> int:
+        return time.time_ns() - round(self._lag / self._speed)
+
+    def _look_into(self, file: FileSink | SpooledSink) -> None:
         self.unread = not self._messages and all(each.reader_left for each in self.files)
         if not self._warned and not file.reader_left:
             self._warned = True

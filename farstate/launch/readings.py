@@ -1,21 +1,27 @@
 """All the readings of a log or a recording, for work that looks at them together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
+from estimator_node.bank import Published, PublishedBlock
 from farstate.assembly.conditions import conditions_of
 from farstate.assembly.sensor import logged_inputs
-from farstate.recording.readings import recorded_readings
+from farstate.recording.readings import recorded_readings, recorded_streams
 from farstate.scenario.scenario import Scenario, load_scenario
 from runtime import limits
 from runtime.arrays import Array
+from runtime.core import Event, Notice
+from runtime.devices.places import Topic, stream_of, topic_pattern
 from runtime.errors import InputError, located
 from runtime.estimation.series import Series, variances_of
-from runtime.files.mcap.reader import is_recording
-from runtime.tables.log import Log
+from runtime.files.mcap.reader import Recording, is_recording
+from runtime.tables.log import Log, as_stream
+from runtime.tables.records import TOPIC
+from runtime.tables.series import by_series, selected
 from sensor_node.sources.table import log_readings, log_truth
 
 _RESERVED = ("step", "arrival", "applied", "applied_arrival")
@@ -31,6 +37,9 @@ class Readings:
     doubts: list[str] = field(default_factory=list)
     log: Log | None = None
     """The first sensor's."""
+    stream: str | None = None
+    shift: int = 0
+    """As in a `Log`."""
 
     @property
     def applied_probability(self) -> float:
@@ -38,22 +47,41 @@ class Readings:
         return 1.0 if conditions.plans else 1 - conditions.control.mean_loss
 
 
-def read_readings(scenario: Path | None, path: Path | None) -> Readings:
-    """`path` is a log or a recording. Without it, each sensor's own log is read."""
+def read_readings(scenario: Path | None, path: Path | None) -> list[Readings]:
+    """One for each stream, if it is of a fleet.
+
+    `path` is a log or a recording. Without it, each sensor's own log is read.
+    """
+    if path and is_recording(path) and "fleet" in Recording(path).about:
+        loaded, streams, doubts = recorded_streams(path, scenario)
+        return [
+            Readings(loaded, series, doubts=doubts, stream=name, shift=shift)
+            for name, shift, series in streams
+        ]
     if path and is_recording(path):
-        return Readings(*recorded_readings(path, scenario))
+        return [Readings(*recorded_readings(path, scenario))]
     assert scenario is not None
     return logged_readings(load_scenario(scenario), path)
 
 
-def logged_readings(scenario: Scenario, path: Path | None) -> Readings:
+def logged_readings(scenario: Scenario, path: Path | None) -> list[Readings]:
     if path:
-        return of_logs(scenario, [whole_log(scenario, path)] * len(scenario.sensors))
-    if len(scenario.logs) < len(scenario.sensors):
+        return [of_logs(scenario, [log] * len(scenario.sensors)) for log in whole_logs(scenario, path)]
+    if not all(isinstance(sensor.source, Path) for sensor in scenario.sensors):
         raise InputError(
             f"{scenario.path}: its sensors' sources are not all logs, so name a log or a recording"
         )
-    return of_logs(scenario, [*scenario.logs.values()])
+    if scenario.settings.fleet:
+        return logged_readings(scenario, cast(Path, scenario.sensors[0].source))
+    return [of_logs(scenario, [*scenario.logs.values()])]
+
+
+def labelled(events: Iterable[Event], stream: str | None, shift: int) -> Iterator[Event]:
+    """As a fleet would give them."""
+    for event in events:
+        if stream and isinstance(event, Published | PublishedBlock):
+            event.step, event.stream = event.step + shift, stream
+        yield Notice(f"stream {stream!r}: {event.text}") if stream and isinstance(event, Notice) else event
 
 
 def of_logs(scenario: Scenario, logs: Sequence[Log]) -> Readings:
@@ -67,11 +95,11 @@ def of_logs(scenario: Scenario, logs: Sequence[Log]) -> Readings:
         if truth is None
         else np.pad(truth, ((0, len(series) - len(truth)), (0, 0)), constant_values=np.nan)
     )
-    return Readings(scenario, series, 0, truth, doubts, logs[0])
+    return Readings(scenario, series, 0, truth, doubts, logs[0], logs[0].stream, logs[0].shift)
 
 
-def whole_log(scenario: Scenario, path: Path) -> Log:
-    """One that has the columns of every sensor."""
+def whole_logs(scenario: Scenario, path: Path) -> list[Log]:
+    """Of a file that has the columns of every sensor. For a fleet there is one for each stream."""
     model, first = scenario.model, scenario.sensors[0]
     for name in (*model.outputs, *model.inputs):
         column = next((s.column(name) for s in scenario.sensors if name in s.columns), name)
@@ -86,9 +114,23 @@ def whole_log(scenario: Scenario, path: Path) -> Log:
             "run or smooth"
         )
     columns = {name: each.column(name) for each in scenario.sensors for name in each.outputs or model.outputs}
-    return first.model_copy(update={"outputs": None, "columns": first.columns | columns}).read_log(
-        path, model
-    )
+    sensor = first.model_copy(update={"outputs": None, "columns": first.columns | columns})
+    if not (fleet := scenario.settings.fleet):
+        return [sensor.read_log(path, model)]
+    table = selected(sensor.read_table(path, model), sensor.where)
+    if fleet.stream:
+        parts = by_series(table, fleet.stream)
+    elif isinstance(first.source, Topic) and table.has(TOPIC):
+        found = (
+            (topic_pattern(first.source.name).fullmatch(topic), part)
+            for topic, part in by_series(table, TOPIC).items()
+        )
+        parts = {stream_of(match): part for match, part in found if match}
+    else:
+        parts = {path.stem: table}
+    if not parts:
+        raise InputError(f"{path}: none of its topics matches sensor.source")
+    return [as_stream(sensor.read_log(path, model, part), name) for name, part in parts.items()]
 
 
 def inputs_of(scenario: Scenario, log: Log) -> Array | None:

@@ -8,7 +8,7 @@ from estimator_node.bank import PublishedBlock
 from estimator_node.estimators.buffered import BufferedSettings, KalmanEstimator, KalmanSettings
 from estimator_node.prior_check import PriorCheck
 from farstate.assembly.conditions import conditions_of
-from farstate.launch.readings import Readings
+from farstate.launch.readings import Readings, labelled
 from farstate.scoring.track import Track, track_of
 from runtime import limits
 from runtime.arrays import nearest_turn
@@ -50,6 +50,9 @@ class Smoothing:
             self.blocks[name], self.nis[name] = smooth(estimator, readings.series), estimator.nis
 
     def events(self) -> Iterator[Event]:
+        return labelled(self._events(), self.readings.stream, self.readings.shift)
+
+    def _events(self) -> Iterator[Event]:
         readings = self.readings
         yield from map(Notice, readings.doubts)
         yield from map(Notice, PriorCheck(readings.scenario.model).look_at(readings.series, readings.first))

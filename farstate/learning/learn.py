@@ -30,6 +30,7 @@ from runtime.tables.reader import read_table
 
 _FITTED = 0.75  # of the readings, while the rest are kept to judge by
 _TO_CHOOSE = 10_000  # steps with readings, on which the model and the kind of noise are chosen
+_MOST_STREAMS = 50
 _FEWEST, _FEW = 8, 50  # readings of an output
 _WORTH_A_DERIVATIVE = 3.0  # in log-likelihood
 
@@ -46,7 +47,13 @@ class Learning:
             raise InputError(
                 "the scenario already tells the columns, the step and the states; leave those options out"
             )
-        self.readings, text = _given(log, scenario) if is_given else self._surveyed(log, hints)
+        streams, text = _given(log, scenario) if is_given else self._surveyed(log, hints)
+        self.readings = replace(
+            streams[0], series=Series.joined([each.series for each in streams[:_MOST_STREAMS]])
+        )
+        self._notes += [f"only the first {_MOST_STREAMS} of its {len(streams):,} streams are used"] * (
+            len(streams) > _MOST_STREAMS
+        )
         series, known = self.readings.series, self.readings.scenario
         with located(log):
             part, judged = self._parts(series)
@@ -103,7 +110,7 @@ class Learning:
             ),
         }
 
-    def _surveyed(self, log: Path, hints: Hints) -> tuple[Readings, str]:
+    def _surveyed(self, log: Path, hints: Hints) -> tuple[list[Readings], str]:
         """Read with a stand-in for the model."""
         model, sensor, self._notes = survey(read_table(log, hints.outputs), log, hints)
         m, p = len(model["outputs"]), len(hints.inputs)
@@ -176,7 +183,7 @@ class Learning:
                 yield f"{interval['name']} cannot be told from zero; it is at most {interval['high']:.3g}"
 
 
-def _given(log: Path, scenario: Source | None) -> tuple[Readings, str]:
+def _given(log: Path, scenario: Source | None) -> tuple[list[Readings], str]:
     if is_recording(log):
         if isinstance(scenario, dict):
             raise InputError("with a recording, give the scenario as a file")
@@ -189,7 +196,7 @@ def _given(log: Path, scenario: Source | None) -> tuple[Readings, str]:
     if scenario is None or isinstance(scenario, dict):
         document = {
             key: value
-            for key, value in readings.scenario.recipe.document.items()
+            for key, value in readings[0].scenario.recipe.document.items()
             if scenario or key != "transport"
         }
         return readings, tomlkit.dumps(_plain(document))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,11 +42,21 @@ class Scorer:
     ahead: int = 0
 
     def filtered(self, model: Model) -> Block:
-        damps = bool(self.ahead) and not model.N.any()
-        estimator = KalmanEstimator(
-            model, damp_outliers=damps, method=self.method, applied_probability=self.applied_probability
+        """Each stream is filtered on its own."""
+        damps, blocks = bool(self.ahead) and not model.N.any(), list[Block]()
+        for first, end in pairwise([0, *self.series.breaks, len(self.series)]):
+            estimator = KalmanEstimator(
+                model, damp_outliers=damps, method=self.method, applied_probability=self.applied_probability
+            )
+            blocks.append(estimator.run(self.series.part(first, end)))
+            blocks[-1].totals[:] += blocks[-2].totals[-1] if first else 0
+        if len(blocks) == 1:
+            return blocks[0]
+        x, P, status, age, totals = (
+            np.concatenate([getattr(block, name) for block in blocks])
+            for name in ("x", "P", "status", "age", "totals")
         )
-        return estimator.run(self.series)
+        return Block(x, P, status, age, totals, None, {})
 
     def scores(self, model: Model) -> Array:
         """The log-likelihood that each step adds."""
@@ -64,6 +75,11 @@ class Scorer:
         steps, u = series.steps, series.inputs * self._shares()[:, None]
         rows = np.flatnonzero(
             (steps >= ahead) & (STATUSES != "waiting")[block.status[np.maximum(steps - ahead, 0)]]
+        )
+        rows = (
+            rows[np.equal(*np.searchsorted(series.breaks, [steps[rows] - ahead, steps[rows]], side="right"))]
+            if series.breaks
+            else rows
         )
         rows = rows if model.is_linear else rows[:: -(-len(rows) // _MOST_CURVED) or 1]
         origins = steps[rows] - ahead

@@ -12,7 +12,7 @@ from runtime import limits
 from runtime.errors import InputError
 from runtime.settings.section import one_or_many
 
-_OF_THE_RUN = ("output", "process", "recording", "plant", "event", "expect")
+_OF_THE_RUN = ("output", "process", "recording", "plant", "event", "expect", "fleet")
 _OF_SOURCES = (
     "source",
     "format",

@@ -1,11 +1,15 @@
 """Every reading and input that a recording holds, however late it came."""
 
+import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from farstate.recording.replay import Replay
+from farstate.assembly.conditions import conditions_of
+from farstate.recording.fleet import samples_in
+from farstate.recording.replay import Replay, recorded_scenario
 from farstate.scenario.scenario import Scenario
 from runtime import limits
 from runtime.arrays import Array
@@ -14,8 +18,9 @@ from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import USED, Estimator
 from runtime.estimation.ledger import Ledger
 from runtime.estimation.series import Series, variances_of
+from runtime.files.mcap.reader import Recording
 from runtime.model.model import Model
-from runtime.wire.messages import Data, Samples
+from runtime.wire.messages import Data, Sample, Samples
 
 
 class Collector(Estimator):
@@ -104,3 +109,40 @@ def recorded_readings(
             "does not allow for"
         )
     return scenario, series, collector.steps.start, np.vstack(truths) if truths else None, doubts
+
+
+def recorded_streams(
+    path: Path, other: Path | None
+) -> tuple[Scenario, list[tuple[str, int, Series]], list[str]]:
+    """Of a fleet's recording: the scenario; each stream's name, first step and series; and doubts."""
+    recording, streams = Recording(path), defaultdict[str, list[Sample]](list)
+    with tempfile.TemporaryDirectory() as folder:
+        scenario = recorded_scenario(path, recording, other, Path(folder))
+        conditions_of(scenario)  # which reads any trace while it is there
+    for name, sample in samples_in(path, recording, len(scenario.model.outputs)):
+        streams[name].append(sample)
+    if not streams:
+        raise InputError(f"{path}: it holds no readings")
+    found, doubts = (
+        [],
+        [f"{recording.cut_short} is cut short or missing, so the readings end there"]
+        * bool(recording.cut_short),
+    )
+    for name, samples in streams.items():
+        steps = np.unique([sample.step for sample in samples])
+        first, collector = (
+            int(steps[1:][np.diff(steps) > limits.STEP_GAP].max(initial=steps[0])),
+            Collector(scenario.model),
+        )
+        doubts += [f"stream {name!r}: readings from long before the rest are left out"] * int(
+            first > steps[0]
+        )
+        distinct = {
+            (each.step, each.reading, each.y.tobytes()): each for each in samples
+        }  # a window repeats them
+        collector.deliver(
+            Samples(tuple(each._replace(reading=number) for number, each in enumerate(distinct.values())))
+        )
+        collector.steps = range(first, int(steps[-1]) + 1)
+        found.append((name, first, collector.series()))
+    return scenario, found, doubts

@@ -62,10 +62,15 @@ class Replay:
     ) -> None:
         self.recording = recording = Recording(path)
         self._path, about = path, recording.about
+        if "fleet" in about:
+            raise InputError(
+                f"{path}: a fleet's recording holds readings, for `smooth` and `learn`, and cannot be "
+                "replayed"
+            )
         self.compared = self.differing = 0
         with tempfile.TemporaryDirectory() as folder, _damage_in(path):
             self.from_the_start = not about["first_message"]
-            self.scenario = scenario = _scenario(path, recording, other, Path(folder))
+            self.scenario = scenario = recorded_scenario(path, recording, other, Path(folder))
             self.board = Scoreboard(
                 scenario.model, () if stand_in else scenario.estimators, expects_truth=about["has_truth"]
             )
@@ -178,7 +183,7 @@ def _damage_in(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: it is damaged, or was changed by another program: {error!r}") from None
 
 
-def _scenario(path: Path, recording: Recording, other: Path | None, folder: Path) -> Scenario:
+def recorded_scenario(path: Path, recording: Recording, other: Path | None, folder: Path) -> Scenario:
     about, numbers = recording.about, itertools.count()
 
     def unpack(name: str) -> str:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from farstate.learning.learn import Learning
     from farstate.reports.drawing import Drawing
 
+_STREAMS_DRAWN = 4
+
 
 def write_run(folder: Path, view: Group, scenario: Scenario, history: History) -> str:
     def draw() -> Iterable["Drawing"]:
@@ -38,14 +40,18 @@ def write_run(folder: Path, view: Group, scenario: Scenario, history: History) -
     return write_report(folder, view, draw)
 
 
-def write_smoothed(folder: Path, title: str, job: Smoothing) -> str:
+def write_smoothed(folder: Path, title: str, jobs: Sequence[Smoothing]) -> str:
     def draw() -> Iterable["Drawing"]:
         from farstate.reports.smooth_figures import smooth_figures
 
-        return smooth_figures(job)
+        return (
+            drawing
+            for place, job in enumerate(jobs[:_STREAMS_DRAWN])
+            for drawing in smooth_figures(job, place)
+        )
 
     return write_report(
-        folder, Group(Text(f"{title}, smoothed"), *smoothing_remarks(job), *job.readings.doubts), draw
+        folder, Group(Text(f"{title}, smoothed"), *smoothing_remarks(jobs), *jobs[0].readings.doubts), draw
     )
 
 

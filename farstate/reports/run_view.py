@@ -82,7 +82,14 @@ def source_remark(label: str, source: LogReport | Counts) -> str:
     return f"{label}: {'; '.join(text for amount, text in facts if amount)}."
 
 
-def smoothing_remarks(job: Smoothing) -> Iterator[str]:
+def smoothing_remarks(jobs: Sequence[Smoothing]) -> Iterator[str]:
+    for job in jobs:
+        yield from (
+            f"{job.readings.stream}, " * bool(job.readings.stream) + remark for remark in _smoothed(job)
+        )
+
+
+def _smoothed(job: Smoothing) -> Iterator[str]:
     if job.readings.log:
         yield source_remark("Log", job.readings.log.report())
     for name, block in job.blocks.items():

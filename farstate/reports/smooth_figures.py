@@ -11,7 +11,7 @@ from farstate.reports.drawing import COLOURS, Drawing, legend, panels, styles
 _MOST_STATES, _MOST_POINTS = 6, 5_000
 
 
-def smooth_figures(job: Smoothing) -> Iterator[Drawing]:
+def smooth_figures(job: Smoothing, place: int) -> Iterator[Drawing]:
     readings, model = job.readings, job.readings.scenario.model
     series, states = readings.series, model.states[:_MOST_STATES]
     some = slice(None, None, -(-len(series) // _MOST_POINTS))
@@ -43,8 +43,9 @@ def smooth_figures(job: Smoothing) -> Iterator[Drawing]:
     figure.align_ylabels()
     legend(figure, [(handle, label) for label, handle in entries.items()])
     which = "Each state" if states == model.states else f"The first {len(states)} states"
+    which += f" of {readings.stream}" * bool(readings.stream)
     yield Drawing(
-        "smoothed",
+        "smoothed" + f"-{place + 1}" * bool(place),
         f"{which}, given all the readings{', at a sample of the steps' * (some.step > 1)}.",
         figure,
     )

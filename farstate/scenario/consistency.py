@@ -6,7 +6,7 @@ from pathlib import Path
 from estimator_node.control.settings import ControlSettings
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.settings import EstimatorSettings
-from farstate.scenario.output import OutputSettings
+from estimator_node.sinks.streams import STREAM
 from farstate.scenario.sections import ScenarioSettings, SensorTable
 from farstate.scenario.transport import TransportSettings
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
@@ -107,14 +107,19 @@ def check_estimators(
             settings.check(model, sensors[0].window)
 
 
-def check_outputs(
-    outputs: Sequence[OutputSettings], estimators: Collection[str], transport: TransportSettings
-) -> None:
+def check_outputs(settings: ScenarioSettings, estimators: Collection[str]) -> None:
+    outputs, transport = settings.output, settings.transport
+    if any(isinstance(sensor.source, Topic) for sensor in settings.sensor) and transport.broker is None:
+        raise InputError("sensor.source: a topic needs a broker; set transport.broker")
     for index, output in enumerate(outputs):
         if output.estimator is not None and output.estimator not in estimators:
             raise InputError(
                 f"output: no estimator {output.estimator!r}; {suggest(output.estimator, estimators)}"
             )
+        if STREAM in str(output.to) and not settings.fleet:
+            raise InputError(f"output: {STREAM} is for a fleet; add [fleet], and use `farstate fleet`")
+        if output.discovery and output.estimator is None and len(estimators) > 1:
+            raise InputError("output: with discovery, name the estimator whose rows it carries")
         if isinstance(output.to, Topic) and transport.kind != "mqtt" and transport.broker is None:
             raise InputError("output: a topic needs a broker; set transport.broker")
         if isinstance(output.to, Path | Stream) and any(output.to == other.to for other in outputs[:index]):

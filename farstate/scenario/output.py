@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from runtime.devices.places import Place, Stream, Topic, Udp
+from farstate.scenario.recording import Size
+from runtime.devices.places import Place, Stream, Topic, Udp, check_topic
 from runtime.errors import InputError
 from runtime.settings.section import Settings, place_among
 
@@ -14,11 +15,21 @@ class OutputSettings(Settings):
     to: Annotated[Place, place_among(Path, Stream, Udp, Topic)]
     format: Literal["csv", "jsonl"] | None = None
     estimator: str | None = None
+    timestamps: bool = False
+    max_size: Size | None = None
+    keep: int | None = Field(default=None, ge=1)
+    discovery: Annotated[str, AfterValidator(check_topic)] | None = None
 
     @model_validator(mode="after")
     def _format_fits(self) -> Self:
         if self.format == "csv" and isinstance(self.to, Udp | Topic):
             raise InputError("estimates go over UDP and MQTT as JSON; remove format")
+        if isinstance(self.to, Topic):
+            check_topic(self.to.name)
+        if (self.max_size or self.keep) and not isinstance(self.to, Path):
+            raise InputError("max_size and keep are for a file; remove them")
+        if self.discovery and not isinstance(self.to, Topic):
+            raise InputError("discovery is for a topic; remove it")
         return self
 
     @property

@@ -18,7 +18,10 @@ def _size(value: object) -> int:
     return int(size)
 
 
+Size = Annotated[int, BeforeValidator(_size)]
+
+
 class RecordingSettings(Settings):
     to: File | None = None
-    max_size: Annotated[int, BeforeValidator(_size)] = 100_000_000
+    max_size: Size = 100_000_000
     keep: int | None = Field(default=None, ge=1)

@@ -36,6 +36,9 @@ class Recipe:
     document: Mapping[str, Any]
     speed: float = 1.0
     only_sensor: str | None = None
+    stream: str | None = None
+    """The name by which a sensor node is known to a fleet."""
+    timestamps: bool = False
 
 
 class Scenario:
@@ -70,7 +73,7 @@ class Scenario:
             self.measured_model = seen_through(self.model, measured)
             consistency.check_control(self.model, self.control, self.deadline, self.sensors)
             consistency.check_estimators(self.measured_model, self.estimators, self.sensors)
-            consistency.check_outputs(settings.output, names, settings.transport)
+            consistency.check_outputs(settings, names)
             consistency.check_packets(self.model, self.sensors, settings.transport)
             consistency.check_bench(settings, self.sensors, self.links)
             if self.at_ip_level:
@@ -239,6 +242,9 @@ def load_scenario(
     record: Path | None = None,
     only_sensor: str | None = None,
     default_output: Mapping[str, Any] | None = None,
+    stream: str | None = None,
+    timestamps: bool = False,
+    fleet: bool = False,
 ) -> Scenario:
     """Read a scenario, with the command line's settings in place of its own."""
     path, document = open_source(source)
@@ -251,7 +257,15 @@ def load_scenario(
         document["recording"]["to"] = str(record.absolute())
     if default_output is not None:
         document.setdefault("output", dict(default_output))
-    return Scenario(Recipe(path, document, speed, only_sensor))
+    if fleet:
+        document.setdefault("fleet", {})
+    if stream is not None and not (
+        stream.strip() and stream.isprintable() and len(stream.encode()) <= limits.STREAM_NAME
+    ):
+        raise InputError(
+            f"--stream: expected 1 to {limits.STREAM_NAME} bytes of printable text, found {stream[:80]!r}"
+        )
+    return Scenario(Recipe(path, document, speed, only_sensor, stream, timestamps))
 
 
 def _named(sensors: list[SensorTable]) -> list[SensorTable]:

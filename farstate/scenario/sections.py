@@ -10,6 +10,7 @@ from estimator_node.control.settings import ControlSettings
 from estimator_node.estimators import EstimatorSetting
 from estimator_node.estimators.buffered import BufferedSettings
 from estimator_node.estimators.settings import EstimatorSettings
+from estimator_node.fleet.settings import FleetSettings
 from farstate.scenario.expect import Expectation
 from farstate.scenario.model import ModelSettings
 from farstate.scenario.output import OutputSettings
@@ -38,6 +39,7 @@ class ScenarioSettings(Settings):
     )
     channel: ChannelSettings = Field(default_factory=ChannelSettings)
     control: ControlSettings | None = None
+    fleet: FleetSettings | None = None
     plant: PlantSettings | None = None
     event: Annotated[list[EventSettings], BeforeValidator(one_or_many)] = Field(
         default_factory=list, max_length=limits.EVENTS

@@ -40,7 +40,17 @@ _REASONS = [
     "old_session",
     "after_end",
 ]
-_OF_READINGS = ["readings", "unreadable", "partial_lines", "too_many", "of_unknown_age", "not_finite"]
+_OF_READINGS = [
+    "readings",
+    "unreadable",
+    "partial_lines",
+    "too_many",
+    "of_unknown_age",
+    "retained",
+    "duplicate",
+    "before_start",
+    "not_finite",
+]
 
 
 class _Signal:

@@ -48,6 +48,16 @@ class HostClock:
         return secrets.randbits(32) | 2**31 if self.offset or self.drift else _host_identity()
 
 
+class CalendarClock(HostClock):
+    """Nanoseconds since 1970. Unlike the monotonic clock, it leaps when the host's time is set."""
+
+    def now(self) -> int:
+        return time.time_ns()
+
+    def monotonic(self, instant: int) -> int:
+        return max(instant - time.time_ns(), 0) + fine_time()
+
+
 def _host_identity() -> int:
     try:
         identity = Path("/proc/sys/kernel/random/boot_id").read_bytes()

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from fractions import Fraction
 
 from runtime.core import Timing
 
@@ -30,6 +31,22 @@ class StepGrid:
         """The newest step sampled at or before `time`."""
         step = self.nearest(time)
         return step if self.time_of(step) <= time else step - 1
+
+
+class EpochGrid:
+    """Step k is k dt after the Unix epoch. Such counts are too large for floats to keep their nanoseconds."""
+
+    def __init__(self, dt: float) -> None:
+        self._times, self._per = (Fraction(repr(dt)) * SECOND).as_integer_ratio()
+
+    def time_of(self, step: int) -> int:
+        return step * self._times // self._per
+
+    def nearest(self, time: int) -> int:
+        return (2 * time * self._per + self._times) // (2 * self._times)
+
+    def step_at(self, time: int) -> int:
+        return time * self._per // self._times
 
 
 class Punctuality:

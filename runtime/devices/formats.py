@@ -48,7 +48,7 @@ class VectorReader:
         self.guessed_binary = False
         self._names, self._format = names, format
         self._header: Sequence[str] = [*dict.fromkeys(names)]
-        self._has_header = False
+        self.has_header = False
 
     def read(self, payload: bytes, *, whole: bool = True) -> list[Array]:
         """The vectors in one datagram or line. A line that may not be `whole` counts only as a header."""
@@ -144,10 +144,10 @@ class VectorReader:
         titles = [cell.casefold() for cell in cells]
         named = [name for name in self._names if titles.count(name.casefold()) == 1]
         # With only some of the names it must look like columns, and not like a sentence that mentions one.
-        like_columns = named and is_row and not self._has_header
+        like_columns = named and is_row and not self.has_header
         if any(map(NUMBER.fullmatch, cells)) or (len(named) < len(self._names) and not like_columns):
             return False
-        self._header, self._has_header = cells, True
+        self._header, self.has_header = cells, True
         if len(named) < len(self._names):
             raise Unreadable(f"expected a column for each of {', '.join(self._names)}")
         return True

@@ -9,7 +9,8 @@ from runtime.arrays import Array
 from runtime.core import Datagram, Notice
 from runtime.devices.formats import Format, VectorReader
 from runtime.tables.cells import DecimalMark
-from runtime.tables.records import Unreadable, Where
+from runtime.tables.records import TOPIC, Record, Unreadable, Where
+from runtime.transports.port import Topical
 
 PARTIAL, ENDED = "partial", "ended"
 """What a device may put in a datagram's `peer`: this line may lack its start; there will be no more."""
@@ -37,10 +38,15 @@ class Intake:
         self._notices: list[Notice] = []
 
     def take(self, datagram: Datagram) -> list[Array]:
+        return [vector for _, vector in self.take_records(datagram)]
+
+    def take_records(self, datagram: Datagram) -> list[tuple[Record, Array]]:
         whole = datagram.peer != PARTIAL
         self.counts["partial_lines"] += not whole
         try:
-            vectors = self._reader.read(datagram.payload, whole=whole)
+            beside = {TOPIC: datagram.peer.topic} if isinstance(datagram.peer, Topical) else None
+            records = self._reader.records(datagram.payload, whole=whole, beside=beside)
+            vectors = [(record, self._reader.vector(record)) for record in records]
         except Unreadable as problem:
             if whole:
                 self.counts["unreadable"] += 1
@@ -53,7 +59,11 @@ class Intake:
                 "binary", 'taking bytes as little-endian doubles; set format = "doubles" or "doubles-be"'
             )
         if self._own:
-            vectors = [vector[self._own] for vector in vectors if not np.isnan(vector[self._own]).all()]
+            vectors = [
+                (record, vector[self._own])
+                for record, vector in vectors
+                if not np.isnan(vector[self._own]).all()
+            ]
         self.counts["readings"] += len(vectors)
         return vectors
 

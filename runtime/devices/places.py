@@ -80,6 +80,25 @@ def check_topic(name: str) -> str:
     return name
 
 
+def topic_pattern(filter: str) -> re.Pattern[str]:
+    """Matches what a subscription to it brings, with a group for each wildcard."""
+    return re.compile(
+        re.escape(filter).replace(r"\+", "([^/]*)").replace(r"/\#", "(?:/(.*))?").replace(r"\#", "(.*)"),
+        re.DOTALL,
+    )
+
+
+def stream_of(topic: re.Match[str]) -> str:
+    """What the wildcards matched, or with none the whole."""
+    return "/".join(filter(None, topic.groups())) or topic.string
+
+
+def _check_filter(name: str) -> str:
+    """A topic, in which whole levels may be wildcards. Devices may well begin theirs with a slash."""
+    check_topic(re.sub(r"(?<![^/])(\+(?![^/])|#$)|^/", "_", name))
+    return name
+
+
 def _parse(text: str, folder: Path) -> Place | None:
     if text == STANDARD_STREAM:
         return Stream()
@@ -93,7 +112,7 @@ def _parse(text: str, folder: Path) -> Place | None:
         return None if "://" in match[1] else Serial(match[1], int(match[2] or Serial.baud))
     if kind == "python" and (match := re.fullmatch(r"(\w[\w.]*):(\w[\w.]*)", rest)):
         return Function(match[1], match[2], folder)
-    return Topic(check_topic(rest)) if kind == "mqtt" and not scheme[2] else None
+    return Topic(_check_filter(rest)) if kind == "mqtt" and not scheme[2] else None
 
 
 def real_place(place: Place) -> Place:

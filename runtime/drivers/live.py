@@ -96,6 +96,7 @@ class LiveDriver:
     def call(self, act: Callable[[int], Sequence[Output]]) -> None:
         """Carry out some other call to the core, which is given the time."""
         self._handle(act, self._clock.now())
+        self._alarm_time = None
         self._arm()
 
     def stop(self) -> None:

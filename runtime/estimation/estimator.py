@@ -11,15 +11,18 @@ from runtime.arrays import Array, finite, floats, probability, symmetric, vector
 from runtime.errors import InputError
 from runtime.estimation import kernels
 from runtime.estimation.estimate import Estimate
+from runtime.estimation.kernels.buffers import Evidence
 from runtime.estimation.kernels.delay_buffer import USED as USED
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.kernels.doubt import DOUBTFUL, Doubt
-from runtime.estimation.kernels.reference import saturate
+from runtime.estimation.kernels.reference import saturate, transition
 from runtime.estimation.ledger import Ledger
 from runtime.estimation.series import Block, Series, variances_of
 from runtime.model.discretise import repeat
 from runtime.model.model import Model
 from runtime.wire.messages import Data, Sample, Samples
+
+_STEPS_ONE_BY_ONE = 2_000
 
 
 class Estimator:
@@ -234,22 +237,46 @@ class Estimator:
         buffer = self._buffer
         if buffer.open or self.used:
             raise InputError("start_at: the estimator has already started")
-        A, Q = repeat(self.model.A, self.model.Q, whole("step", step, 0))
-        x0, P0, n = self.model.x0, self.model.P0, len(A)
+        carried = self._carried(self.model.x0, self.model.P0, whole("step", step, 0))
+        if not self.model.no_prior:
+            buffer.beliefs.x0, buffer.beliefs.P0 = carried
+        self._start(int(step))
+
+    def resume(self, step: int, x: Array, P: Array, gap: int) -> None:
+        """In place of `start_at`: (x, P) was the estimate `gap` steps before `step`."""
+        system, beliefs, blank = self._buffer.system, self._buffer.beliefs, Evidence(1, self.model, 1.0)
+        each = min(gap, _STEPS_ONE_BY_ONE) * bool(self.model.dynamics)
+        for _ in range(each):
+            after, A, Q = transition(system, blank, 0, x, P)
+            x, P = saturate(system, after, symmetric(A @ P @ A.T + Q), x)
+        (beliefs.x0, beliefs.P0), beliefs.no_prior = self._carried(x, P, gap - each), False
+        self._start(step)
+
+    def _start(self, step: int) -> None:
+        self._buffer.beliefs.start = self._buffer.open = self._buffer.changed = step
+        self._buffer.relocate()
+
+    def _carried(self, x: Array, P: Array, steps: int) -> tuple[Array, Array]:
+        """Over so many steps with no input."""
+        model, n = self.model, len(x)
+        if model.dynamics:  # its tangent at x0 says little of where it has gone since
+            return saturate(self._buffer.system, x, P + model.Q * steps, x)
+        A, Q = repeat(model.A, model.Q, steps)
         with np.errstate(over="ignore", invalid="ignore"):
-            mean, affine = (
-                A @ x0,
-                np.block([[self.model.A, self.model.drift[:, None]], [np.eye(1, n + 1, n)]]),
-            )
-            mean += np.linalg.matrix_power(affine, step)[:n, n] if self.model.drift.any() else 0
-            if self.model.dynamics and step:  # its tangent at x0 says little of where it has gone since
-                mean, A, Q = x0, np.eye(n), self.model.Q * step
-            if not self.model.no_prior:
-                buffer.beliefs.x0, buffer.beliefs.P0 = saturate(
-                    buffer.system, mean, symmetric(A @ P0 @ A.T + Q), x0
-                )
-        buffer.beliefs.start = buffer.open = buffer.changed = int(step)
-        buffer.relocate()
+            mean = A @ x
+            if model.drift.any():
+                affine = np.block([[model.A, model.drift[:, None]], [np.eye(1, n + 1, n)]])
+                mean += np.linalg.matrix_power(affine, steps)[:n, n]
+            return saturate(self._buffer.system, mean, symmetric(A @ P @ A.T + Q), x)
+
+    def readings_at(self, step: int) -> int:
+        """How many it holds of a step that can still change."""
+        buffer = self._buffer
+        return (
+            int(buffer.evidence.counts[step % buffer.evidence.slots])
+            if buffer.admit(step, buffer.reach) == USED
+            else 0
+        )
 
     @property
     def nis(self) -> float | None:

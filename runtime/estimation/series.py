@@ -1,6 +1,8 @@
 """Many steps at once: their readings and inputs going in, and their estimates coming out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Self, get_args
 
 import numpy as np
@@ -24,6 +26,31 @@ class Series:
     """Each reading's own, or NaN where R holds."""
     applied: Array | None = None
     """For each step v, or NaN if that is not known."""
+    breaks: tuple[int, ...] = ()
+    """The steps at which another stream begins, if it is `joined` from several."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Series"]) -> "Series":
+        """Of streams that have no inputs."""
+        if len(parts) == 1:
+            return parts[0]
+        counts = np.concatenate([np.diff(part.starts) for part in parts])
+        readings, inputs = (
+            np.vstack([part.readings for part in parts]),
+            np.vstack([part.inputs for part in parts]),
+        )
+        variances = np.vstack(
+            [part.readings * np.nan if part.variances is None else part.variances for part in parts]
+        )
+        breaks = tuple(accumulate(map(len, parts[:-1])))
+        return cls(
+            readings,
+            np.append(0, np.cumsum(counts)),
+            inputs,
+            None if np.isnan(variances).all() else variances,
+            None,
+            breaks,
+        )
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -42,6 +69,7 @@ class Series:
             self.inputs[steps],
             None if self.variances is None else self.variances[rows],
             None if self.applied is None else self.applied[steps],
+            tuple(step - first for step in self.breaks if first < step < end),
         )
 
 

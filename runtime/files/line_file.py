@@ -19,7 +19,7 @@ class LineFile:
         )
         try:
             if append and self._path:
-                header = _continuation(self._path, header)
+                header = continuation(self._path, header)
             self._descriptor = target if isinstance(target, int) else os.open(target, flags, 0o666)
         except OSError as error:
             raise InputError(f"{target}: cannot write it: {error.strerror}") from None
@@ -55,7 +55,7 @@ class LineFile:
             os.close(self._descriptor)
 
 
-def _continuation(path: Path, header: bytes) -> bytes:
+def continuation(path: Path, header: bytes) -> bytes:
     """What to write first, so that new lines follow on from those in the file."""
     if not path.is_file() or not path.stat().st_size:
         return header

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 from typing import Literal, get_args
 
@@ -78,6 +78,27 @@ def read_dates(cells: Sequence[str], order: DateOrder | None) -> list[int]:
         orders = '"day-first", "month-first" or "year-first"'
         raise BadDate(0, f"dates that can be read only one way; set date_order = {orders}")
     return [readings[0][day] * _DAY + clock for day, clock in parts]
+
+
+def read_date(cell: str, order: DateOrder | None) -> tuple[int, bool, bool]:
+    """One on its own: its nanoseconds, and whether it has a day and a known zone."""
+    zones: dict[str, int] = {}
+    day, clock = _split(0, cell, zones)
+    days = (
+        {_days_since_1970(0, day, each, stated=bool(order)) for each in ([order] if order else _fitting(day))}
+        if day
+        else {0}
+    )
+    if len(days) != 1:
+        raise BadDate(0, "a date that can be read only one way")
+    return days.pop() * _DAY + clock, bool(day), bool(zones.keys() & _ZONES.keys())
+
+
+def _fitting(day: str) -> Iterator[str]:
+    for order in get_args(DateOrder):
+        with contextlib.suppress(BadDate):
+            _days_since_1970(0, day, order, stated=False)
+            yield order
 
 
 def _split(row: int, cell: str, zones: dict[str, int]) -> tuple[str, int]:

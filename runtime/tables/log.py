@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from runtime import limits
 from runtime.arrays import Array
-from runtime.clocks.steps import SECOND, StepGrid
+from runtime.clocks.steps import SECOND, EpochGrid, StepGrid
 from runtime.errors import InputError
 from runtime.tables import device_clock
 from runtime.tables.cells import DecimalMark
@@ -68,6 +68,9 @@ class Log:
     origin: int = 0
     """The time of step 0."""
     assumed: Sequence[str] = ()
+    stream: str | None = None
+    shift: int = 0
+    """For a fleet: its name, and what its step 0 is when counted from the Unix epoch."""
 
     @cached_property
     def length(self) -> int:
@@ -211,6 +214,21 @@ def _unit(table: Table, time: str, dt: float, layout: Layout) -> tuple[TimeUnit 
         )
     strange = table.stated_unit(time)
     return unit, [f"{strange!r} is no known unit of time, so check it and set time_unit"] * bool(strange)
+
+
+def as_stream(log: Log, name: str) -> Log:
+    """On the steps of a fleet."""
+    if log.times is None:
+        return replace(log, steps=log.steps - log.steps.min(), stream=name, shift=int(log.steps.min()))
+    grid = EpochGrid(log.dt)
+    origin = grid.time_of(shift := grid.nearest(log.origin))
+    return replace(
+        log,
+        steps=_nearest(log.times, origin, log.dt).astype(np.int64),
+        origin=origin,
+        stream=name,
+        shift=shift,
+    )
 
 
 def on_one_timeline(logs: Sequence[Log]) -> list[Log]:

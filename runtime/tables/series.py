@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from runtime.arrays import Array
 from runtime.errors import InputError
 from runtime.tables.cells import is_blank, is_number
+from runtime.tables.columns import SEPARATOR
 from runtime.tables.records import Where, matches
 from runtime.tables.table import Table, listed
 from runtime.tables.timestamps import Times
@@ -32,6 +34,26 @@ def selected(table: Table, where: Where) -> Table:
             )
         table = table.only([row for row, cell in enumerate(cells) if cell in chosen])
     return table
+
+
+def by_series(table: Table, name: str) -> dict[str, Table]:
+    """A table for each value in the column, in order of their first rows. Rows that have none are left
+    out.
+    """
+    rows: dict[str, list[int]] = {}
+    for row, label in enumerate(table.cells(name)):
+        rows.setdefault(label, []).append(row)
+    rows.pop("", None)
+    if not rows:
+        raise InputError(f"{table.path}: column {name!r} names no stream")
+    columns: dict[str, list[str]] = {label: [] for label in rows}
+    for cells in map(table.cells_at, range(len(table.header))):
+        for label, own in rows.items():
+            columns[label].append(SEPARATOR.join([cells[row] for row in own]))
+    return {
+        label: replace(table, columns=columns[label], lines=table.lines[own], kept=None)
+        for label, own in rows.items()
+    }
 
 
 def check_one_series(

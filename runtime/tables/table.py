@@ -18,9 +18,11 @@ from runtime.errors import InputError, suggest
 from runtime.tables.cells import DecimalMark, is_blank, is_number, mark_shown, numeral
 from runtime.tables.columns import SEPARATOR
 
+TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
+
 _FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 _PLAIN = re.compile(r"[-+0-9.eE\n]*+")
-_TIME_UNITS: dict[Literal["s", "ms", "us", "ns", "min", "h", "d"], str] = {
+_TIME_UNITS: dict[TimeUnit, str] = {
     "s": "s|secs?|seconds?",
     "ms": "ms|msecs?|millis|milliseconds?",
     "us": "[u\N{GREEK SMALL LETTER MU}æ]s|usecs?|micros|microseconds?",  # æ is how DOS's micro sign is read
@@ -66,14 +68,9 @@ class Table:
     def has(self, name: str) -> bool:
         return bool(self._matches(name))
 
-    def time_unit(self, name: str) -> Literal["s", "ms", "us", "ns", "min", "h", "d"] | None:
+    def time_unit(self, name: str) -> TimeUnit | None:
         """The one that ends a column's name, as in "delay (ms)" or "time_us", or stands below it."""
-        for text in self._captions(name):
-            words = _fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))
-            for unit, spellings in _TIME_UNITS.items():
-                if re.search(rf"(^(?=..)|[(\[_ /])({spellings})[)\]]?$", words):
-                    return unit
-        return None
+        return next(filter(None, map(named_unit, self._captions(name))), None)
 
     def stated_unit(self, name: str) -> str | None:
         """Whatever stands in brackets at the end of a column's name, or below it."""
@@ -193,6 +190,18 @@ class Table:
         if not found and (numbered := re.fullmatch(r"(.+)#([1-9][0-9]{0,3})", name)):
             return self._matches(numbered[1])[int(numbered[2]) - 1 :][:1]
         return found
+
+
+def named_unit(name: str) -> TimeUnit | None:
+    words = _fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return next(
+        (
+            unit
+            for unit, forms in _TIME_UNITS.items()
+            if re.search(rf"(^(?=..)|[(\[_ /])({forms})[)\]]?$", words)
+        ),
+        None,
+    )
 
 
 def listed(names: Iterable[str]) -> str:

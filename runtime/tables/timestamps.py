@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from runtime.arrays import Array
 from runtime.tables.dates import LOOKS_LIKE, BadDate, DateOrder, read_dates
 from runtime.tables.table import Table
+from runtime.tables.table import TimeUnit as TimeUnit
 
-TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
 Times = NDArray[Any]
 """Whole nanoseconds. Those too large for 64 bits are Python's own integers."""
 

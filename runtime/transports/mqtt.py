@@ -1,4 +1,4 @@
-"""MQTT: one connection to a broker, kept up whatever happens, and ports that are topics on it."""
+"""MQTT: one connection to a broker, kept up whatever happens."""
 
 import asyncio
 import contextlib
@@ -13,12 +13,11 @@ from typing import NamedTuple
 import aiomqtt
 
 from runtime import limits
-from runtime.core import Counts, Datagram
 from runtime.errors import RunError
 from runtime.transports.broker import Broker
 from runtime.transports.mqtt_client import Client, HungUp
 from runtime.transports.mqtt_trouble import cannot_connect
-from runtime.transports.port import Deliver, Notify
+from runtime.transports.port import Notify, Topical
 
 _FIRST_WAIT, _LONGEST_WAIT = 0.05, 2.0  # seconds between attempts to connect
 _STEADY = 1.0  # seconds that a connection must last before the waits start again from the first
@@ -45,7 +44,7 @@ class MqttConnection:
         self.counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """What was lost or refused here, by topic."""
         self._broker, self._qos = broker, broker.qos
-        self._status, self._echo = status, f"{status}/echo"
+        self.status, self._echo = status, f"{status}/echo"
         self._manners = [
             _Manner(retains, checks)
             for checks in (True, False)[broker.is_ours :]
@@ -59,9 +58,11 @@ class MqttConnection:
         self._vital: set[str] = set()
         self._denial: str | None = None
         self._queue: deque[tuple[str, bytes]] = deque()
+        self._filters: dict[str, Callable[[bytes, Topical], None]] = {}
+        self._lasting: dict[str, bytes] = {}
         self._client: Client | None = None
         self._connected_at = 0.0
-        self._short_lived = 0
+        self._short_lived, self._retains = 0, False
         self._tried = asyncio.Event()
         self._trouble: str | None = None
 
@@ -69,14 +70,24 @@ class MqttConnection:
         """Call before `run`."""
         self._listeners[topic] = listener
 
+    def listen_widely(self, filter: str, listener: Callable[[bytes, Topical], None]) -> None:
+        """Call before `run`. It is given retained messages too, and those of any other such subscription."""
+        self._filters[filter] = listener
+
+    def retain(self, topic: str, payload: bytes) -> None:
+        """It is sent again on each connection, since a broker that restarts may have forgotten it."""
+        self._lasting[topic] = payload
+        if self._client:
+            self._client.send(topic, payload, 0, retain=self._retains)
+
     def will_publish(self, topic: str, *, vital: bool = False) -> None:
         """Call before `run`. If the broker does not pass on a `vital` topic, `run` raises RunError."""
-        self._unconfirmed[topic] = math.inf
+        self._unconfirmed[topic], self.counts[topic] = math.inf, Counter()
         self._vital |= {topic} if vital else set()
 
     def publish(self, topic: str, payload: bytes) -> None:
         if len(self._queue) >= self._broker.queue:
-            self.counts[self._queue.popleft()[0]]["queue_dropped"] += 1
+            self._counts_of(self._queue.popleft()[0])["queue_dropped"] += 1
         self._queue.append((topic, payload))
         self._send_some()
 
@@ -111,7 +122,7 @@ class MqttConnection:
             await until(lambda: self._echoes > echoes)
         else:  # the broker may deny that topic, but it must answer this
             with contextlib.suppress(aiomqtt.MqttError):
-                await client.unsubscribe(f"{self._status}/nothing")
+                await client.unsubscribe(f"{self.status}/nothing")
         await until(lambda: min(self._unconfirmed.values(), default=math.inf) == math.inf)
         if self._denial:
             raise RunError(self._denial)
@@ -134,8 +145,8 @@ class MqttConnection:
 
     async def _converse(self, manner: _Manner) -> None:
         # The same after a restart, so that the broker drops the dead connection and its will at once.
-        name = self._broker.client_id or "farstate" + hashlib.sha256(self._status.encode()).hexdigest()[:15]
-        will = aiomqtt.Will(self._status, "offline", 0, manner.retains)
+        name = self._broker.client_id or "farstate" + hashlib.sha256(self.status.encode()).hexdigest()[:15]
+        will = aiomqtt.Will(self.status, "offline", 0, manner.retains)
         client = Client(self._broker, name, will, self._arrive, self._send_some)
         try:
             async with client, asyncio.TaskGroup() as group:
@@ -143,7 +154,7 @@ class MqttConnection:
                 try:
                     await self._serve(client, manner)
                 except asyncio.CancelledError:
-                    client.send(self._status, b"offline", 0, manner.retains)  # a clean exit cancels the will
+                    client.send(self.status, b"offline", 0, manner.retains)  # a clean exit cancels the will
                     raise
                 finally:
                     self._client, client.timeout = None, 0.5  # a frozen broker must not hold up the goodbye
@@ -152,7 +163,7 @@ class MqttConnection:
         finally:
             client.abandon()
             for topic in client.under_way.values():
-                self.counts[topic]["send_failed"] += 1
+                self._counts_of(topic)["send_failed"] += 1
 
     async def _serve(self, client: Client, manner: _Manner) -> None:
         began = time.monotonic()
@@ -160,11 +171,14 @@ class MqttConnection:
             self._unconfirmed.clear()
         async with asyncio.timeout(2 * self._broker.keepalive):
             await self._subscribe(client)
-            client.send(self._status, b"online", 0, manner.retains)
+            client.send(self.status, b"online", 0, manner.retains)
             client.send(self._echo, b"", self._qos)
             await client.unsubscribe(
-                f"{self._status}/nothing", timeout=math.inf
+                f"{self.status}/nothing", timeout=math.inf
             )  # answered if those were taken
+        self._retains = manner.retains
+        for topic, payload in self._lasting.items():
+            client.send(topic, payload, 0, manner.retains)
         if self._trouble is not None:
             self._notify(f"connected to the broker {self._broker.address}")
         if self._manners[0].retains and not manner.retains:
@@ -179,12 +193,12 @@ class MqttConnection:
         await asyncio.Future()
 
     async def _subscribe(self, client: Client) -> None:
-        topics = list(dict.fromkeys([*self._listeners, *self._unconfirmed]))
+        topics = list(dict.fromkeys([*self._listeners, *self._filters, *self._unconfirmed]))
         answers = await client.subscribe([(topic, self._broker.qos) for topic in topics], timeout=math.inf)
         granted: dict[str, int] = dict(
             zip(topics, (getattr(code, "value", 0) for code in answers), strict=False)
         )
-        for topic in self._listeners:
+        for topic in (*self._listeners, *self._filters):
             if granted.get(topic, 0) > 2 and topic != self._echo:
                 raise aiomqtt.MqttError(f"it refuses a subscription to {topic}; check its access list")
         self._qos = min(self._broker.qos, *granted.values())
@@ -199,7 +213,7 @@ class MqttConnection:
             await asyncio.sleep(0.1)
             overdue = [topic for topic, at in self._unconfirmed.items() if time.monotonic() - at > patience]
             if overdue:
-                await client.unsubscribe(f"{self._status}/nothing", timeout=math.inf)
+                await client.unsubscribe(f"{self.status}/nothing", timeout=math.inf)
                 await asyncio.sleep(0.2)
             for topic in self._unconfirmed.keys() & overdue:
                 self._settle(client, topic)
@@ -235,13 +249,21 @@ class MqttConnection:
         if topic in self._unconfirmed and self._client and not message.retain:
             self._settle(self._client, topic)
         if topic not in self._listeners:
-            return
-        if message.retain:  # kept by the broker from who knows when
+            for filter, listener in self._filters.items():
+                if len(payload) > limits.UDP_PAYLOAD:
+                    self.counts[filter]["oversized"] += 1
+                else:
+                    listener(bytes(payload), Topical(topic, message.retain))
+        elif message.retain:  # kept by the broker from who knows when
             self.counts[topic]["retained"] += 1
         elif len(payload) > limits.UDP_PAYLOAD:
             self.counts[topic]["oversized"] += 1
         else:
             self._listeners[topic](bytes(payload))
+
+    def _counts_of(self, topic: str) -> Counter[str]:
+        """Those of topics that are made up as it runs are under "", so that their number is bounded."""
+        return self.counts[topic if topic in self.counts else ""]
 
     def _count_echo(self, _: bytes) -> None:
         self._echoes += 1
@@ -267,44 +289,3 @@ class MqttConnection:
             self._notify(trouble)
         self._trouble = trouble
         self._tried.set()
-
-
-class MqttPort:
-    def __init__(
-        self,
-        connection: MqttConnection,
-        topics: tuple[str, str | None],
-        *,
-        sends: str,
-        receives: str,
-        vital: bool = False,
-    ) -> None:
-        """`topics` are those of `sends` and of `receives`."""
-        self.sends, self.receives = sends, receives
-        self._connection = connection
-        self._outgoing, self._incoming = topics
-        self._deliver: Deliver | None = None
-        connection.will_publish(self._outgoing, vital=vital)
-        if self._incoming:
-            connection.listen(self._incoming, self._arrive)
-
-    def start(self, deliver: Deliver) -> None:
-        self._deliver = deliver
-
-    def poll(self) -> bool:
-        return False
-
-    def send(self, datagram: Datagram) -> None:
-        self._connection.publish(self._outgoing, datagram.payload)
-
-    def report(self) -> dict[str, Counts]:
-        counts, unsent = self._connection.counts, self._connection.unsent(self._outgoing)
-        refused = {self.receives: dict(counts[self._incoming])} if self._incoming else {}
-        return refused | {self.sends: dict(counts[self._outgoing] + Counter(unsent=unsent))}
-
-    def close(self) -> None:
-        self._deliver = None
-
-    def _arrive(self, payload: bytes) -> None:
-        if self._deliver:
-            self._deliver(Datagram(self.receives, payload))

@@ -57,7 +57,7 @@ class Client(aiomqtt.Client):
         )
         self.under_way: dict[int, str] = {}
         """The topic of each message that is yet to be written, or with a QoS to be acknowledged."""
-        self._on_room = on_room
+        self._on_room, self._abandoned = on_room, False
 
     @property
     def has_room(self) -> bool:
@@ -77,6 +77,7 @@ class Client(aiomqtt.Client):
 
     def abandon(self) -> None:
         """aiomqtt leaves the socket open after a connection that failed, or was cancelled, half-way."""
+        self._abandoned, self._client.on_socket_close = True, None
         if (sock := self._client.socket()) is not None and sock.fileno() >= 0:
             self._loop.remove_reader(sock.fileno())
             self._loop.remove_writer(sock.fileno())
@@ -102,6 +103,9 @@ class Client(aiomqtt.Client):
 
     def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
         """aiomqtt's own `socket_options` do not reach a WebSocket."""
+        if self._abandoned:  # while its thread was still connecting
+            sock.close()
+            return
         tcp = getattr(sock, "_socket", sock)
         tcp.setsockopt(
             socket.IPPROTO_TCP, socket.TCP_NODELAY, 1

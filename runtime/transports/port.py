@@ -1,12 +1,19 @@
 """What the live driver needs of a transport."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from runtime.core import Counts, Datagram
 
 Deliver = Callable[[Datagram], None]
 Notify = Callable[[str], None]
+
+
+class Topical(NamedTuple):
+    """The `peer` of a datagram from a subscription that may have wildcards."""
+
+    topic: str
+    retained: bool
 
 
 class Port(Protocol):

@@ -72,6 +72,8 @@ class Codec:
     def encode(self, packet: Packet) -> bytes:
         message = packet.message
         kind, *body = self._body(message)
+        if packet.stream:
+            body.append(packet.stream)
         header = kind, self.fingerprint, packet.sensor, packet.session, packet.sequence, packet.clock
         framed: bytes = self._version + self._pack((*header, message.step, packet.time // 1000, *body))
         return framed + self._check(framed)
@@ -90,8 +92,9 @@ class Codec:
                 raise ValueError("expected whole numbers in range")
             if fingerprint and fingerprint != self.fingerprint:
                 raise BadPacket("wrong_model")
+            stream = fields.pop() if type(fields[-1]) is str else None
             return Packet(
-                sensor, session, sequence, clock, time * 1000, self._readers[kind](step, *fields[8:])
+                sensor, session, sequence, clock, time * 1000, self._readers[kind](step, *fields[8:]), stream
             )
         except (ValueError, TypeError, IndexError, msgpack.UnpackException):
             raise BadPacket("malformed") from None

@@ -106,6 +106,13 @@ Data = Samples | LocalEstimate
 Message = Data | DataAck | Control | ControlAck | Plan | PlanAck | Probe | ProbeReply
 
 
+def shifted(message: Data, shift: int) -> Data:
+    """The same, so many steps later."""
+    if isinstance(message, LocalEstimate):
+        return LocalEstimate(message.step + shift, message.x, message.P)
+    return Samples(tuple(Sample(step + shift, reading, y, std) for step, reading, y, std in message.samples))
+
+
 @dataclass(slots=True)
 class Packet:
     sensor: int
@@ -118,3 +125,5 @@ class Packet:
     time: int
     """When the message's step was sampled, on the sender's clock."""
     message: Message
+    stream: str | None = None
+    """The name by which a sensor node is known to a fleet."""

@@ -18,6 +18,7 @@ class Station:
     clock: int
     sensor: int = 0
     sent: Counter[str] = field(default_factory=Counter)
+    stream: str | None = None
 
     def send(
         self, link: str, message: Message, time: int, peer: Hashable = None, sensor: int | None = None
@@ -26,5 +27,7 @@ class Station:
         sequence = self.sent[link]
         self.sent[link] += 1
         sensor = self.sensor if sensor is None else sensor
-        packet = Packet(sensor, self.session, sequence, self.clock, time if time > 0 else 0, message)
+        packet = Packet(
+            sensor, self.session, sequence, self.clock, time if time > 0 else 0, message, self.stream
+        )
         return sequence, Datagram(link, self.codec.encode(packet), peer)

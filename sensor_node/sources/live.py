@@ -1,27 +1,38 @@
 """Readings that come from a rig as it runs."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from runtime import limits
 from runtime.arrays import Array
+from runtime.clocks.steps import SECOND
 from runtime.core import Counts, Datagram
 from runtime.devices.intake import ENDED, Intake
+from runtime.devices.own_clock import Device, OwnClock
 from runtime.model.model import Model
+from runtime.tables.records import find
 from sensor_node.settings import SensorSettings
 from sensor_node.sources.source import Observation
 
 
 class LiveSource:
-    """Each reading belongs to the step nearest to its arrival.
+    """Each reading belongs to the step nearest to its arrival, or with a `clock` to its own time.
 
     Its messages hold the outputs, then any deviations, and then any truth, of each of the sensors `sharing`
     the source, in their order.
     """
 
     def __init__(
-        self, model: Model, settings: SensorSettings, sharing: Sequence[SensorSettings], *, polled: bool
+        self,
+        model: Model,
+        settings: SensorSettings,
+        sharing: Sequence[SensorSettings],
+        *,
+        polled: bool,
+        clock: OwnClock | None = None,
+        calendar: Callable[[], int] = int,
     ) -> None:
         self.polled = polled
         """Whether it must be asked for each reading."""
@@ -55,18 +66,24 @@ class LiveSource:
         self._blank = np.full(len(model.outputs) * (1 + bool(settings.std)), np.nan)
         self._waiting: dict[int, list[Array]] = {}
         self._ended = False
+        self._time, self._calendar, self._dt = settings.time or "", calendar, model.dt * SECOND
+        self._device = Device(clock) if clock else None
         self._step, self._in_step = 0, 0
 
     @property
     def exhausted(self) -> bool:
         return self._ended and not self._waiting
 
-    def take(self, datagram: Datagram, step: int | None) -> None:
-        """`step` is None if there is no telling when it came."""
+    def steps_before(self, step: int) -> list[int]:
+        """Those for which readings are waiting."""
+        return sorted(each for each in self._waiting if each < step)
+
+    def take(self, datagram: Datagram, arrived: int | None, position: float = 0.0) -> None:
+        """`arrived` is its step, or None if there is no telling. `position` is the present, in steps."""
         if datagram.peer == ENDED:
             self._ended = True
             return
-        for values in self.intake.take(datagram):
+        for step, values in self._placed(datagram, arrived, position):
             if step is None:
                 self.intake.counts["of_unknown_age"] += 1
                 self.intake.warn(
@@ -90,6 +107,36 @@ class LiveSource:
                 if abs(value) <= limits.MAGNITUDE:
                     self._truths.setdefault(step, self._unknown.copy())[place] = value
             self._waiting.setdefault(step, []).append(reading)
+
+    def _placed(
+        self, datagram: Datagram, arrived: int | None, position: float
+    ) -> Iterator[tuple[int | None, Array]]:
+        found, retained = self.intake.take_records(datagram), getattr(datagram.peer, "retained", False)
+        if self._device is None:
+            self.intake.counts["retained"] += len(found) * retained
+            yield from ((arrived, values) for _, values in found if not retained)
+            return
+        now, clock = self._calendar(), self._device.clock
+        times = clock.place(
+            [record.get(find(self._time, record) or "") for record, _ in found], now, retained
+        )
+        if clock.assumed:
+            self.intake.warn(clock.assumed[:16], clock.assumed)
+        for placed, (_, values) in zip(times, found, strict=True):
+            if placed is None:
+                self.intake.counts["retained"] += 1
+            elif placed[1] is None:
+                yield arrived, values
+            elif self._device.is_repeat(placed[1], values):
+                self.intake.counts["duplicate"] += 1
+            elif (step := math.floor(position + (placed[0] - now) / self._dt + 0.5)) < 0:
+                self.intake.counts["before_start"] += 1
+                self.intake.warn(
+                    "early",
+                    "readings from before this node started are left out; `farstate fleet` takes those",
+                )
+            else:
+                yield step, values
 
     def observe(self, step: int) -> Observation:
         return Observation(self._waiting.pop(step, []), self._truths.pop(step, None))

@@ -9,7 +9,7 @@ DEPLOY = Path(__file__).parents[2] / "deploy"
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
-@pytest.mark.parametrize("role", ["sensor", "channel", "estimator"])
+@pytest.mark.parametrize("role", ["sensor", "channel", "estimator", "fleet"])
 def test_systemd_finds_no_fault_in_the_unit(role):
     command = ["systemd-analyze", "verify", "--recursive-errors=no", DEPLOY / f"farstate-{role}.service"]
     result = subprocess.run(command, capture_output=True, text=True)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import farstate as package
@@ -87,8 +88,22 @@ def test_the_readmes_commands_run_and_print_what_it_shows(tmp_path):
         line for block in re.findall(r"```sh\n(.*?)```", readme, re.DOTALL) for line in block.splitlines()
     ]
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("farstate ")]
-    assert len(commands) == 5
-    printed = [farstate(*command, cwd=tmp_path).stdout for command in commands[:-1]]
+    assert len(commands) == 7
+    random = np.random.default_rng(0)
+    levels, delays = np.cumsum(random.normal(size=200)) + random.normal(size=200), random.uniform(20, 90, 200)
+    (tmp_path / "sensor.csv").write_text(
+        "time,level\n" + "".join(f"{k / 20},{y}\n" for k, y in enumerate(levels))
+    )
+    (tmp_path / "ping.txt").write_text(
+        "".join(f"64 bytes from a: icmp_seq={k} ttl=9 time={delays[k]:.1f} ms\n" for k in range(200) if k % 9)
+    )
+    printed = []
+    for command in commands[:-1]:
+        printed.append(farstate(*(word for word in command if word[0] != ">"), cwd=tmp_path).stdout)
+        for name in (word.lstrip(">") for word in command if word[0] == ">"):
+            with (tmp_path / name).open("a") as file:
+                file.write(printed[-1])
+    assert "Mean squared error" in printed[2] and "The link loses" in printed[2]
     shown = re.findall(r"^\S+ .* honest$", readme, re.MULTILINE)
     assert [row in printed[-1] for row in shown] == [True] * 3
     ports = dict(zip(("127.0.0.1:9001", "127.0.0.1:9000"), free_addresses(2), strict=True))

@@ -2,10 +2,8 @@ import contextlib
 import http.client
 import json
 import re
-import shutil
 import socket
 
-import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from runtime.files.mcap.reader import Recording
@@ -41,20 +39,6 @@ def summary_at(address):
 def metrics_at(address):
     families = text_string_to_metric_families(ask(address, "/metrics")[1])
     return {(s.name, *sorted(s.labels.values())): s.value for family in families for s in family.samples}
-
-
-@pytest.fixture
-def page():
-    playwright = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("needs Chromium")
-    with playwright.sync_playwright() as driver:
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-        quiet.append("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-        with contextlib.closing(driver.chromium.launch(executable_path=chromium, args=quiet)) as browser:
-            page = browser.new_page()
-            page.set_default_timeout(PATIENCE * 1000)
-            yield page
 
 
 BLUE_PIXELS = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data

@@ -18,7 +18,7 @@ from channel_emulator.fitting.files import read_measured
 from estimator_node.bank import Published, PublishedBlock
 from estimator_node.sinks.rows import Rows
 from farstate.launch.filtering import LogFilter
-from farstate.launch.readings import whole_log
+from farstate.launch.readings import whole_logs
 from runtime.devices.formats import VectorReader
 from runtime.errors import InputError
 from runtime.tables.log import Layout, read_log
@@ -36,7 +36,7 @@ def filtered(log, more="", plan=None):
     """The estimates of the first state, and the warnings."""
     own = (LOGS / log).with_suffix(".toml")
     loaded = scenario((plan or (own if own.exists() else LOGS / "plain.toml").read_text()) + more, LOGS)
-    events = list(LogFilter(loaded, whole_log(loaded, LOGS / log)).events())
+    events = list(LogFilter(loaded, *whole_logs(loaded, LOGS / log)).events())
     x = [block.x[:, 0] for e in events if isinstance(e, PublishedBlock) for block in e.blocks.values()]
     return np.concatenate(x), [event.text for event in events if hasattr(event, "text")]
 
@@ -330,7 +330,7 @@ def test_blocks_give_the_rows_and_counts_of_single_steps(write, format):
     loaded = scenario(
         text + 'estimator = [{ damp_outliers = true }, { kind = "static-gain", max_delay = 3 }]'
     )
-    quick, slow = (LogFilter(loaded, whole_log(loaded, path)) for _ in range(2))
+    quick, slow = (LogFilter(loaded, *whole_logs(loaded, path)) for _ in range(2))
     slow._is_plain, writer = lambda: False, Rows(loaded.model, format, None)
     blocks = b"".join(writer.of_block(event) for event in quick.events() if isinstance(event, PublishedBlock))
     steps = b"".join(

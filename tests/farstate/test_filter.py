@@ -6,7 +6,7 @@ import pytest
 from estimator_node.bank import Published
 from farstate import BufferedEstimator, InputError
 from farstate.launch.filtering import LogFilter
-from farstate.launch.readings import whole_log
+from farstate.launch.readings import whole_logs
 from tests.rigs.plants import feed, preset
 from tests.rigs.processes import COMMAND, farstate, rows_of
 from tests.rigs.virtual import Run, scenario
@@ -17,7 +17,7 @@ INTEGRATOR = "[model]\nA = 1\nB = 1\nC = 1\nQ = 1\nR = 1\n"
 
 def step_by_step(loaded, log):
     """test_field_logs.py shows that blocks give the same."""
-    job = LogFilter(loaded, whole_log(loaded, log))
+    job = LogFilter(loaded, *whole_logs(loaded, log))
     job._is_plain = lambda: False
     return [event for event in job.events() if isinstance(event, Published)]
 

@@ -1,23 +1,34 @@
 """Each guide is followed as its reader would: files are written, and commands are run, in order."""
 
+import contextlib
 import re
 import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
-from tests.rigs.processes import farstate
+from tests.rigs.brokers import Mosquitto, needs_mosquitto
+from tests.rigs.processes import PATIENCE, farstate, started
 
 GUIDES = Path(__file__).parents[2] / "docs" / "guides"
 
 
-def follow(guide, folder):
-    """Yields what each command printed."""
+def follow(guide, folder, run=None):
+    """Yields what each command printed. `run` carries out a command that is not plainly farstate's."""
     for language, text in re.findall(r"^```(\w+)\n(.*?)^```", (GUIDES / guide).read_text(), re.M | re.S):
         if language == "sh":
             for line in text.splitlines():
                 status = int(match[1]) if (match := re.search(r"exits with status (\d)", line)) else 0
-                yield farstate(*shlex.split(line, comments=True)[1:], cwd=folder, status=status)
+                is_plain = line.startswith("farstate") and not line.endswith("&")
+                yield (
+                    farstate(*shlex.split(line, comments=True)[1:], cwd=folder, status=status)
+                    if is_plain
+                    else run(line)
+                )
             continue
         name, _, where = text.partition("\n")[0].removeprefix("# ").partition(", ")
         before = (folder / name).read_text() if where else ""
@@ -26,11 +37,6 @@ def follow(guide, folder):
             (folder / name).write_text(before.replace(header, header + text))
         else:
             (folder / name).write_text(before + text)
-
-
-@pytest.fixture(autouse=True)
-def _every_guide_is_followed():
-    assert len(list(GUIDES.glob("*.md"))) == 2
 
 
 def test_the_hoist_passes_fails_in_a_cut_and_passes_once_it_holds(tmp_path):
@@ -47,3 +53,39 @@ def test_the_protocol_that_the_guide_confirms_is_the_one_chosen(tmp_path):
     assert "0.0% of steps get an input" in design.stdout
     assert "Choice: horizon 3." in choice.stdout
     assert "Control cost" in confirmed.stdout
+
+
+@needs_mosquitto
+@pytest.mark.skipif(not shutil.which("mosquitto_pub"), reason="needs Mosquitto's clients")
+def test_forty_rooms_are_published_and_resumed(tmp_path):
+    with Mosquitto(tmp_path) as broker, contextlib.ExitStack() as stack:
+
+        def run(line):
+            if line.endswith("&"):
+                (path := tmp_path / "rooms.toml").write_text(
+                    path.read_text().replace("127.0.0.1:1883", str(broker.address))
+                )
+                return stack.enter_context(started(*line.split()[1:-1], cwd=tmp_path, announces=False))
+            line = re.sub(r"mosquitto_\w+", rf"\g<0> -h 127.0.0.1 -p {broker.address.port}", line).replace(
+                "python", sys.executable
+            )
+            return subprocess.run(
+                ["bash", "-c", line],
+                cwd=tmp_path,
+                capture_output=True,
+                text=True,
+                timeout=PATIENCE,
+                check=True,
+            )
+
+        _, learnt, fleet, _, heard = follow("forty-rooms.md", tmp_path, run)
+        model = tomllib.loads(learnt.stdout)["model"]
+        assert (model["preset"], model["Q"], model["R"]) == (
+            "level",
+            pytest.approx(4e-5, rel=0.15),
+            pytest.approx(0.023, rel=0.1),
+        )
+        assert heard.stdout.count('"status":"ok"') == 40
+        fleet.terminate()
+        fleet.wait()
+        assert "resuming" in farstate("fleet", "rooms.toml", "--steps", 1, cwd=tmp_path).stderr

@@ -174,7 +174,7 @@ def test_the_uwb_positions_smooth_to_the_known_error(real_data, write):
         f"'timestamp'\ntruth = '{real_data}/sensors/uwb_truth.csv'"
     )
     path = write("s.toml", f'model.preset = "constant-velocity"\n[sensor]\n{sensor}')
-    assert Smoothing(read_readings(path, None)).rms("buffered") == pytest.approx(0.479, abs=5e-4)
+    assert Smoothing(*read_readings(path, None)).rms("buffered") == pytest.approx(0.479, abs=5e-4)
 
 
 def test_four_real_anchors(real_data, tmp_path):

@@ -1,0 +1,1 @@
+"""One estimator for each of many streams, in one process."""

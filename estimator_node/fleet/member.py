@@ -1,0 +1,149 @@
+"""One stream of a fleet. Its steps are counted from the Unix epoch, and its estimators' from `base`."""
+
+from collections.abc import Callable, Iterator
+
+from estimator_node.bank import Bank, Published, Saved
+from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
+from runtime.arrays import Array
+from runtime.core import Notice
+from runtime.estimation.estimator import USED
+from runtime.wire.messages import Data, shifted
+
+_LONG_GAP = 2_000  # steps, which are crossed in one leap
+_MOST_HELD = 1_000  # messages
+
+
+class Member:
+    """`make` gives fresh estimators, whose buffers reach back `reach` steps."""
+
+    __slots__ = (
+        "_base",
+        "_checked",
+        "_health",
+        "_make",
+        "_reach",
+        "_young",
+        "bank",
+        "check_at",
+        "heard",
+        "name",
+        "pending",
+        "published",
+        "restored",
+        "saved",
+        "status",
+    )
+
+    def __init__(
+        self, name: str, make: Callable[[], Bank], reach: int, present: int, saved: Saved | None = None
+    ) -> None:
+        self.name, self._make, self._reach = name, make, reach
+        self.saved = saved
+        """Its estimates when it last had new data."""
+        self.pending: list[Data] = []
+        """What has been used, and is not in `saved`."""
+        self.bank: Bank | None = None
+        self.published, self.heard = present - 1, saved.step if saved else present
+        self.status = "waiting"
+        self.restored = saved.step if saved else -1
+        """The newest step that it may have heard of in an earlier life."""
+        self.check_at: int | None = None
+        self._young: list[Data] | None = (
+            None if saved else []
+        )  # all that came, while earlier readings still may
+        self._health: Health | None = None
+        self._base = self._checked = present
+
+    def readings_at(self, step: int) -> int:
+        return self.bank.readings_at(step - self._base) if self.bank else 0
+
+    def deliver(self, message: Data, present: int) -> str:
+        """`present` is the next step to be published."""
+        step = message.step
+        if step < present - self._reach:
+            return self.refuse("too_late", present)
+        if self._young is not None and (not self._young or step < self._base):
+            self._begin(step)
+        bank = self._caught_up(present)
+        if step < self._base:
+            return self.refuse("too_late", present)
+        fate = bank.deliver(shifted(message, -self._base), excused=True)
+        if fate == USED or len(bank.estimators) > 1:
+            self.heard = max(self.heard, present)
+            self.pending += [message] * (len(self.pending) < _MOST_HELD)
+            if self._young is not None:
+                self._young = (
+                    [*self._young, message]
+                    if present - self._base <= self._reach and len(self._young) < _MOST_HELD
+                    else None
+                )
+        return fate
+
+    def refuse(self, reason: str, present: int) -> str:
+        self._caught_up(present).refuse(reason)
+        return reason
+
+    def publish(self, step: int) -> Published:
+        published = self._caught_up(step).publish(step - self._base)
+        published.step, published.stream, self.published = step, self.name, step
+        self.status = next(iter(published.estimates.values())).status
+        if self.pending and (saved := Saved.of(published)):
+            self.saved, self.pending = saved, [message for message in self.pending if message.step > step]
+        return published
+
+    def notices(self, step: int, judges_noise: bool) -> list[Notice]:
+        assert self.bank is not None
+        found = self.bank.take_notices()
+        if step - self._checked >= STEPS_BETWEEN_CHECKS:
+            self._checked = step
+            if self._health is None and next(iter(self.bank.estimators.values())).used > STEPS_BETWEEN_CHECKS:
+                self._health = Health(self.bank.estimators, judges_noise)
+            found += self._health.check(step - self._base) if self._health else []
+        return found
+
+    def faults(self) -> list[str]:
+        names = self.bank.estimators if self.bank and self._health else ()
+        return [
+            text for name in names if self._health for text in self._health.report(name)["faults"].values()
+        ]
+
+    def course(self) -> Iterator[tuple[int, Array, Array]]:
+        """The step, the mean and the deviations of each estimate that the first estimator still holds."""
+        if self.bank:
+            buffer = next(iter(self.bank.estimators.values())).buffer
+            beliefs = buffer.beliefs
+            for step in range(max(buffer.open - buffer.reach - 1, beliefs.start), buffer.open):
+                if not beliefs.vague[slot := step % beliefs.slots] and self.status != "waiting":
+                    yield step + self._base, beliefs.x[slot], abs(beliefs.P[slot].diagonal()) ** 0.5
+
+    def _begin(self, step: int) -> None:
+        """The prior belongs at the earliest reading, as it does in a log."""
+        earlier, self.bank, self._base = self.bank, self._make(), step
+        for message in self._young or ():
+            self.bank.deliver(shifted(message, -step), excused=True)
+        if earlier:
+            self.bank.count_with(earlier, used=False)
+
+    def _caught_up(self, present: int) -> Bank:
+        idle = present - self.published > self._reach + _LONG_GAP
+        if self.bank is None or (idle and not (self.saved and self.pending)):
+            earlier, self.bank, self._health = self.bank, self._make(), None
+            self._base, self.published = present - self._reach, present - 1
+            if self.saved:
+                self._young = None
+                self._base = self._base if self._base - self.saved.step > _LONG_GAP else self.saved.step + 1
+                self.bank.resume(self.saved, self._base - self.saved.step)
+            elif idle:
+                self._young, self.pending = [], []
+            if earlier:
+                self.bank.count_with(earlier, used=True)
+        return self.bank
+
+    def restore(self, pending: list[Data], present: int) -> None:
+        """With what had been received, and was not yet in the saved estimates."""
+        for message in sorted(pending, key=lambda message: message.step):
+            self.published, self.restored = message.step - 1, max(self.restored, message.step)
+            self.deliver(message, message.step)
+        if pending and (newest := max(message.step for message in pending)) < present:
+            self.publish(newest)
+        self.published = min(self.published, present - 1)

@@ -1,0 +1,51 @@
+"""Our own sensor nodes as streams. Each has its own keys to prove, and its own clock."""
+
+from collections.abc import Callable, Sequence
+
+from estimator_node.admission import Admission
+from estimator_node.gate import Arrival, Gate
+from estimator_node.replies import Prober, Replies
+from estimator_node.timeline import Timeline
+from runtime.core import Output
+from runtime.estimation.estimator import USED
+from runtime.wire.codec import BadPacket
+from runtime.wire.messages import Data, ProbeReply, shifted
+from runtime.wire.station import Station
+
+
+class Node:
+    """`station` is the fleet's."""
+
+    def __init__(self, station: Station, dt: float, wanting_acks: Sequence[bool], one_way: bool) -> None:
+        gate = Gate(station.clock, station.session, one_way) if station.codec.keyed else None
+        self._admission, self._session = Admission(station.codec, len(wanting_acks), gate), station.session
+        self._timeline = Timeline(dt, station.clock, 0, fixed=True)
+        self._replies = Replies(station, wanting_acks, None if one_way else Prober())
+
+    def take(
+        self, arrival: Arrival, now: int, deliver: Callable[[Data], str], refuse: Callable[[str], object]
+    ) -> list[Output]:
+        """Returns what goes back to the node."""
+        try:
+            admitted = self._admission.admit(arrival)
+        except BadPacket as bad:
+            refuse(bad.reason)
+            return self._replies.acknowledge(arrival, now, used=False) if bad.reason == "replayed" else []
+        outputs = self._replies.probe(arrival, now)
+        for each in admitted:
+            packet, message = each.packet, each.packet.message
+            try:
+                if isinstance(message, Data):
+                    fate = deliver(shifted(message, self._timeline.place(packet, each.time)))
+                    outputs += self._replies.acknowledge(each, now, fate in (USED, "duplicate"))
+                elif (
+                    isinstance(message, ProbeReply)
+                    and message.session == self._session
+                    and message.asked <= now
+                ):
+                    self._timeline.take_reply(packet, message, now)
+            except BadPacket as bad:
+                refuse(bad.reason)
+        for _ in self._admission.take_unproven():
+            refuse("unproven")
+        return outputs

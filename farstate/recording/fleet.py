@@ -1,0 +1,88 @@
+"""A fleet's recording. It holds every reading that was placed, used or not, for `smooth` and `learn`."""
+
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from estimator_node.fleet.core import Received
+from farstate import __version__
+from farstate.recording.portable import files_of
+from farstate.recording.recorder import model_facts
+from farstate.scenario.scenario import Scenario
+from runtime.arrays import vector
+from runtime.errors import InputError
+from runtime.files.mcap.reader import Recording
+from runtime.files.mcap.writer import RecordingWriter
+from runtime.wire.messages import Sample, Samples
+
+VERSION = 1
+READINGS = "/readings"
+_VALUES = {"type": "array", "items": {"type": ["number", "null"]}}
+_FIELDS = {
+    "stream": "string",
+    "step": "integer",
+    "reading": "integer",
+    "y": _VALUES,
+    "std": _VALUES,
+    "fate": "string",
+}
+
+
+class FleetRecorder:
+    def __init__(self, scenario: Scenario, path: Path) -> None:
+        parts = scenario.settings.recording
+        self._writer = RecordingWriter(
+            path,
+            {READINGS: _FIELDS},
+            files_of(scenario),
+            max_size=parts.max_size,
+            keep=parts.keep,
+            patient=False,
+        )
+        about = {
+            "fleet": VERSION,
+            "release": __version__,
+            "scenario": scenario.recipe.document,
+            "speed": 1.0,
+            "steps": None,
+        }
+        self._writer.begin(about | {"model": model_facts(scenario.model)})
+
+    @property
+    def problem(self) -> str | None:
+        return self._writer.problem
+
+    def note(self, event: Received) -> None:
+        for step, reading, y, std in event.message.samples if isinstance(event.message, Samples) else ():
+            fields = {"stream": event.stream, "step": step, "reading": reading, "fate": event.fate}
+            for name, values in (("y", y), ("std", std)):
+                fields |= (
+                    {} if values is None else {name: [v if np.isfinite(v) else None for v in values.tolist()]}
+                )
+            self._writer.add(READINGS, time.time_ns(), json.dumps(fields).encode())
+        self._writer.settle()
+
+    def pulse(self) -> None:
+        self._writer.settle(now=True)
+
+    def close(self) -> None:
+        self._writer.close()
+
+
+def samples_in(path: Path, recording: Recording, outputs: int) -> Iterator[tuple[str, Sample]]:
+    """Each with its stream. Steps count from the Unix epoch."""
+    if recording.about["fleet"] != VERSION:
+        raise InputError(f"{path}: this fleet's recording needs a newer release of farstate")
+    try:
+        for _, text in recording.messages():
+            fields = json.loads(text)
+            std = vector("std", fields["std"], outputs) if "std" in fields else None
+            yield (
+                str(fields["stream"]),
+                Sample(int(fields["step"]), int(fields["reading"]), vector("y", fields["y"], outputs), std),
+            )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: it is damaged, or was changed by another program: {error!r}") from None

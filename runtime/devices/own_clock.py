@@ -1,0 +1,168 @@
+"""The times that a device puts on its readings, as times on this host's calendar."""
+
+import contextlib
+from array import array
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+from runtime.arrays import Array
+from runtime.clocks.steps import SECOND
+from runtime.tables.cells import NUMBER
+from runtime.tables.dates import BadDate, DateOrder, read_date
+from runtime.tables.timestamps import NANOSECONDS, TimeUnit, epoch_unit
+
+_CALENDAR = 10**9 * SECOND  # September 2001. An earlier time is from a clock that has not been set
+_DAY, _ZONE_STEP, _WIDEST_ZONE = 86_400 * SECOND, 900 * SECOND, 14 * 3600 * SECOND
+_SLACK = 120 * SECOND  # by which a clock may miss its zone
+_WORTH_TELLING = 2 * SECOND
+_DRIFT = 2e-4
+_WITNESSES = 3
+_REMEMBERED = 200  # readings, by which a second copy is known
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+
+
+class OwnClock:
+    """One device's. A reading cannot come from the future, so whatever says so shows the clock to be wrong.
+
+    Readings more than `reach` nanoseconds old are of no use. `local_zone` is this host's offset from UTC.
+    """
+
+    __slots__ = (
+        "_grace",
+        "_heard",
+        "_local_zone",
+        "_newest",
+        "_offset",
+        "_order",
+        "_reach",
+        "_steady",
+        "_unit",
+        "assumed",
+    )
+
+    def __init__(
+        self, dt: int, reach: int, unit: TimeUnit | None, order: DateOrder | None, local_zone: int = 0
+    ) -> None:
+        self.assumed: str | None = None
+        """In words, if its times are not taken as they stand."""
+        self._grace, self._reach, self._unit, self._order, self._local_zone = (
+            dt // 2,
+            reach,
+            unit,
+            order,
+            local_zone,
+        )
+        self._offset = self._heard = self._steady = 0
+        self._newest: int | None = None
+
+    def place(
+        self, texts: Sequence[str | None], now: int, retained: bool = False
+    ) -> list[tuple[int, int | None] | None]:
+        """For each reading of one message: its time, and the time that it gave, if that tells it from others.
+
+        None for one that was kept by a broker, and whose age cannot be known.
+        """
+        given = [self._parse(text, now) for text in texts]
+        if retained:
+            return [
+                (each[0] + self._offset, each[0])
+                if each and _CALENDAR < each[0] <= now - self._offset + self._grace
+                else None
+                for each in given
+            ]
+        if None in given:
+            self.assumed = "some readings have no time that can be read, so they are timed as they arrive"
+        if not (known := [each for each in given if each]):
+            return [(now, None)] * len(given)
+        newest, has_zone = max(known)
+        self._follow(newest, has_zone, now)
+        if (
+            len(given) == 1
+            and self._grace < SECOND // 2
+            and not newest % SECOND
+            and now - newest - self._offset < 1.2 * SECOND
+        ):
+            return [(now, None)]  # a time in whole seconds says less than its arrival does
+        return [(each[0] + self._offset, each[0]) if each else (now, None) for each in given]
+
+    def _follow(self, time: int, has_zone: bool, now: int) -> None:
+        before, passed = self._newest, now - self._heard
+        keeps_pace = (
+            before is not None and time > before and abs(time - before - passed) < passed / 10 + SECOND // 10
+        )
+        self._steady, self._newest, self._heard = self._steady + 1 if keeps_pace else 1, time, now
+        needed, lag = now - time, now - time - self._offset
+        if time < _CALENDAR:
+            restarted = before is None or (time < before / 2 and time < passed + 10 * SECOND)
+            self._offset += (
+                lag if restarted or not 0 <= lag <= self._reach else min(lag, round(_DRIFT * passed))
+            )
+            unit = "" if self._unit else " (a number is taken as seconds unless time_unit is set)"
+            self.assumed = (
+                f"its times are since boot, or from a clock that is not "
+                f"set{unit}, so they are counted back from their arrival"
+            )
+            return
+        if self._offset and (
+            before is None
+            or before < _CALENDAR
+            or (-self._grace <= needed < abs(lag) > _WORTH_TELLING + self._grace and abs(needed) < _SLACK)
+        ):
+            self._offset, lag, self.assumed = 0, needed, None  # it has been set
+        zone = round(needed / _ZONE_STEP) * _ZONE_STEP
+        is_a_zone = (
+            not has_zone
+            and abs(zone) <= _WIDEST_ZONE
+            and abs(needed - zone) < _SLACK
+            and abs(zone - self._offset) > _SLACK
+        )
+        if is_a_zone and (lag < 0 or zone == -self._local_zone or self._steady >= _WITNESSES):
+            self._offset, lag = zone, needed - zone
+            self.assumed = f"its times have no zone, and are taken to be UTC{-zone / 3600 / SECOND:+g}"
+        if lag < -self._grace or (
+            self._offset < 0 and lag > self._reach and self._steady >= _WITNESSES and needed < 0
+        ):
+            self._offset = needed
+            if abs(lag) > _WORTH_TELLING:
+                self.assumed = (
+                    f"its clock is {-needed / SECOND:,.0f} s ahead, "
+                    f"so its times are counted back from their arrival"
+                )
+
+    def _parse(self, text: str | None, now: int) -> tuple[int, bool] | None:
+        """Nanoseconds, and whether no zone is left open."""
+        if not text or len(text) > 100:
+            return None
+        if NUMBER.fullmatch(text) and "," not in text:
+            value = float(text)
+            factor = NANOSECONDS[self._unit or epoch_unit(value)]
+            return (
+                (round(Decimal(text) * factor) if value else 0, True) if abs(value) * factor < 1e21 else None
+            )
+        if text[4:5] == "-" and text[10:11] in "T ":
+            with contextlib.suppress(ValueError, OverflowError):  # a short cut for the commonest form
+                moment = datetime.fromisoformat(text)
+                return (
+                    (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH
+                ) // _MICROSECOND * 1000, bool(moment.tzinfo)
+        try:
+            time, has_day, has_zone = read_date(text, self._order)
+        except BadDate:
+            return None
+        return time if has_day else time + round((now - self._offset - time) / _DAY) * _DAY, has_zone
+
+
+class Device:
+    __slots__ = ("_seen", "clock")
+
+    def __init__(self, clock: OwnClock) -> None:
+        self.clock, self._seen = clock, array("q")
+
+    def is_repeat(self, given: int, y: Array) -> bool:
+        """A broker sends a retained message again on each connection, and any message again at QoS 1."""
+        if (mark := hash((given, y.tobytes()))) in self._seen:
+            return True
+        self._seen.append(mark)
+        del self._seen[:-_REMEMBERED]
+        return False

@@ -1,0 +1,265 @@
+"""A fleet's core, on a clock of the test's own."""
+
+import json
+import shutil
+import sqlite3
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import farstate
+from estimator_node.bank import Published
+from estimator_node.sinks.streams import in_path, in_topic
+from farstate.assembly.fleet import build_fleet
+from farstate.launch.state_file import StateFile
+from runtime.clocks.steps import SECOND
+from runtime.core import READING, Datagram, Notice
+from runtime.errors import InputError
+from runtime.transports.port import Topical
+from tests.rigs.virtual import scenario
+
+START = 1_800_000_000  # seconds since 1970, and a whole number of steps
+ROOMS = """
+model = { preset = "level", dt = 10, outputs = ["y"], Q = 1e-3, R = 0.02 }
+sensor = { source = "mqtt:tele/+/SENSOR", time = "t" }
+transport.broker = "mqtt://127.0.0.1:1"
+"""
+HOUR = 3600
+
+
+class Fleet:
+    def __init__(self, text=ROOMS, start=0, saved=()):
+        self.scenario, self.now = scenario(text), start
+        self.core = build_fleet(self.scenario, (START + start) * SECOND, saved)
+        self.rows, self.warnings = {}, []
+
+    def until(self, seconds):
+        while (due := self.core.next_wake()) <= (now := round((START + seconds) * SECOND)):
+            self._note(self.core.wake(max(due, round((START + self.now) * SECOND))))
+            self.now = max(self.now, due / SECOND - START)
+        self.now = seconds
+        return now
+
+    def send(self, at, message, name="a", retained=False):
+        payload = message if isinstance(message, bytes) else json.dumps(message).encode()
+        self._note(
+            self.core.receive(
+                Datagram(READING, payload, Topical(f"tele/{name}/SENSOR", retained)), self.until(at)
+            )
+        )
+
+    def steps_used(self, name="a"):
+        """Those of the readings that it holds."""
+        return [
+            step
+            for step in range(-60, self.now // 10 + 2)
+            if self.core.members[name].readings_at(START // 10 + step)
+        ]
+
+    def _note(self, outputs):
+        self.warnings += [each.text for each in outputs if isinstance(each, Notice)]
+        for each in (each for each in outputs if isinstance(each, Published)):
+            self.rows.setdefault(each.stream, {})[each.step - START // 10] = next(
+                iter(each.estimates.values())
+            )
+
+
+def naive(seconds):
+    return datetime.fromtimestamp(START + seconds, UTC).strftime("%Y-%m-%dT%H:%M:%S")
+
+
+@pytest.mark.parametrize("prior", ["", ", P0 = 4, x0 = 1"])
+@pytest.mark.parametrize("publish", ["step", "change"])
+def test_each_stream_equals_a_filter_of_what_had_arrived(prior, publish):
+    fleet, random = (
+        Fleet(ROOMS.replace("R = 0.02", "R = 0.02" + prior) + f'fleet.publish = "{publish}"'),
+        np.random.default_rng(0),
+    )
+    sent = [
+        (10 * k + random.uniform(0, 200), name, k, random.normal())
+        for name in "ab"
+        for k in range(100)
+        if random.random() < 0.5
+    ]
+    for at, name, k, y in sorted(sent):
+        fleet.send(
+            at, {"t": START + 10 * k + 1, "y": y} if at > 10 * k + 1 else {"t": START + 10 * k, "y": y}, name
+        )
+    fleet.until(1300)
+    for name, rows in fleet.rows.items():
+        assert len(rows) > 100 if publish == "step" else 30 < len(rows) < 60
+        for step, estimate in rows.items():
+            known = {k: y for at, whose, k, y in sent if whose == name and at < 10 * step + 5}
+            track = farstate.filter(
+                fleet.scenario.model, [known.get(k, np.nan) for k in range(min(known), step + 1)]
+            )
+            assert (estimate.x, estimate.std, estimate.age) == (
+                pytest.approx(track.x[-1]),
+                pytest.approx(track.std[-1]),
+                step - max(known),
+            )
+
+
+@pytest.mark.parametrize(
+    ("stamp", "assumed"),
+    [
+        (lambda t: START + t, None),
+        (lambda t: (START + t) * 1000, None),
+        (lambda t: naive(t), None),
+        (lambda t: naive(t + 2 * HOUR) + "+02:00", None),
+        (lambda t: naive(t + 5.5 * HOUR), "UTC+5.5"),
+        (lambda t: naive(t)[11:], None),
+        (lambda t: t + 77, "since boot"),
+        (lambda t: naive(t - START + 500), "since boot"),
+        (lambda t: naive(t + 40 * 24 * HOUR + 7) + "Z", "ahead"),
+    ],
+)
+def test_a_batch_goes_to_its_own_steps_whatever_the_clock(stamp, assumed):
+    fleet = Fleet()
+    fleet.send(100, {"readings": [{"t": stamp(t), "y": 1} for t in (20, 40, 60, 80, 100)]})
+    fleet.send(102, {"t": START + 90, "y": 1}, "other")
+    fleet.send(200, [{"t": stamp(t), "y": 1} for t in (150, 170)])
+    assert (fleet.steps_used(), fleet.steps_used("other")) == ([2, 4, 6, 8, 10, 15, 17], [9])
+    assert [assumed in warning for warning in fleet.warnings] == [True] * bool(assumed)
+
+
+def test_a_clock_is_followed_through_a_restart_a_first_sync_a_glitch_and_a_zone_to_the_west():
+    fleet = Fleet()
+    for at, stamp in (
+        (0, 5000),
+        (30, 5030),
+        (60, 2),
+        (90, 32),
+        (130, START + 120),
+        (150, START + 10**8),
+        (190, START + 180),
+    ):
+        fleet.send(at, {"t": stamp, "y": at})
+    assert fleet.steps_used() == [0, 3, 6, 9, 12, 15, 18]
+    for at in range(200, 400, 40):
+        fleet.send(at, {"t": naive(at - 7 * HOUR), "y": 1}, "west")
+    assert fleet.steps_used("west") == [28, 32, 36] and fleet.core.fates["too_late"] == 2
+
+
+def test_a_backlog_sent_one_by_one_is_not_taken_for_a_zone():
+    fleet = Fleet(ROOMS.replace("dt = 10", "dt = 600") + "estimator.max_delay = 40")
+    for hours in (4, 3, 2, 1, 0):
+        fleet.send(1 - hours / 10, {"t": naive(-hours * HOUR), "y": hours})
+    assert [fleet.core.members["a"].readings_at(START // 600 - 6 * hours) for hours in range(5)] == [1] * 5
+
+
+def test_whole_seconds_yield_to_the_time_of_arrival():
+    fleet = Fleet(ROOMS.replace("dt = 10", "dt = 0.1"))
+    for tenth in range(10):
+        fleet.send(tenth / 10, {"t": START, "y": 1})
+    assert [fleet.core.members["a"].readings_at(10 * START + tenth) for tenth in range(10)] == [1] * 10
+
+
+def test_a_retained_message_counts_once_and_only_at_its_own_time():
+    fleet = Fleet()
+    for _ in range(2):
+        fleet.send(100, {"t": START + 20, "y": 1}, retained=True)
+    for message in ({"y": 1}, {"t": 55, "y": 1}, {"t": START - 9999, "y": 1}):
+        fleet.send(100, message, retained=True)
+    assert fleet.steps_used() == [2] and fleet.core.fates == {
+        "used": 1,
+        "duplicate": 1,
+        "retained": 2,
+        "too_late": 1,
+    }
+
+
+def test_an_idle_stream_is_published_only_as_it_turns_stale_and_is_then_forgotten():
+    fleet = Fleet(ROOMS + 'fleet = { publish = "change", forget_after = "1h" }')
+    fleet.send(0, {"t": START, "y": 1})
+    fleet.until(2 * HOUR)
+    assert {step: row.status for step, row in fleet.rows["a"].items()} == {0: "ok", 61: "stale"}
+    assert not fleet.core.members
+
+
+def test_a_long_silence_and_a_leap_of_the_calendar_are_predicted_over():
+    fleet = Fleet()
+    fleet.send(0, {"t": START, "y": 1})
+    fleet.until(10)
+    fleet.now = 10**8
+    fleet.until(10**8 + 5)
+    last = fleet.rows["a"][10**7]
+    assert (last.x[0], last.P[0, 0], last.status, last.age) == (1, pytest.approx(0.02 + 1e5), "stale", 10**7)
+
+
+def test_floods_rubbish_bad_names_and_too_many_streams_are_counted_and_harm_no_other():
+    fleet = Fleet(ROOMS + "fleet.max_streams = 2")
+    for count in range(1000):
+        fleet.send(1, {"t": START, "y": count}, "flood")
+    for name, message in (
+        ("junk", b"\xff{"),
+        ("x" * 65, {"y": 1}),
+        ("a", {"t": START, "y": 5}),
+        ("third", {"y": 1}),
+    ):
+        fleet.send(1, message, name)
+    fleet.until(10)
+    assert fleet.core.fates == {
+        "used": 101,
+        "too_many": 900,
+        "unreadable": 1,
+        "bad_name": 1,
+        "too_many_streams": 1,
+    }
+    assert fleet.rows["a"][0].x == 5 and len(fleet.warnings) == 4
+
+
+def test_a_name_stays_one_level_of_a_topic_and_one_file():
+    assert in_topic("$a/+#%") == "%24a%2F%2B%23%25" and in_path("../C:x") == "%2E%2E%2FC%3Ax"
+
+
+@pytest.mark.parametrize("gap", [30, 10**6])
+@pytest.mark.parametrize("preset", ["level", "trend"])
+def test_a_stream_resumes_with_its_estimate_and_what_was_not_yet_in_it(tmp_path, gap, preset):
+    before = Fleet(text := ROOMS.replace("level", preset))
+    y, model = [1.0, 1.5, np.nan, 1.2], before.scenario.model
+    for k in (0, 1, 3):
+        before.send(10 * k, {"t": START + 10 * k, "y": y[k]})
+    before.send(31, {"t": START + 30, "y": 7}, "new")
+    state = StateFile(tmp_path / "s.db", model, pytest.fail)
+    state.save({name: (member.saved, member.pending) for name, member in before.core.members.items()})
+    state.close()
+    state = StateFile(tmp_path / "s.db", model, pytest.fail)
+    after = Fleet(text, 30 + gap, state.load())
+    state.close()
+    after.send(30 + gap, {"t": START + 30, "y": 1.2}, retained=True)
+    after.until(35 + gap)
+    track, found = farstate.filter(model, y + [np.nan] * (gap // 10)), after.rows["a"][3 + gap // 10]
+    assert (found.x, found.std, found.age) == (
+        pytest.approx(track.x[-1]),
+        pytest.approx(track.std[-1]),
+        gap // 10,
+    )
+    assert preset == "trend" or after.rows["new"][3 + gap // 10].x == 7
+
+
+def test_a_state_of_format_1_opens_and_no_other_file_is_ever_written_over(tmp_path, write):
+    path, model, warnings = tmp_path / "rooms.db", scenario(ROOMS).model, []
+    shutil.copy(Path(__file__).parents[1] / "states/format-1.db", path)
+    state = StateFile(path, model, pytest.fail)
+    ((name, saved, (pending,)),) = state.load()
+    assert (name, saved.step, saved.estimates["buffered"][0], pending.samples[0].y) == (
+        "a",
+        START // 10,
+        21.5,
+        22,
+    )
+    with pytest.raises(InputError, match="another process"):
+        StateFile(path, model, pytest.fail)
+    state.close()
+
+    was = path.read_bytes()
+    StateFile(path, scenario(ROOMS.replace("0.02", "0.03")).model, warnings.append).close()
+    assert "rooms.0001.db" in warnings[0] and (tmp_path / "rooms.0001.db").read_bytes() == was
+    sqlite3.connect(path).executescript("PRAGMA user_version = 2").close()
+    for other, message in ((path, "newer release"), (write("notes.db", "precious " * 50), "not a database")):
+        with pytest.raises(InputError, match=message):
+            StateFile(other, model, pytest.fail)
+    assert (tmp_path / "notes.db").read_text() == "precious " * 50
