@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak predictions
+.PHONY: demo test lint bench soak sanitised predictions
 
 demo: .venv/installed
 	$(BIN)/farstate demo
@@ -21,11 +21,19 @@ bench: .venv/installed-bench
 soak: .venv/installed
 	$(BIN)/python -m benchmarks.soak
 
+# The compiled decoder reads what anyone may send, so its fuzzing is also run under the address sanitiser.
+sanitised: .venv/installed-dev
+	rm -rf build/sanitised && mkdir -p build/sanitised && cp -r runtime setup.py build/sanitised
+	$(BIN)/pip install --quiet Cython setuptools
+	cd build/sanitised && CFLAGS=-fsanitize=address ../../$(BIN)/python setup.py -q build_ext --inplace --force
+	cd build/sanitised && LD_PRELOAD=$$(cc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
+		../../$(BIN)/python -m pytest -q --noconftest -c /dev/null -p no:cacheprovider ../../tests/runtime/test_compiled_wire.py
+
 predictions: .venv/installed
 	$(BIN)/python -m benchmarks.predictions
 
 # Each of these installs the project, which compiles its kernels.
-SOURCES := pyproject.toml setup.py $(wildcard runtime/estimation/kernels/*.pyx runtime/estimation/kernels/*.pxi)
+SOURCES := pyproject.toml setup.py $(wildcard runtime/estimation/kernels/*.pyx runtime/estimation/kernels/*.pxi runtime/wire/*.pyx)
 
 .venv/installed: $(SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .

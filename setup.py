@@ -6,13 +6,19 @@ import numpy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-kernels = Extension(
-    "runtime.estimation.kernels.compiled",
-    ["runtime/estimation/kernels/compiled.pyx"],
-    include_dirs=[numpy.get_include()],
-    define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
-    extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-g0", "-Wno-attributes"],
-)
-(extension,) = cythonize([kernels], build_dir="build")
-extension.optional = True
-setup(ext_modules=[extension])
+SOURCES = ("runtime/estimation/kernels/compiled.pyx", "runtime/wire/compiled.pyx")
+
+extensions = [
+    Extension(
+        source.removesuffix(".pyx").replace("/", "."),
+        [source],
+        include_dirs=[numpy.get_include()],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+        extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-g0", "-Wno-attributes"],
+    )
+    for source in SOURCES
+]
+extensions = cythonize(extensions, build_dir="build")
+for extension in extensions:
+    extension.optional = True
+setup(ext_modules=extensions)

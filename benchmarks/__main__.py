@@ -6,7 +6,7 @@ from pathlib import Path
 
 from farstate.startup import prepare_process
 
-GROUPS = ("estimators", "sockets", "ticks", "virtual", "scaling", "endurance")
+GROUPS = ("estimators", "sockets", "ticks", "processor", "virtual", "scaling", "files", "fleet", "endurance")
 
 
 def cpu_times() -> tuple[int, int]:

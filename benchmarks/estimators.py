@@ -1,14 +1,23 @@
-"""The public API beside FilterPy and statsmodels. Each pair must agree on the answer before it is timed."""
+"""The public API beside FilterPy, statsmodels and fast-kalman.
 
-from collections.abc import Callable, Iterator
+Each pair must agree on the answer before it is timed.
+"""
 
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import kalman
 import numpy as np
-from filterpy.kalman import KalmanFilter
+from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as BatchFilter
 
 import farstate
 from benchmarks.result import Result, alternately, microseconds
 from runtime.arrays import Array
+from runtime.estimation.estimator import Estimator
+from runtime.wire.messages import Data, LocalEstimate, Sample, Samples
 
 STEPS = 3000
 Arrivals = list[list[tuple[int, Array]]]
@@ -86,7 +95,7 @@ def rewinding(model: farstate.Model, due: Arrivals) -> Array:
     return np.asarray(peer.x)
 
 
-def batch(model: farstate.Model, due: Arrivals, tolerance: float = 0) -> Array:
+def batch(model: farstate.Model, due: Arrivals | Array, tolerance: float = 0) -> Array:
     """With a tolerance of 0 it updates the covariance at every step, as it must if readings get lost."""
     n, m = len(model.A), len(model.C)
     peer = BatchFilter(
@@ -99,25 +108,135 @@ def batch(model: farstate.Model, due: Arrivals, tolerance: float = 0) -> Array:
         state_cov=model.Q,
         tolerance=tolerance,
     )
-    peer.bind(np.array([y for ((_, y),) in due]))
+    peer.bind(due if isinstance(due, np.ndarray) else np.array([y for ((_, y),) in due]))
     peer.initialize_known(model.x0, model.P0)
     return np.asarray(peer.filter().filtered_state[:, -1])
 
 
-def race(
-    model: farstate.Model, due: Arrivals, peer: Callable[[farstate.Model, Arrivals], Array]
-) -> list[float]:
-    np.testing.assert_allclose(ours(model, due), peer(model, due), rtol=1e-6, atol=1e-9)
-    return alternately(
-        lambda: microseconds(lambda: ours(model, due), len(due)),
-        lambda: microseconds(lambda: peer(model, due), len(due)),
+def fast_kalman(model: farstate.Model) -> Any:
+    """It predicts before each update, so it starts one step earlier."""
+    undo = np.linalg.inv(model.A)
+    start = {"x": undo @ model.x0, "P": undo @ (model.P0 - model.Q) @ undo.T}
+    matrices = {"F": model.A, "Q": model.Q, "H": model.C, "R": model.R} | start
+    return kalman.LinearKalmanFilter(
+        *model.C.T.shape, **{name: np.array(each) for name, each in matrices.items()}
     )
+
+
+def fast_steps(model: farstate.Model, due: Arrivals) -> Array:
+    peer = fast_kalman(model)
+    for ((_, y),) in due:
+        peer.update(y)
+        x, _ = peer.x, peer.P
+    return np.asarray(x)
+
+
+def on_arrays(model: farstate.Model) -> Iterator[Result]:
+    due = arrivals(model, 0, 0, 30_000)
+    y = np.array([y for ((_, y),) in due])
+
+    def many() -> Array:
+        (peer := fast_kalman(model)).update_many(y)
+        return np.asarray(peer.x)
+
+    for peer, label, target in (
+        (lambda: batch(model, y), "statsmodels", 4),
+        (many, "fast-kalman's `update_many`", 1),
+    ):
+        yield timed(
+            "`farstate.filter` on arrays",
+            lambda: farstate.filter(model, y).x[-1],
+            peer,
+            len(y),
+            label,
+            target,
+        )
+
+
+def extended() -> Result:
+    def move(x: Array, u: object = None) -> Array:
+        return np.array([x[0] + 0.1 * x[1], x[1] - 0.3 * math.sin(x[0])])
+
+    def move_slope(x: Array, u: object = None) -> Array:
+        return np.array([[1, 0.1], [-0.3 * math.cos(x[0]), 1]])
+
+    def see(x: Array) -> Array:
+        return np.array([math.sin(x[0]), x[1]])
+
+    def see_slope(x: Array) -> Array:
+        return np.array([[math.cos(x[0]), 0], [0, 1]])
+
+    model = farstate.Model(
+        dynamics=move,
+        dynamics_jacobian=move_slope,
+        measurement=see,
+        measurement_jacobian=see_slope,
+        x0=[0, 0],
+        Q=0.01,
+        R=[1, 1],
+    )
+    due = arrivals(model, 0, 0)
+
+    def theirs() -> Array:
+        peer = ExtendedKalmanFilter(2, 2)
+        peer.x, peer.Q, peer.predict_x = np.zeros(2), model.Q, lambda u: setattr(peer, "x", move(peer.x))
+        for step, ((_, y),) in enumerate(due):
+            if step:
+                peer.F = move_slope(peer.x)
+                peer.predict()
+            peer.update(y, see_slope, see)
+        return np.asarray(peer.x)
+
+    return timed(
+        "An extended step, with the same functions", lambda: ours(model, due), theirs, len(due), "FilterPy", 2
+    )
+
+
+def other_kinds(model: farstate.Model) -> Iterator[Result]:
+    """With a fifth of the packets lost, and each given what it takes."""
+    y, came = (
+        np.random.default_rng(3).normal(size=(STEPS, len(model.C))),
+        np.random.default_rng(4).random(STEPS) > 0.2,
+    )
+    samples = [Sample(step, 0, row) for step, row in enumerate(y)]
+    single = [Samples((sample,)) for sample in samples]
+    windows = [Samples(tuple(samples[max(step - 1, 0) : step + 1])) for step in range(STEPS)]
+    estimates = [LocalEstimate(step, x, None) for step, x in enumerate(farstate.filter(model, y).x)]
+
+    def cost(estimator: Estimator, messages: Sequence[Data]) -> float:
+        def run() -> None:
+            for step, arrives in enumerate(came.tolist()):
+                if arrives:
+                    estimator.deliver(messages[step])
+                estimator.estimate(step)
+
+        return microseconds(run, STEPS)
+
+    for make, messages, usual in (
+        (lambda: farstate.StationaryEstimator(model, 0.8), single, single),
+        (lambda: farstate.BoundedEstimator(model, 2), windows, windows),
+        (lambda: farstate.SmartEstimator(model), estimates, single),
+    ):
+        mine, theirs = alternately(
+            lambda make=make, messages=messages: cost(make(), messages),
+            lambda usual=usual: cost(farstate.BufferedEstimator(model, window=2), usual),
+        )
+        yield Result(f"A step of `{make().kind}`", mine, theirs, "us", "`buffered`", at_most=3)
+
+
+def timed(
+    name: str, mine: Callable[[], Array], peer: Callable[[], Array], steps: int, label: str, target: float
+) -> Result:
+    np.testing.assert_allclose(mine(), peer(), rtol=1e-6, atol=1e-9)
+    first, second = alternately(lambda: microseconds(mine, steps), lambda: microseconds(peer, steps))
+    return Result(name, first, second, "us", label, at_least=target)
 
 
 def measure() -> Iterator[Result]:
     small, large = plant(), plant(30, 10)
     for name, model, delays, peer, label, target in (
         ("In-order step", small, (0, 0), in_order, "FilterPy", 10),
+        ("In-order step", small, (0, 0), fast_steps, "fast-kalman reading x and P", 2),
         (
             "Every packet 15 steps late",
             small,
@@ -126,8 +245,11 @@ def measure() -> Iterator[Result]:
             "FilterPy predicting forward",
             25,
         ),
-        ("Random delays of 0 to 15 steps", small, (0, 15), rewinding, "FilterPy with rewinding", 50),
+        ("Random delays of 0 to 15 steps", small, (0, 15), rewinding, "FilterPy with rewinding", 60),
         ("30 states, 10 outputs", large, (0, 0), batch, "statsmodels' batch filter", 1),
     ):
-        mine, theirs = race(model, arrivals(model, *delays), peer)
-        yield Result(name, mine, theirs, "us", label, at_least=target)
+        due = arrivals(model, *delays)
+        yield timed(name, partial(ours, model, due), partial(peer, model, due), len(due), label, target)
+    yield from on_arrays(small)
+    yield extended()
+    yield from other_kinds(small)

@@ -32,15 +32,15 @@ def run(text: str, *options: str | Path) -> Any:
 
 
 @contextlib.contextmanager
-def node(summary: dict[str, Any], *arguments: str | Path) -> Iterator[None]:
-    """A node that is listening. `summary` is filled when it stops."""
+def node(summary: dict[str, Any], *arguments: str | Path) -> Iterator[int]:
+    """A node that is listening. `summary` is filled when it stops. It yields its process id."""
     with subprocess.Popen(
         [*COMMAND, *arguments, "--json"], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as process:
         assert process.stderr is not None
         try:
             process.stderr.readline()
-            yield
+            yield process.pid
         finally:
             process.terminate()
         summary |= json.loads(process.communicate()[0])
@@ -55,3 +55,15 @@ def loopback_socket() -> socket.socket:
 def free_port() -> int:
     with loopback_socket() as sock:
         return int(sock.getsockname()[1])
+
+
+def processor_seconds(pid: int) -> float:
+    """So far, of all its threads."""
+    return (
+        sum(int((task / "schedstat").read_text().split()[0]) for task in Path(f"/proc/{pid}/task").iterdir())
+        / 1e9
+    )
+
+
+def peak_megabytes(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

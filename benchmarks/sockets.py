@@ -158,13 +158,13 @@ def measure() -> Iterator[Result]:
     ours, spinning, bare = alternately(
         lambda: latency(False), lambda: latency(False, spin=True), lambda: latency(True), rounds=5
     )
-    yield Result("Datagram in to estimate out, median", ours, bare, "us", "bare echo", at_most=1.5)
+    yield Result("Datagram in to estimate out, median", ours, bare, "us", "bare echo", at_most=1.2)
     yield Result(
-        "The same, with `process.spin`", spinning, bare, "us", "bare echo, which sleeps", at_most=1.5
+        "The same, with `process.spin`", spinning, bare, "us", "bare echo, which sleeps", at_most=1.2
     )
     used, relayed, echoed = alternately(estimator_rate, emulator_rate, echo_rate, rounds=3)
     for name, rate, target in (
-        ("into the estimator node", used, 1 / 3),
+        ("into the estimator node", used, 0.9),
         ("through the emulator", relayed, 1 / 2),
     ):
         yield Result(

@@ -17,8 +17,13 @@ estimator = [{{ kind = "buffered", max_delay = 15 }}, {{ kind = "static-gain", m
 """
 
 
+class _Unpredicted(Watcher):
+    def predict(self, *, simulate: bool = True) -> None:
+        """A prediction by simulation takes more steps of the same kind, which would be counted as none."""
+
+
 def simulate(text: str, steps: int) -> None:
-    watcher = Watcher(
+    watcher = _Unpredicted(
         Scenario(Recipe(Path("benchmark"), tomllib.loads(text) | {"steps": steps})), None, lambda _: None
     )
     run_virtual(watcher)
@@ -39,4 +44,4 @@ def measure() -> Iterator[Result]:
         lambda: step_cost(MOTOR_DELAY, 10_000),
         lambda: microseconds(lambda: estimators.in_order(model, due), len(due)),
     )
-    yield Result("One whole `--virtual` step", ours, theirs, "us", "one FilterPy step", at_most=1)
+    yield Result("One whole `--virtual` step", ours, theirs, "us", "one FilterPy step", at_most=0.8)

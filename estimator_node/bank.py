@@ -137,7 +137,7 @@ class Bank:
         estimates = {}
         for name, estimator in self.estimators.items():
             estimates[name] = estimate = estimator.estimate(step)
-            if estimate.age is None and self._heard_before is not None:
+            if self._heard_before is not None and estimate.age is None:
                 estimate.age = age = step - self._heard_before
                 if estimate.status == "waiting":
                     estimate.status = "stale" if age > estimator.stale_after else "ok"

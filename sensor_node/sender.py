@@ -16,6 +16,7 @@ from runtime.theory.riccati import ideal_filtered
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
 from sensor_node.settings import SensorSettings
+from sensor_node.triggers import Periodic
 
 
 class Sender:
@@ -44,6 +45,9 @@ class Sender:
         self._counts: dict[int, int] | None = (
             {} if settings.live and settings.time else None
         )  # readings, by step
+        self._is_plain = (
+            not (local or settings.std) and settings.window == 1 and settings.trigger == Periodic()
+        )
         self._has_news = False
         self._has_std = bool(settings.std)
         self._last_sent: int | None = None
@@ -62,6 +66,9 @@ class Sender:
                 self._counts[self._step] = self._readings
                 self._counts.pop(self._step - limits.MAX_DELAY, None)
             self._step, self._readings, self._luck = step, 0, self._random()
+        if self._is_plain and len(readings) == 1 and (y := readings[0]).item(0) == y.item(0):  # a short cut
+            self._readings, self._last_sent = self._readings + 1, step
+            return [Samples((Sample(step, self._readings - 1, y),))]
         samples: list[Sample] = []
         messages: list[Data] = []
         for reading in readings:

@@ -26,6 +26,7 @@ class SmartEstimator(Estimator):
     kind = "smart"
     handles_angles = True
     is_exact = True
+    _takes_plain_samples = False
 
     def __init__(self, model: Model, max_delay: int = _GENEROUS_DELAY, **options: Unpack[Options]) -> None:
         if options.get("stale_after") is None:
@@ -77,8 +78,10 @@ class SmartEstimator(Estimator):
         for step in range(first, last + 1):
             if step in self._received and doubt:
                 doubt.playing.pop(step, None)  # the sensor knew its own inputs
-            x, P = self._received.get(step) or self._buffer.prior(step)
-            beliefs.x[step % beliefs.slots], beliefs.P[step % beliefs.slots] = x, P
+            if step in self._received:
+                beliefs.x[step % beliefs.slots], beliefs.P[step % beliefs.slots] = self._received[step]
+            else:
+                self._buffer.kalman_pass(step, step)  # with no readings, a prediction
         self._received.pop(last - beliefs.slots, None)
 
 

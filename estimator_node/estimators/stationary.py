@@ -66,12 +66,18 @@ class StationaryEstimator(Estimator):
         self._maps: dict[bytes, ErrorMaps] = {}
         self._stages: dict[int, _Stage] = {}
         self._buffer.refilter = self._filter
+        self._is_plain = self._design.compensation == "optimal" and not (model.N.any() or model.targets)
+        if self._is_plain:  # then it is an ordinary filter with a fixed gain
+            self._buffer.gains = (self._design.gains[: len(model.A)] * self._design.scale)[None]
+            self._buffer.relocate()
 
     def _filter(self, first: int, last: int) -> None:
-        n = len(self.model.states)
         for step in range(first, last + 1):
+            if self._is_plain and self._buffer.gain_step(step):
+                continue
+            n = len(self.model.states)
             self._stages[step] = stage = self._update(step, *self._prior(step))
-            self._stages.pop(step - self._buffer.beliefs.slots, None)
+            self._stages.pop(step if self._is_plain else step - self._buffer.beliefs.slots, None)
             error, slot = stage.maps.error[:n], step % self._buffer.beliefs.slots
             self._buffer.beliefs.x[slot] = stage.estimate[:n]
             self._buffer.beliefs.P[slot] = symmetric(error @ stage.moments @ error.T)
@@ -80,8 +86,9 @@ class StationaryEstimator(Estimator):
         m, n = self.model.C.shape
         with_mean = self._design.compensation != "optimal"
         spread = np.vstack([np.eye(n), with_mean * np.eye(n), np.zeros((m, n))])
-        if step == self._buffer.beliefs.start:
-            return spread @ self._buffer.beliefs.x0, spread @ self._buffer.beliefs.P0 @ spread.T
+        if self._is_plain or step == self._buffer.beliefs.start:
+            x, P = self._buffer.prior(step)
+            return spread @ x, spread @ P @ spread.T
         stage, slot = self._stages[step - 1], (step - 1) % self._buffer.evidence.slots
         applied = np.nan_to_num(
             self._buffer.evidence.applied[slot], nan=self._buffer.evidence.applied_probability

@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 
 from estimator_node.bank import Published, PublishedBlock
-from runtime.clocks.steps import SECOND
+from runtime.clocks.steps import SECOND, EpochGrid
 from runtime.estimation.series import STATUSES
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
@@ -59,11 +59,14 @@ class Rows:
         self._template, self._width = (template + ending).encode(), len(names)
         self._no_age = b"" if self._is_csv else b"null"
         self._dt, self._only, self._stamp, self._streams = model.dt, only, stamp, streams
+        self._epoch = EpochGrid(model.dt).time_of
         self._quote = functools.lru_cache(2**16)(_as_csv if self._is_csv else _as_json)
 
     def of(self, published: Published, steps_before: int = 0) -> list[bytes]:
         step, lines = published.step + steps_before, []
-        time = b"%r" % (round(step * self._dt * SECOND) / SECOND)  # 0.3, not 0.30000000000000004
+        time = b"%r" % (
+            (self._epoch(step) if self._streams else round(step * self._dt * SECOND)) / SECOND
+        )  # 0.3, not 0.30000000000000004
         last = self._last_cells(published.stream, published.step) if self._stamp or self._streams else ()
         for name, estimate in published.estimates.items():
             if self._only is not None and name not in self._only:
@@ -87,7 +90,12 @@ class Rows:
                 np.hstack([block.x, np.sqrt(np.maximum(block.P.diagonal(0, 1, 2), 0) + 0.0)])
             )
             ages = orjson.dumps(block.age.tolist())[1:-1].replace(b"-1", self._no_age).split(b",")
-            times = number_rows((np.rint(steps * self._dt * SECOND) / SECOND)[:, None])
+            seconds = (
+                [self._epoch(step) / SECOND for step in steps.tolist()]
+                if self._streams
+                else np.rint(steps * self._dt * SECOND) / SECOND
+            )
+            times = number_rows(np.reshape(seconds, (-1, 1)))
             cells = [numbers] if self._is_csv else zip(*(row.split(b",") for row in numbers), strict=True)
             last = (
                 zip(*(self._last_cells(published.stream, step) for step in steps.tolist()), strict=True)

@@ -152,7 +152,7 @@ class Watcher:
             self._growth.note(event)
         if self._folder:
             self._folder.note(event)
-        if self._kept and isinstance(event, Read):
+        if self._kept and type(event) is Read:
             self._kept[event.sensor].note(event)
         if isinstance(event, Notice):
             text = naming(event.text, shlex.quote(str(self._recording))) if self._recording else event.text

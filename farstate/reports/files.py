@@ -8,7 +8,6 @@ from rich.console import Group
 from rich.text import Text
 
 from farstate.experiments.results import Comparison
-from farstate.launch.smoothing import Smoothing
 from farstate.prediction.results import Axis, Design, curve
 from farstate.reports.learn_view import learn_remarks
 from farstate.reports.page import write_report
@@ -20,6 +19,7 @@ from runtime.files.folder import write_json, writing
 from runtime.tables.writer import as_text, csv_line
 
 if TYPE_CHECKING:
+    from farstate.launch.smoothing import Smoothing
     from farstate.learning.learn import Learning
     from farstate.reports.drawing import Drawing
 
@@ -40,7 +40,7 @@ def write_run(folder: Path, view: Group, scenario: Scenario, history: History) -
     return write_report(folder, view, draw)
 
 
-def write_smoothed(folder: Path, title: str, jobs: Sequence[Smoothing]) -> str:
+def write_smoothed(folder: Path, title: str, jobs: Sequence["Smoothing"]) -> str:
     def draw() -> Iterable["Drawing"]:
         from farstate.reports.smooth_figures import smooth_figures
 

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from farstate.launch.smoothing import Smoothing
 from farstate.reports.wording import counted, duration, figure, ratio, reasons, spread, table
 from farstate.scoring.results import (
     ControlSummary,
@@ -18,6 +18,9 @@ from farstate.scoring.results import (
 )
 from runtime.core import Counts
 from runtime.tables.log import LogReport
+
+if TYPE_CHECKING:
+    from farstate.launch.smoothing import Smoothing
 
 _ENOUGH_STEPS = 100
 _MARGIN = 0.15
@@ -82,14 +85,14 @@ def source_remark(label: str, source: LogReport | Counts) -> str:
     return f"{label}: {'; '.join(text for amount, text in facts if amount)}."
 
 
-def smoothing_remarks(jobs: Sequence[Smoothing]) -> Iterator[str]:
+def smoothing_remarks(jobs: Sequence["Smoothing"]) -> Iterator[str]:
     for job in jobs:
         yield from (
             f"{job.readings.stream}, " * bool(job.readings.stream) + remark for remark in _smoothed(job)
         )
 
 
-def _smoothed(job: Smoothing) -> Iterator[str]:
+def _smoothed(job: "Smoothing") -> Iterator[str]:
     if job.readings.log:
         yield source_remark("Log", job.readings.log.report())
     for name, block in job.blocks.items():

@@ -59,7 +59,9 @@ class Punctuality:
         self._counts: defaultdict[int, int] = defaultdict(int)  # by lateness, cut to its first six bits
 
     def note(self, due: int, now: int) -> None:
-        lateness = now - due
+        if not (lateness := now - due):
+            self._counts[0] += 1
+            return
         if lateness > self._tolerance:
             self._late += 1
         if lateness > self._worst:

@@ -134,6 +134,11 @@ class Estimator:
 
     def deliver(self, message: Data) -> str:
         """Take the contents of one packet, and count its fate."""
+        if self._takes_plain_samples and type(message) is Samples and len(message.samples) == 1:
+            step, index, y, std = message.samples[0]
+            if std is None and self._buffer.offer(step, index, y):
+                self.used += 1
+                return USED
         if self._shifts and isinstance(message, Samples):
             message = Samples(tuple(map(self._unshifted, message.samples)))
         fate = self._take(message)

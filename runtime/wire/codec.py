@@ -1,6 +1,9 @@
 """Packets to bytes and back: a version byte, a msgpack array, and a CRC-32 or a keyed MAC."""
 
+import contextlib
 import hmac
+import importlib
+import os
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +30,11 @@ from runtime.wire.messages import (
     Samples,
 )
 
+compiled: Any = None
+if os.environ.get("FARSTATE_KERNELS") != "numpy":
+    with contextlib.suppress(ImportError):  # it is not built without a compiler
+        compiled = importlib.import_module("runtime.wire.compiled")
+
 VERSION = 1
 _KEYED = 0x80  # added to the version byte
 _CRC_BYTES, _MAC_BYTES = 4, 16
@@ -47,7 +55,8 @@ class Codec:
     def __init__(self, model: Model, speed: float = 1.0, key: bytes | None = None) -> None:
         self.keyed = key is not None
         self._key = key
-        self._version = bytes([VERSION + _KEYED * self.keyed])
+        self._mark = VERSION + _KEYED * self.keyed
+        self._version = bytes([self._mark])
         self._check_bytes = _MAC_BYTES if self.keyed else _CRC_BYTES
         self._pack = msgpack.Packer().pack
         self._outputs = len(model.outputs)
@@ -69,6 +78,25 @@ class Codec:
             ),
         )
 
+    def encode_fields(
+        self,
+        sensor: int,
+        session: int,
+        sequence: int,
+        clock: int,
+        time: int,
+        message: Message,
+        stream: str | None,
+    ) -> bytes:
+        """The same as `encode`, by a short cut for the commonest packet."""
+        if compiled and not stream:
+            payload: bytes | None = compiled.pack(
+                self._mark, not self.keyed, self.fingerprint, sensor, session, sequence, clock, time, message
+            )
+            if payload:
+                return payload + self._check(payload) if self.keyed else payload
+        return self.encode(Packet(sensor, session, sequence, clock, time, message, stream))
+
     def encode(self, packet: Packet) -> bytes:
         message = packet.message
         kind, *body = self._body(message)
@@ -80,10 +108,22 @@ class Codec:
 
     def decode(self, payload: bytes) -> Packet:
         """Raises BadPacket, and nothing else, whatever the bytes."""
+        if (
+            compiled
+            and not self.keyed
+            and (packet := compiled.unpack(VERSION, True, self.fingerprint, self._outputs, payload))
+        ):
+            return packet  # type: ignore[no-any-return]
         framed = payload[: -self._check_bytes]
         if not framed or not hmac.compare_digest(self._check(framed), payload[-self._check_bytes :]):
             raise BadPacket("unauthenticated" if self.keyed else self._damage(payload))
-        if framed[0] != self._version[0]:
+        if (
+            compiled
+            and self.keyed
+            and (packet := compiled.unpack(self._mark, False, self.fingerprint, self._outputs, framed))
+        ):
+            return packet  # type: ignore[no-any-return]
+        if framed[0] != self._mark:
             raise BadPacket("wrong_version")
         try:
             fields = _array(msgpack.unpackb(framed[1:]))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from runtime.core import Datagram
 from runtime.wire.codec import Codec
-from runtime.wire.messages import Message, Packet
+from runtime.wire.messages import Message
 
 
 @dataclass
@@ -25,9 +25,9 @@ class Station:
     ) -> tuple[int, Datagram]:
         """The sequence number given to `message`, and its datagram. `sensor` is whom it is for."""
         sequence = self.sent[link]
-        self.sent[link] += 1
+        self.sent[link] = sequence + 1
         sensor = self.sensor if sensor is None else sensor
-        packet = Packet(
+        payload = self.codec.encode_fields(
             sensor, self.session, sequence, self.clock, time if time > 0 else 0, message, self.stream
         )
-        return sequence, Datagram(link, self.codec.encode(packet), peer)
+        return sequence, Datagram(link, payload, peer)

@@ -62,7 +62,8 @@ class SimulatedPlant:
                 f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
             )
         noise, (state, reading, truth) = next(self._noise), self._parts
-        stack = self._maps.dot(self._x) + noise
+        stack = self._maps.dot(self._x)
+        stack += noise
         if measurement:
             stack[reading] = measurement.h(self._x) + noise[reading]
         if dynamics:

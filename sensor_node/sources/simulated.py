@@ -15,12 +15,13 @@ class SimulatedSource:
     def __init__(self, plant: Plant, model: Model, settings: SensorSettings, *, tells_truth: bool) -> None:
         self._plant = plant
         self._blanks = np.array([0.0 if settings.measures(output) else np.nan for output in model.outputs])
+        self._is_partial = bool(self._blanks.any())
         self._tells_truth = tells_truth
         self._no_std = np.full(len(model.outputs), np.nan) if settings.std else None
 
     def observe(self, step: int) -> Observation:
         y, truth = self._plant.sample(step)
-        y = y + self._blanks
+        y = y + self._blanks if self._is_partial else y
         return Observation(
             [y if self._no_std is None else np.append(y, self._no_std)], truth if self._tells_truth else None
         )

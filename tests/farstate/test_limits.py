@@ -40,7 +40,7 @@ def test_a_scenario_past_a_limit_is_refused(text, message):
     ("times", "message"),
     [
         ([0, 0.01, 1e7], "1,000,000; check column 't' there"),
-        (range(0, 9_000_000, 9000), "the limit is 20,000,000"),
+        ([time + 0.5 for time in range(0, 9_000_000, 9000)], "the limit is 20,000,000"),
         ([0] * 1001, "1,001 rows fall in one step"),
     ],
 )

@@ -271,6 +271,11 @@ cdef class Kernels:
                     else curved_step(&self.rings, step, self.dynamics, self.measurement)):
                 reference.kalman_pass(self.system, self.evidence, self.beliefs, step, step)
 
+    def gain_step(self, long long step):
+        cdef Rings* r = &self.rings
+        done = r.counts[step % r.evidence_slots] < 2 and filter_step(r, step, r.gains, True)
+        return bool(done) or DelayBuffer.gain_step(self, step)
+
     def mixture_step(self, long long step, before, double fail, double recover, int memory):
         after = None
         if step != self.rings.start and not self.drifts:

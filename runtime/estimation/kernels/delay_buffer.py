@@ -159,6 +159,13 @@ class DelayBuffer:
     def kalman_pass(self, first: int, last: int) -> None:
         reference.kalman_pass(self.system, self.evidence, self.beliefs, first, last)
 
+    def gain_step(self, step: int) -> bool:
+        """With the one gain in `gains`. False, and nothing done, if the step has several readings."""
+        assert self.gains is not None
+        if is_simple := bool(self.evidence.counts[step % self.evidence.slots] < 2):
+            reference.static_gain_step(self.system, self.evidence, self.beliefs, self.gains, step, step)
+        return is_simple
+
     def mixture_step(self, step: int, before: Mixture, fail: float, recover: float, memory: int) -> Mixture:
         """From the mixture of the step before (at the first step, the prior) to this one's.
 
