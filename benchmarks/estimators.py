@@ -119,7 +119,7 @@ def fast_kalman(model: farstate.Model) -> Any:
     start = {"x": undo @ model.x0, "P": undo @ (model.P0 - model.Q) @ undo.T}
     matrices = {"F": model.A, "Q": model.Q, "H": model.C, "R": model.R} | start
     return kalman.LinearKalmanFilter(
-        *model.C.T.shape, **{name: np.array(each) for name, each in matrices.items()}
+        *model.C.T.shape, **{name: each.ravel().tolist() for name, each in matrices.items()}
     )
 
 

@@ -21,7 +21,8 @@ from farstate import Model
 from runtime.model.presets import PRESETS
 
 model, log = Model(**PRESETS["constant-velocity"]), pd.read_csv("log.csv")
-peer = KalmanFilter(2, 4, design=model.C, obs_cov=model.R, transition=model.A, selection=np.eye(4), state_cov=model.Q, tolerance=0)
+peer = KalmanFilter(2, 4, design=model.C, obs_cov=model.R, transition=model.A,
+                    selection=np.eye(4), state_cov=model.Q, tolerance=0)
 peer.bind(log[["x", "y"]].to_numpy().copy())
 peer.initialize_known(model.x0, model.P0)
 found = peer.filter()

@@ -91,6 +91,7 @@ def fleet(broker: Mosquitto, streams: int) -> Iterator[tuple[Devices, int]]:
             (devices := Devices(broker, streams)).send(streams)
             settled(pid)
             yield devices, pid
+            settled(pid)
     assert summary["fates"] == {"used": devices._sent} and not summary["sockets"], summary
 
 

@@ -84,7 +84,9 @@ class Member:
         return reason
 
     def publish(self, step: int) -> Published:
-        published = self._caught_up(step).publish(step - self._base)
+        bank = self._caught_up(step)
+        # Its first reading, or its saved estimate, may be of a later step than the one that is due.
+        published = bank.publish(step - self._base) if step >= self._base else self._make().publish(0)
         published.step, published.stream, self.published = step, self.name, step
         self.status = next(iter(published.estimates.values())).status
         if self.pending and (saved := Saved.of(published)):

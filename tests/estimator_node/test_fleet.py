@@ -189,6 +189,35 @@ def test_a_long_silence_and_a_leap_of_the_calendar_are_predicted_over():
     assert (last.x[0], last.P[0, 0], last.status, last.age) == (1, pytest.approx(0.02 + 1e5), "stale", 10**7)
 
 
+@pytest.mark.parametrize("publish", ["step", "change"])
+def test_a_first_reading_that_comes_while_ticks_are_overdue_waits_for_its_own_step(publish):
+    fleet = Fleet(ROOMS + f'fleet.publish = "{publish}"')
+    fleet.core.receive(Datagram(READING, b'{"y": 7}', Topical("tele/a/SENSOR", False)), (START + 31) * SECOND)
+    fleet.until(40)
+    assert (fleet.rows["a"][2].status, fleet.rows["a"][3].status) == ("waiting", "ok")
+    assert fleet.rows["a"][3].x == pytest.approx([7])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_mix_of_stalls_clocks_and_restarts_stops_a_fleet(seed):
+    random = np.random.default_rng(seed)
+    text = ROOMS + f'fleet.publish = "{("step", "change")[seed % 2]}"\n'
+    fleet, now = Fleet(text), 0.0
+    for _ in range(300):
+        now += random.choice([0.1, 4, 30, 900, -200], p=[0.4, 0.4, 0.15, 0.03, 0.02])
+        if random.random() < 0.03:
+            saved = [(name, each.saved, each.pending) for name, each in fleet.core.members.items()]
+            fleet = Fleet(text, round(now), saved)
+        if random.random() < 0.7:
+            fleet.until(now)
+        payload = json.dumps({"t": START + now + random.choice([0, 0, 3, -50, 40, -5000, 9000]), "y": 7})
+        topic = Topical(f"tele/{random.integers(20)}/SENSOR", random.random() < 0.1)
+        fleet.core.receive(Datagram(READING, payload.encode(), topic), round((START + now) * SECOND))
+    fleet.until(now + 1000)
+    values = [each.x[0] for rows in fleet.rows.values() for each in rows.values() if each.status != "waiting"]
+    assert values and values == pytest.approx([7] * len(values))
+
+
 def test_floods_rubbish_bad_names_and_too_many_streams_are_counted_and_harm_no_other():
     fleet = Fleet(ROOMS + "fleet.max_streams = 2")
     for count in range(1000):
