@@ -280,12 +280,13 @@ class FleetCore:
         self.fates[fate] += 1
         if fate == "too_late":
             age = (self.step - message.step) * self._plan.dt
+            cause = (
+                "raise the estimator's max_delay, or check the device's clock and zone"
+                if self.step - message.step > self._plan.reach
+                else "it is from before the estimate that this stream resumed from"
+            )
             self._warn(
-                member.name,
-                fate,
-                f"a reading came {age:,.0f} s late, and was only counted; raise the estimator's "
-                "max_delay, or check the device's clock",
-                outputs,
+                member.name, fate, f"a reading came {age:,.0f} s late, and was only counted; {cause}", outputs
             )
         if fate == USED or member.pending:
             self._changed.add(member)

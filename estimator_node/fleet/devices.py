@@ -76,6 +76,6 @@ class Devices:
             if not self._is_plain:
                 given, (y, std) = y, np.full((2, fields.outputs), np.nan)
                 y[fields.rows], std[fields.std_rows] = np.split(given, [len(fields.rows)])
-            if fields.missing:
-                y[np.isin(y, fields.missing)] = np.nan
+            for sign in fields.missing:
+                y[y == sign] = np.nan
             yield y, std if fields.std_rows else None

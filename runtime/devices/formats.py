@@ -174,7 +174,7 @@ def write_vector(format: Format, names: Sequence[str], values: Array) -> bytes:
 def _text(payload: bytes) -> str | None:
     payload = payload[:-1] if payload.endswith(b"\n\0") else payload  # a C string, sent with its end mark
     try:
-        return None if _BINARY.search(payload) else payload.decode("utf-8-sig")
+        return None if _BINARY.search(payload) else payload.decode().removeprefix("\ufeff")
     except UnicodeDecodeError:
         return None
 

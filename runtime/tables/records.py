@@ -66,9 +66,11 @@ def records_in(value: Any, names: Sequence[str] = ()) -> list[Record]:
             return [value]
         lists: dict[str, list[Any]] = {}
         beside = dict(_flattened(value, "", lists))
+        if not lists:
+            return [beside]
         whole = beside | dict(_flattened(lists, ""))
         inside = whole.keys() - beside.keys()
-        if not lists or any(_is_among(name, inside) for name in names):
+        if any(_is_among(name, inside) for name in names):
             return [whole]
         batches = [each for each in lists.values() if isinstance(each[0], dict)]
         columns = {key: each for key, each in lists.items() if not isinstance(each[0], dict | list)}
@@ -94,7 +96,7 @@ def _flattened(value: Any, path: str, lists: dict[str, list[Any]] | None = None)
     for key, each in value.items() if isinstance(value, dict) else enumerate(value):
         if isinstance(each, list) and each and lists is not None:
             lists[f"{path}{key}"] = each
-        elif isinstance(each, dict | list):
+        elif isinstance(each, (dict, list)):
             yield from _flattened(each, f"{path}{key}.", lists)
         else:
             yield f"{path}{key}", each if isinstance(each, str) else _WORDS[each]

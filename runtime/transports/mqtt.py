@@ -244,17 +244,16 @@ class MqttConnection:
             if self._unconfirmed.get(topic) == math.inf:
                 self._unconfirmed[topic] = time.monotonic()
 
-    def _arrive(self, message: aiomqtt.Message) -> None:
-        topic, payload = message.topic.value, message.payload
-        if topic in self._unconfirmed and self._client and not message.retain:
+    def _arrive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic in self._unconfirmed and self._client and not retained:
             self._settle(self._client, topic)
         if topic not in self._listeners:
             for filter, listener in self._filters.items():
                 if len(payload) > limits.UDP_PAYLOAD:
                     self.counts[filter]["oversized"] += 1
                 else:
-                    listener(bytes(payload), Topical(topic, message.retain))
-        elif message.retain:  # kept by the broker from who knows when
+                    listener(bytes(payload), Topical(topic, retained))
+        elif retained:  # kept by the broker from who knows when
             self.counts[topic]["retained"] += 1
         elif len(payload) > limits.UDP_PAYLOAD:
             self.counts[topic]["oversized"] += 1

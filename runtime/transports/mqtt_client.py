@@ -30,15 +30,9 @@ class Client(aiomqtt.Client):
         broker: Broker,
         identifier: str,
         will: aiomqtt.Will,
-        on_message: Callable[[aiomqtt.Message], None],
+        on_message: Callable[[str, bytes, bool], None],
         on_room: Callable[[], None],
     ) -> None:
-        class Unqueued(asyncio.Queue[aiomqtt.Message]):
-            """Hands each message on as it is read, so there is no queue to grow or to go stale."""
-
-            def put_nowait(self, message: aiomqtt.Message) -> None:
-                on_message(message)
-
         super().__init__(
             *broker.address,
             username=broker.username,
@@ -52,12 +46,11 @@ class Client(aiomqtt.Client):
             keepalive=broker.keepalive,
             timeout=broker.keepalive,
             max_inflight_messages=0,  # any limit here would be one on the messages in a round trip
-            queue_type=Unqueued,
             logger=_SILENT,
         )
         self.under_way: dict[int, str] = {}
         """The topic of each message that is yet to be written, or with a QoS to be acknowledged."""
-        self._on_room, self._abandoned = on_room, False
+        self._deliver, self._on_room, self._abandoned = on_message, on_room, False
 
     @property
     def has_room(self) -> bool:
@@ -87,6 +80,10 @@ class Client(aiomqtt.Client):
         for future in (self._connected, self._disconnected):
             if not future.cancel() and not future.cancelled():
                 future.exception()  # or asyncio would log it
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        """Hands each message on as it is read, so there is no queue to grow or to go stale."""
+        self._deliver(message.topic, message.payload, bool(message.retain))
 
     def _on_publish(self, client: Any, userdata: Any, mid: int, *rest: Any, **keywords: Any) -> None:
         self.under_way.pop(mid, None)

@@ -218,6 +218,15 @@ def test_no_mix_of_stalls_clocks_and_restarts_stops_a_fleet(seed):
     assert values and values == pytest.approx([7] * len(values))
 
 
+def test_a_reading_from_before_a_restart_is_not_blamed_on_max_delay():
+    fleet = Fleet()
+    fleet.send(100, {"t": START + 100, "y": 1})
+    fleet.until(120)
+    fleet = Fleet(start=130, saved=[("a", fleet.core.members["a"].saved, [])])
+    fleet.send(130, {"t": START + 90, "y": 1})
+    assert "before the estimate that this stream resumed from" in fleet.warnings[-1]
+
+
 def test_floods_rubbish_bad_names_and_too_many_streams_are_counted_and_harm_no_other():
     fleet = Fleet(ROOMS + "fleet.max_streams = 2")
     for count in range(1000):

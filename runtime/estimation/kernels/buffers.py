@@ -86,10 +86,11 @@ class Evidence:
 
     def deepen(self, rows: int) -> None:
         """Make room for `rows` readings in each step."""
-        extra = rows - self.readings.shape[1]
-        self.readings = np.pad(self.readings, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
+        slots, had, outputs = self.readings.shape
+        extra = np.full((slots, rows - had, outputs), np.nan)
+        self.readings = np.concatenate((self.readings, extra), axis=1)
         if self.variances is not None:
-            self.variances = np.pad(self.variances, ((0, 0), (0, extra), (0, 0)), constant_values=np.nan)
+            self.variances = np.concatenate((self.variances, extra), axis=1)
 
     def make_room(self, rows: int, variances: bool) -> bool:
         """For so many readings in a step, and their own variances. True if any array was replaced."""
