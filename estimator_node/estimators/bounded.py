@@ -13,7 +13,7 @@ from runtime.estimation.estimator import USED, Estimator
 from runtime.estimation.kernels.doubt import DOUBTFUL
 from runtime.model.model import Model
 from runtime.theory.riccati import coast
-from runtime.theory.window import at_most, least_window, window_observer
+from runtime.theory.window import at_most, least_window, margin_weights, window_observer
 from runtime.wire.messages import Data, Samples
 
 
@@ -38,19 +38,22 @@ class BoundedEstimator(Estimator):
             window = least_window(model) if isinstance(model, Model) else 1
         super().__init__(model, max_delay, window, **options)
         self._observer = window_observer(model, window)
-        self._informative = model.C.any(axis=1)
+        self._blind = np.flatnonzero(~model.C.any(axis=1)).tolist()
         self._windows: dict[int, Array] = {}
         self._buffer.refilter = self._filter
         self.bound = self._observer.bound
         """M_bar."""
+        self._weights = margin_weights(model, self.bound)
 
     def _take(self, message: Data) -> str:
         if not isinstance(message, Samples):
             return "wrong_kind"
         latest = {sample.step: sample.y for sample in message.samples}
         rows = [latest.get(step) for step in range(message.step - self.window + 1, message.step + 1)]
-        window = np.where(self._informative, [y for y in rows if y is not None], 0.0)
-        if len(window) < self.window or not (np.abs(window) <= limits.MAGNITUDE).all():
+        window = np.array([y for y in rows if y is not None])
+        if self._blind:
+            window[:, self._blind] = 0.0
+        if len(window) < self.window or not all(abs(y) <= limits.MAGNITUDE for y in window.ravel().tolist()):
             return super()._take(message)
         fate = super()._take(Samples(message.samples[-1:]))
         if fate in (USED, "duplicate") and message.step not in self._windows:
@@ -64,7 +67,7 @@ class BoundedEstimator(Estimator):
         for step in range(first, last + 1):
             self._buffer.kalman_pass(step, step)
             slot = step % beliefs.slots
-            if step in self._windows and not at_most(coast(self.model, beliefs.P[slot]), self.bound):
+            if step in self._windows and not self._keeps_bound(beliefs.P[slot]):
                 x, doubt = self._observe(step)
                 P = self._observer.covariance + doubt
                 if not doubt.any() or P.trace() < beliefs.P[slot].trace():
@@ -72,6 +75,11 @@ class BoundedEstimator(Estimator):
                     if self._buffer.evidence.doubt:
                         self._buffer.evidence.doubt.forget_cross(step)
         self._windows.pop(last - beliefs.slots, None)
+
+    def _keeps_bound(self, P: Array) -> bool:
+        if self._weights is not None and np.vdot(product := self._weights.dot(P), product.T) <= 1:
+            return True
+        return at_most(coast(self.model, P), self.bound)
 
     def _observe(self, step: int) -> tuple[Array, Array]:
         """The window's estimate, and the covariance that inputs of unknown fate add to its error."""
