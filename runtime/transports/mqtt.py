@@ -68,7 +68,7 @@ class MqttConnection:
 
     def listen(self, topic: str, listener: Callable[[bytes], None]) -> None:
         """Call before `run`."""
-        self._listeners[topic] = listener
+        self._listeners[topic], self.counts[topic] = listener, Counter()
 
     def listen_widely(self, filter: str, listener: Callable[[bytes, Topical], None]) -> None:
         """Call before `run`. It is given retained messages too, and those of any other such subscription."""

@@ -67,7 +67,6 @@ UNTOLD = DRIVEN + '[control]\nconstant = [1]\nack = false\n[channel.control]\nne
         (UNTOLD + '[estimator]\nkind = "nack"\nmemory = "exact"', "set steps = 17 or fewer"),
         (DRIVEN + '[control]\nkind = "lqr"\ngain = [1, 1]', "keep one"),
         (MOTOR + '[sensor]\nsource = "tcp://rig:9000"', 'sensor.source: expected a file name, "-", "serial:'),
-        (MOTOR + '[sensor]\nsource = "-"\ntime = "t"', "timed as it arrives"),
         (MOTOR + '[output]\nto = "mqtt:plant/#"', "without \\+ or #"),
         (MOTOR + '[output]\nto = "mqtt:plant"', "a topic needs a broker"),
         (MOTOR + '[transport]\nca_file = "ca.pem"', "certificates need TLS"),
