@@ -41,7 +41,7 @@ class Published(Event):
     """Nanoseconds from the step's sampling to these estimates."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Saved:
     """What carries a bank over a restart: each estimator's mean and covariance at one step."""
 
@@ -52,11 +52,12 @@ class Saved:
     @classmethod
     def of(cls, published: Published) -> "Saved | None":
         """Estimates that are still waiting, or have diverged, are not worth having."""
-        sound = {name: e for name, e in published.estimates.items() if e.status in ("ok", "stale")}
-        ages = [estimate.age or 0 for estimate in sound.values()]
-        return (
-            cls(published.step, min(ages), {name: (e.x, e.P) for name, e in sound.items()}) if sound else None
-        )
+        sound, ages = {}, []
+        for name, estimate in published.estimates.items():
+            if estimate.status in ("ok", "stale"):
+                sound[name] = estimate.x, estimate.P
+                ages.append(estimate.age or 0)
+        return cls(published.step, min(ages), sound) if sound else None
 
 
 @dataclass(slots=True)
@@ -69,13 +70,15 @@ class PublishedBlock(Event):
 
 
 class Bank:
+    __slots__ = ("_heard_before", "_refused", "_warned", "claims", "estimators", "notices", "prior_check")
+
     def __init__(self, estimators: Mapping[str, Estimator]) -> None:
         self.estimators = estimators
         self.claims: Mapping[str, Array] = {}
         """For an estimator whose P ignores what a trigger implies: by age, the M for which M P M' is true."""
         self._refused: Counter[str] = Counter()
         self.notices: list[Notice] = []
-        self._warned: set[str] = set()
+        self._warned: tuple[str, ...] = ()
         self._heard_before: int | None = None  # the step of the newest reading in an earlier life
         self.prior_check = PriorCheck(next(iter(estimators.values())).model)
 
@@ -131,7 +134,13 @@ class Bank:
             estimator.used += earlier.estimators[name].used * used
 
     def readings_at(self, step: int) -> int:
-        return max(estimator.readings_at(step) for estimator in self.estimators.values())
+        return max([estimator.buffer.readings_at(step) for estimator in self.estimators.values()])
+
+    def pass_to(self, step: int) -> None:
+        """Close the steps before this one, without publishing them."""
+        for estimator in self.estimators.values():
+            if estimator.buffer.open < step:
+                estimator.estimate(step - 1)
 
     def publish(self, step: int) -> Published:
         estimates = {}
@@ -172,7 +181,7 @@ class Bank:
 
     def _warn(self, text: str) -> None:
         if text not in self._warned:
-            self._warned.add(text)
+            self._warned += (text,)
             self.notices.append(Notice(text))
 
 

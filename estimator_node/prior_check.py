@@ -11,6 +11,8 @@ _DEVIATIONS = 4
 
 
 class PriorCheck:
+    __slots__ = ("_model", "_unseen", "is_done")
+
     def __init__(self, model: Model) -> None:
         self._model, self._unseen = model, np.ones(len(model.outputs), bool)
         self.is_done = model.no_prior or bool(model.D.any())

@@ -1,18 +1,23 @@
 """Plain devices as streams: their messages, their names and their clocks."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from estimator_node.fleet.member import Member
+from estimator_node.fleet.roster import Roster
+from runtime import limits
 from runtime.arrays import Array
+from runtime.clocks.steps import EpochGrid
 from runtime.core import Datagram
 from runtime.devices.formats import VectorReader
-from runtime.devices.own_clock import OwnClock
+from runtime.devices.own_clock import Device, OwnClock
 from runtime.devices.places import stream_of
 from runtime.tables.records import TOPIC, Record, Unreadable, find
 from runtime.transports.port import Topical
+from runtime.wire.messages import Sample, Samples
 
 _HEADERS = 2_000  # senders whose line of names is remembered
 
@@ -35,47 +40,105 @@ class Fields:
 
 
 class Devices:
-    def __init__(self, fields: Fields) -> None:
-        self.fields, self._reader = fields, fields.reader()
+    def __init__(self, roster: Roster, fields: Fields, dt: float) -> None:
+        self._roster, self._fields, self._reader = roster, fields, fields.reader()
+        self._nearest = EpochGrid(dt).nearest
         self._headed: dict[str, VectorReader] = {}
-        self._is_plain = [*fields.rows] == [*range(fields.outputs)] and not fields.std_rows
+        self._is_plain = [*fields.rows] == [*range(fields.outputs)] and not (
+            fields.std_rows or fields.missing
+        )
 
-    def origin(self, datagram: Datagram) -> str:
-        """What the topic's wildcards matched, or the sender's address."""
-        peer = datagram.peer
+    def receive(self, datagram: Datagram, now: int) -> list[Member]:
+        roster, payload, peer = self._roster, datagram.payload, datagram.peer
         if isinstance(peer, Topical):
-            found = self.fields.topics and self.fields.topics.fullmatch(peer.topic)
-            return stream_of(found) if found else peer.topic
-        return str(getattr(peer, "origin", peer)[0])  # type: ignore[index]
-
-    def read(self, datagram: Datagram, origin: str) -> dict[str, list[Record]]:
-        """Its records by stream. Raises Unreadable."""
-        beside = {TOPIC: datagram.peer.topic} if isinstance(datagram.peer, Topical) else None
-        reader = self._headed.get(origin, self._reader)
+            found = self._fields.topics and self._fields.topics.fullmatch(peer.topic)
+            origin, beside, retained = (
+                stream_of(found) if found else peer.topic,
+                {TOPIC: peer.topic},
+                peer.retained,
+            )
+        else:
+            origin, beside, retained = str(getattr(peer, "origin", peer)[0]), None, False  # type: ignore[index]
+        heard: list[Member] = []
         try:
-            records = reader.records(datagram.payload, beside=beside)
+            if self._fields.stream is not None:
+                for name, records in _by_stream(
+                    self._fields.stream, self._read(payload, origin, beside)
+                ).items():
+                    if not roster.floods(name, 0, now):
+                        heard += self._take(name, records, retained, now)
+            elif not roster.floods(origin, len(payload), now) and (
+                records := self._read(payload, origin, beside)
+            ):
+                heard = self._take(origin, records, retained, now)
+        except Unreadable as problem:
+            roster.refuse(origin, "unreadable")
+            roster.warn(origin, "unreadable", f"{problem}, found {payload[:60]!r}; such messages are skipped")
+        return heard
+
+    def assumed(self, name: str) -> str | None:
+        device: Device | None = self._roster.members[name].sender
+        return device.clock.assumed if device else None
+
+    def _read(self, payload: bytes, origin: str, beside: Record | None) -> list[Record]:
+        try:
+            return self._headed.get(origin, self._reader).records(payload, beside=beside)
         finally:
             if self._reader.has_header:  # which is this sender's alone
-                self._headed[origin], self._reader = self._reader, self.fields.reader()
+                self._headed[origin], self._reader = self._reader, self._fields.reader()
                 if len(self._headed) > _HEADERS:
                     del self._headed[next(iter(self._headed))]
-        if self.fields.stream is None:
-            return {origin: records} if records else {}
-        streams: dict[str, list[Record]] = {}
-        for record in records:
-            if (key := find(self.fields.stream, record)) is None:
-                raise Unreadable(f"expected a field {self.fields.stream!r} to name the stream")
-            streams.setdefault(record[key], []).append(record)
-        return streams
 
-    def values(self, records: Sequence[Record]) -> Iterator[tuple[Array, Array | None]]:
-        """Each one's reading, and its deviations. Raises Unreadable."""
-        fields = self.fields
-        for record in records:
-            y, std = self._reader.vector(record), None
-            if not self._is_plain:
-                given, (y, std) = y, np.full((2, fields.outputs), np.nan)
-                y[fields.rows], std[fields.std_rows] = np.split(given, [len(fields.rows)])
-            for sign in fields.missing:
-                y[y == sign] = np.nan
-            yield y, std if fields.std_rows else None
+    def _take(self, name: str, records: list[Record], retained: bool, now: int) -> list[Member]:
+        roster, field, values = self._roster, self._fields.time, [*map(self._values, records)]
+        if retained and not field:
+            roster.refuse(name, "retained")
+            return []
+        if not (member := roster.members.get(name) or roster.join(name)):
+            return []
+        times = self._times(member, field, records, retained, now) if field else [(now, None)] * len(values)
+        for placed, (y, std) in zip(times, values, strict=True):
+            if placed is None:
+                roster.refuse(name, "retained")
+                continue
+            step, given = self._nearest(placed[0]), placed[1]
+            if (retained and step <= member.restored) or (
+                given is not None and member.sender.is_repeat(given, y)
+            ):
+                roster.refuse(name, "duplicate")
+            elif (number := member.readings_at(step)) >= limits.LIVE_READINGS_PER_STEP:
+                roster.refuse(name, "too_many")
+            else:
+                roster.deliver(member, Samples((Sample(step, number, y, std),)))
+        return [member]
+
+    def _times(
+        self, member: Member, field: str, records: list[Record], retained: bool, now: int
+    ) -> Sequence[tuple[int, int | None] | None]:
+        member.sender = member.sender or Device(self._fields.clock())
+        clock: OwnClock = member.sender.clock
+        before = clock.assumed
+        times = clock.place([record.get(find(field, record) or "") for record in records], now, retained)
+        if clock.assumed and clock.assumed != before:
+            self._roster.warn(member.name, clock.assumed[:16], clock.assumed)
+        return times
+
+    def _values(self, record: Record) -> tuple[Array, Array | None]:
+        """Its reading, and its deviations."""
+        given, fields = self._reader.vector(record), self._fields
+        if self._is_plain:
+            return given, None
+        y, std = np.full((2, fields.outputs), np.nan)
+        y[fields.rows], std[fields.std_rows] = given[: len(fields.rows)], given[len(fields.rows) :]
+        for sign in fields.missing:
+            y[y == sign] = np.nan
+        return y, std if fields.std_rows else None
+
+
+def _by_stream(field: str, records: list[Record]) -> dict[str, list[Record]]:
+    streams: dict[str, list[Record]] = {}
+    for record in records:
+        if (key := find(field, record)) is None:
+            raise Unreadable(f"expected a field {field!r} to name the stream")
+        streams.setdefault(record[key], []).append(record)
+    return streams

@@ -1,8 +1,10 @@
 """One stream of a fleet. Its steps are counted from the Unix epoch, and its estimators' from `base`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
 from estimator_node.bank import Bank, Published, Saved
+from estimator_node.fleet.template import Template
 from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
 from runtime.arrays import Array
 from runtime.core import Notice
@@ -11,17 +13,15 @@ from runtime.wire.messages import Data, shifted
 
 _LONG_GAP = 2_000  # steps, which are crossed in one leap
 _MOST_HELD = 1_000  # messages
+_MOST_YOUNG = 100_000  # bytes
 
 
 class Member:
-    """`make` gives fresh estimators, whose buffers reach back `reach` steps."""
-
     __slots__ = (
         "_base",
         "_checked",
         "_health",
-        "_make",
-        "_reach",
+        "_template",
         "_young",
         "bank",
         "check_at",
@@ -31,26 +31,26 @@ class Member:
         "published",
         "restored",
         "saved",
+        "sender",
         "status",
     )
 
-    def __init__(
-        self, name: str, make: Callable[[], Bank], reach: int, present: int, saved: Saved | None = None
-    ) -> None:
-        self.name, self._make, self._reach = name, make, reach
+    def __init__(self, name: str, template: Template, present: int, saved: Saved | None = None) -> None:
+        self.name, self._template = name, template
         self.saved = saved
         """Its estimates when it last had new data."""
         self.pending: list[Data] = []
         """What has been used, and is not in `saved`."""
         self.bank: Bank | None = None
+        self.sender: Any = None
+        """What the fleet's `Senders` remember of it."""
         self.published, self.heard = present - 1, saved.step if saved else present
         self.status = "waiting"
         self.restored = saved.step if saved else -1
         """The newest step that it may have heard of in an earlier life."""
         self.check_at: int | None = None
-        self._young: list[Data] | None = (
-            None if saved else []
-        )  # all that came, while earlier readings still may
+        # All that has come, while earlier readings still may. As packets it takes a tenth of the memory.
+        self._young = None if saved else bytearray()
         self._health: Health | None = None
         self._base = self._checked = present
 
@@ -59,24 +59,26 @@ class Member:
 
     def deliver(self, message: Data, present: int) -> str:
         """`present` is the next step to be published."""
-        step = message.step
-        if step < present - self._reach:
+        step, reach = message.step, self._template.reach
+        if step < present - reach:
             return self.refuse("too_late", present)
         if self._young is not None and (not self._young or step < self._base):
             self._begin(step)
         bank = self._caught_up(present)
         if step < self._base:
             return self.refuse("too_late", present)
+        if step > self.published + 1:  # or its buffers would grow to span the silence, and stay so
+            bank.pass_to(min(step, present) - self._base)
         fate = bank.deliver(shifted(message, -self._base), excused=True)
         if fate == USED or len(bank.estimators) > 1:
-            self.heard = max(self.heard, present)
-            self.pending += [message] * (len(self.pending) < _MOST_HELD)
-            if self._young is not None:
-                self._young = (
-                    [*self._young, message]
-                    if present - self._base <= self._reach and len(self._young) < _MOST_HELD
-                    else None
-                )
+            if present > self.heard:
+                self.heard = present
+            if len(self.pending) < _MOST_HELD:
+                self.pending.append(message)
+            if self._young is not None and present - self._base <= reach and len(self._young) < _MOST_YOUNG:
+                self._young += self._template.pack(message)
+            else:
+                self._young = None
         return fate
 
     def refuse(self, reason: str, present: int) -> str:
@@ -86,20 +88,26 @@ class Member:
     def publish(self, step: int) -> Published:
         bank = self._caught_up(step)
         # Its first reading, or its saved estimate, may be of a later step than the one that is due.
-        published = bank.publish(step - self._base) if step >= self._base else self._make().publish(0)
+        published = (
+            bank.publish(step - self._base) if step >= self._base else Published(0, self._template.prior)
+        )
         published.step, published.stream, self.published = step, self.name, step
         self.status = next(iter(published.estimates.values())).status
         if self.pending and (saved := Saved.of(published)):
             self.saved, self.pending = saved, [message for message in self.pending if message.step > step]
         return published
 
-    def notices(self, step: int, judges_noise: bool) -> list[Notice]:
+    def notices(self, step: int) -> list[Notice]:
         assert self.bank is not None
         found = self.bank.take_notices()
+        if self.status == "waiting" and len(self.pending) > self._template.patience:
+            found.append(
+                Notice("it is still waiting, as its readings leave a state open; does it send every output?")
+            )
         if step - self._checked >= STEPS_BETWEEN_CHECKS:
             self._checked = step
             if self._health is None and next(iter(self.bank.estimators.values())).used > STEPS_BETWEEN_CHECKS:
-                self._health = Health(self.bank.estimators, judges_noise)
+                self._health = Health(self.bank.estimators, self._template.judges_noise)
             found += self._health.check(step - self._base) if self._health else []
         return found
 
@@ -120,23 +128,23 @@ class Member:
 
     def _begin(self, step: int) -> None:
         """The prior belongs at the earliest reading, as it does in a log."""
-        earlier, self.bank, self._base = self.bank, self._make(), step
-        for message in self._young or ():
+        earlier, self.bank, self._base = self.bank, self._template.make(), step
+        for message in self._template.unpack(self._young) if self._young else ():
             self.bank.deliver(shifted(message, -step), excused=True)
         if earlier:
             self.bank.count_with(earlier, used=False)
 
     def _caught_up(self, present: int) -> Bank:
-        idle = present - self.published > self._reach + _LONG_GAP
+        idle = present - self.published > self._template.reach + _LONG_GAP
         if self.bank is None or (idle and not (self.saved and self.pending)):
-            earlier, self.bank, self._health = self.bank, self._make(), None
-            self._base, self.published = present - self._reach, present - 1
+            earlier, self.bank, self._health = self.bank, self._template.make(), None
+            self._base, self.published = present - self._template.reach, present - 1
             if self.saved:
                 self._young = None
                 self._base = self._base if self._base - self.saved.step > _LONG_GAP else self.saved.step + 1
                 self.bank.resume(self.saved, self._base - self.saved.step)
             elif idle:
-                self._young, self.pending = [], []
+                self._young, self.pending = bytearray(), []
             if earlier:
                 self.bank.count_with(earlier, used=True)
         return self.bank

@@ -1,14 +1,19 @@
 """Our own sensor nodes as streams. Each has its own keys to prove, and its own clock."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from estimator_node.admission import Admission
+from estimator_node.bank import remedy_for
+from estimator_node.fleet.member import Member
+from estimator_node.fleet.roster import Roster
 from estimator_node.gate import Arrival, Gate
 from estimator_node.replies import Prober, Replies
 from estimator_node.timeline import Timeline
-from runtime.core import Output
+from runtime.core import Datagram, Output
 from runtime.estimation.estimator import USED
-from runtime.wire.codec import BadPacket
+from runtime.transports.port import Topical
+from runtime.wire.codec import BadPacket, Codec
 from runtime.wire.messages import Data, ProbeReply, shifted
 from runtime.wire.station import Station
 
@@ -49,3 +54,40 @@ class Node:
         for _ in self._admission.take_unproven():
             refuse("unproven")
         return outputs
+
+
+class Nodes:
+    """`make` gives the `Node` of a new stream."""
+
+    def __init__(self, roster: Roster, codec: Codec, make: Callable[[], Node]) -> None:
+        self._roster, self._codec, self._make = roster, codec, make
+
+    def receive(self, datagram: Datagram, now: int) -> list[Member]:
+        roster = self._roster
+        try:
+            packet = self._codec.decode(datagram.payload)
+        except BadPacket as bad:
+            roster.fates[bad.reason] += 1
+            roster.warn("", bad.reason, remedy_for(bad.reason))
+            return []
+        name = packet.stream or _name_of(datagram.peer)
+        if roster.floods(name, 0, now) or not (member := roster.members.get(name) or roster.join(name)):
+            return []
+        member.sender = member.sender or self._make()
+        replies = member.sender.take(
+            Arrival(datagram, packet, now),
+            now,
+            lambda message: roster.deliver(member, message),
+            lambda reason: roster.refuse(name, reason),
+        )
+        roster.outputs += replies
+        return [member]
+
+    def assumed(self, name: str) -> None:
+        """A node's clock is measured, so nothing is."""
+
+
+def _name_of(peer: Any) -> str:
+    if isinstance(peer, Topical):
+        return peer.topic.split("/")[-3]
+    return "{}:{}".format(*getattr(peer, "origin", peer))

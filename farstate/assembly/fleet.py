@@ -1,16 +1,18 @@
 """Building a fleet's core."""
 
-import copy
 import functools
 import secrets
 from collections.abc import Iterable
 from dataclasses import replace
 
-from estimator_node.bank import Bank, Saved
-from estimator_node.fleet.core import FleetCore, Plan
+from estimator_node.bank import Saved
+from estimator_node.fleet.core import FleetCore
 from estimator_node.fleet.devices import Devices, Fields
-from estimator_node.fleet.nodes import Node
+from estimator_node.fleet.nodes import Node, Nodes
+from estimator_node.fleet.roster import Roster
 from estimator_node.fleet.settings import FleetSettings
+from estimator_node.fleet.template import Template
+from estimator_node.stream import Schedule
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.estimator import build_bank
 from farstate.assembly.sensor import own_clock
@@ -35,48 +37,17 @@ def build_fleet(
     *,
     tracing: bool = False,
 ) -> FleetCore:
-    settings, model = scenario.settings, scenario.model
+    settings, dt, source = scenario.settings, scenario.model.dt, device_source(scenario)
     with located(scenario.path):
         _check(scenario)
-        template = build_bank(scenario, None, acknowledged=False)
-        template.claims = claims_of(scenario)
-    estimators = template.estimators.values()
-    shared = [
-        model,
-        template.claims,
-        *(each.model for each in estimators),
-        *(each.buffer.system for each in estimators),
-    ]
-    shared += [
-        model.x0,
-        *(each.buffer.beliefs.P0 for each in estimators),
-        *(each.buffer.gains for each in estimators),
-    ]
-
-    def make() -> Bank:
-        return copy.deepcopy(template, {id(each): each for each in shared})
-
-    station = replace(
-        station_for(scenario, Start()), clock=secrets.randbits(31) | 2**31
-    )  # no node reads the calendar
-    plan = Plan(
-        settings.fleet or FleetSettings(),
-        model.dt,
-        scenario.deadline,
-        settings.emit == "arrival",
-        make,
-        max(each.max_delay for each in estimators),
-        next(iter(estimators)).stale_after,
-        not any(sensor.trigger.watches_error for sensor in scenario.sensors),
-        _devices(scenario),
-        station.codec,
-        functools.partial(
-            Node, station, model.dt, [sensor.ack for sensor in scenario.sensors], settings.transport.one_way
-        ),
-        settings.steps,
-        tracing,
-    )
-    return FleetCore(plan, now, saved)
+        bank = build_bank(scenario, None, acknowledged=False)
+        bank.claims = claims_of(scenario)
+    template = Template(bank, not any(sensor.trigger.watches_error for sensor in scenario.sensors))
+    fleet = settings.fleet or FleetSettings()
+    roster = Roster(template, fleet, dt, tracing=tracing)
+    senders = Devices(roster, _fields(scenario, source), dt) if source else _nodes(scenario, roster)
+    schedule = Schedule(dt, scenario.deadline, settings.emit == "arrival", settings.steps, now)
+    return FleetCore(roster, senders, schedule, fleet, saved)
 
 
 def _check(scenario: Scenario) -> None:
@@ -94,13 +65,21 @@ def _check(scenario: Scenario) -> None:
             )
 
 
-def _devices(scenario: Scenario) -> Devices | None:
-    if not (source := device_source(scenario)):
-        return None
+def _nodes(scenario: Scenario, roster: Roster) -> Nodes:
+    clock = secrets.randbits(31) | 2**31  # of its own, since no node reads the calendar
+    station, acks = (
+        replace(station_for(scenario, Start()), clock=clock),
+        [each.ack for each in scenario.sensors],
+    )
+    make = functools.partial(Node, station, scenario.model.dt, acks, scenario.settings.transport.one_way)
+    return Nodes(roster, station.codec, make)
+
+
+def _fields(scenario: Scenario, source: Topic | Udp) -> Fields:
     model, sensor, fleet = scenario.model, scenario.sensors[0], scenario.settings.fleet
     outputs = sensor.outputs or model.outputs
     names = [*map(sensor.column, outputs), *sensor.std.values()]
-    fields = Fields(
+    return Fields(
         functools.partial(VectorReader, names, sensor.format, where=sensor.where, decimal=sensor.decimal),
         [*map(model.outputs.index, outputs)],
         [*map(model.outputs.index, sensor.std)],
@@ -111,4 +90,3 @@ def _devices(scenario: Scenario) -> Devices | None:
         fleet.stream if fleet else None,
         topic_pattern(source.name) if isinstance(source, Topic) else None,
     )
-    return Devices(fields)

@@ -63,7 +63,7 @@ class FleetServer(Collector):
     async def _streams(self, request: web.Request) -> web.Response:
         scenario, members, words = (
             self._fleet.scenario,
-            self._core.members,
+            self._core.roster.members,
             request.query.get("search", "").casefold(),
         )
         found = [member for name, member in members.items() if words in name.casefold()]
@@ -91,11 +91,11 @@ class FleetServer(Collector):
     def _row(self, member: Member) -> dict[str, Any]:
         saved = member.saved
         x = next(iter(saved.estimates.values()))[0][:_MOST_STATES].tolist() if saved else None
-        notes = [*member.faults(), *filter(None, [self._core.assumed(member.name)])]
+        notes = [*member.faults(), *filter(None, [self._core.senders.assumed(member.name)])]
         return {
             "name": member.name,
             "status": member.status,
-            "age": saved and self._core.step - 1 - saved.step + saved.age,
+            "age": saved and self._core.roster.step - 1 - saved.step + saved.age,
             "x": x,
             "notes": notes,
         }
@@ -103,7 +103,7 @@ class FleetServer(Collector):
     def _details(self, member: Member) -> dict[str, Any]:
         counts = next(iter(member.bank.report().values())) if member.bank else None
         points = [
-            [step - self._core.step + 1, x[:_MOST_STATES].tolist(), std[:_MOST_STATES].tolist()]
+            [step - self._core.roster.step + 1, x[:_MOST_STATES].tolist(), std[:_MOST_STATES].tolist()]
             for step, x, std in member.course()
         ]
         return {

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
-from estimator_node.fleet.core import Received
+from estimator_node.fleet.roster import Received
 from farstate.assembly.fleet import build_fleet, device_source
 from farstate.launch.alone import drive
 from farstate.launch.connections import FLEET, Connections
@@ -49,7 +49,7 @@ class Fleet:
         self.core = build_fleet(
             scenario, time.time_ns(), self._state.load() if self._state else (), tracing=bool(recording)
         )
-        self.resumed = len(self.core.members)
+        self.resumed = len(self.core.roster.members)
         if out:
             make_folder(out)
         self._outlet = Outlet(scenario, out, self._note, connections=self._connections, streams=True)
@@ -108,7 +108,8 @@ class Fleet:
             self._driver.call(lambda _: ())  # the calendar may have been set, which no alarm notices
 
     def _save(self) -> None:
-        members, names, self.core.unsaved = self.core.members, self.core.unsaved, set()
+        roster = self.core.roster
+        members, names, roster.unsaved = roster.members, roster.unsaved, set()
         if self._state and names:
             self._state.save(
                 {

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import orjson
 
 from estimator_node.bank import Saved
 from runtime.arrays import covariance, finite, vector, whole
@@ -149,7 +150,8 @@ def _encoded(saved: Saved | None, pending: Sequence[Data]) -> str:
         [list(each) for each in m.samples] if isinstance(m, Samples) else {"step": m.step, "x": m.x, "P": m.P}
         for m in pending
     ]
-    return json.dumps({"saved": saved and vars(saved), "pending": messages}, default=np.ndarray.tolist)
+    fields = saved and {"step": saved.step, "age": saved.age, "estimates": saved.estimates}
+    return orjson.dumps({"saved": fields, "pending": messages}, np.ndarray.tolist).decode()
 
 
 def _decoded(state: dict[str, Any], model: Model) -> tuple[Saved | None, list[Data]]:

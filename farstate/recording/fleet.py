@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator_node.fleet.core import Received
+from estimator_node.fleet.roster import Received
 from farstate import __version__
 from farstate.recording.portable import files_of
 from farstate.recording.recorder import model_facts

@@ -16,6 +16,7 @@ from runtime.tables.records import (
     Where,
     find,
     json_values,
+    lone_object,
     matches,
     pairs_in,
     records_in,
@@ -26,6 +27,7 @@ from runtime.tables.table import listed
 Format = Literal["text", "json", "doubles", "doubles-be", "floats", "floats-be"]
 
 _PACKED = {"doubles": "<f8", "doubles-be": ">f8", "floats": "<f4", "floats-be": ">f4"}
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _BINARY = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
 
 
@@ -56,8 +58,9 @@ class VectorReader:
 
     def records(self, payload: bytes, *, whole: bool = True, beside: Record | None = None) -> list[Record]:
         """Those that `where` chooses. `beside` is what else is known of the message, such as its topic."""
-        text = None if self._format in _PACKED else _text(payload)
-        if text is None:
+        if whole and self._format in (None, "json") and (value := lone_object(payload)):
+            found = records_in(value, self._names)
+        elif (text := None if self._format in _PACKED else _text(payload)) is None:
             if not whole or self._format in ("text", "json") or not (self._format or len(payload) % 8 == 0):
                 raise Unreadable("expected text")
             self.guessed_binary = self._format is None
@@ -71,12 +74,18 @@ class VectorReader:
         return [*filter(self._is_chosen, found)] if self._where else found
 
     def vector(self, record: Record) -> Array:
-        keys = [find(name, record) for name in self._names]
-        if keys.count(None) == len(keys):
+        values, absent = [], 0
+        for name in self._names:
+            key = find(name, record)
+            values.append(math.nan if key is None else self._number(record[key]))
+            absent += key is None
+        if absent == len(values):
             raise Unreadable(f"expected a value for {' or '.join(self._names)}")
-        return np.array([math.nan if key is None else self._number(record[key]) for key in keys])
+        return np.array(values)
 
     def _number(self, cell: str) -> float:
+        if self._decimal != "," and _PLAIN_NUMBER.fullmatch(cell):
+            return float(cell)
         if is_blank(cell):
             return math.nan
         if (text := numeral(cell, self._decimal or ".") or numeral(cell, ".") or numeral(cell, ",")) is None:

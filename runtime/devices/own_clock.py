@@ -1,6 +1,5 @@
 """The times that a device puts on its readings, as times on this host's calendar."""
 
-import contextlib
 from array import array
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -19,7 +18,8 @@ _WORTH_TELLING = 2 * SECOND
 _DRIFT = 2e-4
 _WITNESSES = 3
 _REMEMBERED = 200  # readings, by which a second copy is known
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+_EPOCHS = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)  # without a zone, and with one
+_MICROSECOND = timedelta(microseconds=1)
 
 
 class OwnClock:
@@ -64,6 +64,11 @@ class OwnClock:
         None for one that was kept by a broker, and whose age cannot be known.
         """
         given = [self._parse(text, now) for text in texts]
+        if len(given) == 1 and not retained and (lone := given[0]):
+            self._follow(time := lone[0], lone[1], now)
+            if self._grace < SECOND // 2 and not time % SECOND and now - time - self._offset < 1.2 * SECOND:
+                return [(now, None)]  # a time in whole seconds says less than its arrival does
+            return [(time + self._offset, time)]
         if retained:
             return [
                 (each[0] + self._offset, each[0])
@@ -75,15 +80,7 @@ class OwnClock:
             self.assumed = "some readings have no time that can be read, so they are timed as they arrive"
         if not (known := [each for each in given if each]):
             return [(now, None)] * len(given)
-        newest, has_zone = max(known)
-        self._follow(newest, has_zone, now)
-        if (
-            len(given) == 1
-            and self._grace < SECOND // 2
-            and not newest % SECOND
-            and now - newest - self._offset < 1.2 * SECOND
-        ):
-            return [(now, None)]  # a time in whole seconds says less than its arrival does
+        self._follow(*max(known), now)
         return [(each[0] + self._offset, each[0]) if each else (now, None) for each in given]
 
     def _follow(self, time: int, has_zone: bool, now: int) -> None:
@@ -110,6 +107,10 @@ class OwnClock:
             or (-self._grace <= needed < abs(lag) > _WORTH_TELLING + self._grace and abs(needed) < _SLACK)
         ):
             self._offset, lag, self.assumed = 0, needed, None  # it has been set
+        if (
+            not self._offset and -min(self._grace, _SLACK) <= lag <= _SLACK
+        ):  # the usual case, in which it is right
+            return
         zone = round(needed / _ZONE_STEP) * _ZONE_STEP
         is_a_zone = (
             not has_zone
@@ -134,18 +135,19 @@ class OwnClock:
         """Nanoseconds, and whether no zone is left open."""
         if not text or len(text) > 100:
             return None
+        if text[4:5] == "-" and text[10:11] in "T ":
+            try:  # a short cut for the commonest form
+                moment = datetime.fromisoformat(text)
+                has_zone = moment.tzinfo is not None
+                return (moment - _EPOCHS[has_zone]) // _MICROSECOND * 1000, has_zone
+            except (ValueError, OverflowError):
+                pass
         if NUMBER.fullmatch(text) and "," not in text:
             value = float(text)
             factor = NANOSECONDS[self._unit or epoch_unit(value)]
             return (
                 (round(Decimal(text) * factor) if value else 0, True) if abs(value) * factor < 1e21 else None
             )
-        if text[4:5] == "-" and text[10:11] in "T ":
-            with contextlib.suppress(ValueError, OverflowError):  # a short cut for the commonest form
-                moment = datetime.fromisoformat(text)
-                return (
-                    (moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH
-                ) // _MICROSECOND * 1000, bool(moment.tzinfo)
         try:
             time, has_day, has_zone = read_date(text, self._order)
         except BadDate:
@@ -164,5 +166,6 @@ class Device:
         if (mark := hash((given, y.tobytes()))) in self._seen:
             return True
         self._seen.append(mark)
-        del self._seen[:-_REMEMBERED]
+        if len(self._seen) > _REMEMBERED:
+            del self._seen[0]
         return False

@@ -274,15 +274,6 @@ class Estimator:
                 mean += np.linalg.matrix_power(affine, steps)[:n, n]
             return saturate(self._buffer.system, mean, symmetric(A @ P @ A.T + Q), x)
 
-    def readings_at(self, step: int) -> int:
-        """How many it holds of a step that can still change."""
-        buffer = self._buffer
-        return (
-            int(buffer.evidence.counts[step % buffer.evidence.slots])
-            if buffer.admit(step, buffer.reach) == USED
-            else 0
-        )
-
     @property
     def nis(self) -> float | None:
         """The mean normalised innovation squared per component: near 1 if the model fits the readings."""

@@ -42,6 +42,17 @@ def json_values(text: str) -> Iterator[Any]:
         raise Unreadable("expected JSON") from None
 
 
+def lone_object(payload: bytes) -> Any:
+    """A short cut for the commonest message: one JSON object, and at most a line's end. Otherwise None."""
+    if payload[:1] != b"{" or 0x7F in payload:  # JSON allows that byte, and `VectorReader` calls it binary
+        return None
+    try:
+        value, end = _DECODER.raw_decode(text := payload.decode())
+    except (ValueError, RecursionError):
+        return None
+    return value if text[end:] in ("", "\n", "\r\n") else None
+
+
 def without_prefix(line: str) -> tuple[Record, str]:
     """The serial monitor's time, or the time or topic that `mosquitto_sub` puts before JSON; and the rest."""
     if found := MONITOR_TIME.match(line):
@@ -62,13 +73,11 @@ def records_in(value: Any, names: Sequence[str] = ()) -> list[Record]:
             return [record for each in value for record in records_in(each, names)]
         if not isinstance(value, dict):
             raise Unreadable("expected JSON objects, which name their values")
-        if all(type(each) is str for each in value.values()):
-            return [value]
         lists: dict[str, list[Any]] = {}
-        beside = dict(_flattened(value, "", lists))
+        beside = _flattened(value, "", {}, lists)
         if not lists:
             return [beside]
-        whole = beside | dict(_flattened(lists, ""))
+        whole = _flattened(lists, "", beside.copy())
         inside = whole.keys() - beside.keys()
         if any(_is_among(name, inside) for name in names):
             return [whole]
@@ -78,7 +87,7 @@ def records_in(value: Any, names: Sequence[str] = ()) -> list[Record]:
             count = max(map(len, columns.values()))
             columns = {key: each for key, each in columns.items() if len(each) == count}
             rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-            return [beside | dict(_flattened(row, "")) for row in rows]
+            return [_flattened(row, "", beside.copy()) for row in rows]
         batch = [record for each in max(batches, key=len, default=()) for record in records_in(each, names)]
         if batch and (not names or any(find(name, batch[0]) for name in names)):
             return [beside | record for record in batch]
@@ -91,15 +100,18 @@ def _is_among(name: str, keys: Iterable[str]) -> bool:
     return any(key.casefold() == name.casefold() for key in keys)
 
 
-def _flattened(value: Any, path: str, lists: dict[str, list[Any]] | None = None) -> Iterator[tuple[str, str]]:
+def _flattened(value: Any, path: str, into: Record, lists: dict[str, list[Any]] | None = None) -> Record:
     """Given `lists`, each list is put there, and not gone into."""
-    for key, each in value.items() if isinstance(value, dict) else enumerate(value):
-        if isinstance(each, list) and each and lists is not None:
+    for key, each in value.items() if type(value) is dict else enumerate(value):
+        if type(each) is str:
+            into[f"{path}{key}"] = each
+        elif type(each) is list and each and lists is not None:
             lists[f"{path}{key}"] = each
         elif isinstance(each, (dict, list)):
-            yield from _flattened(each, f"{path}{key}.", lists)
+            _flattened(each, f"{path}{key}.", into, lists)
         else:
-            yield f"{path}{key}", each if isinstance(each, str) else _WORDS[each]
+            into[f"{path}{key}"] = _WORDS[each]
+    return into
 
 
 def find(name: str, record: Mapping[str, Any]) -> str | None:

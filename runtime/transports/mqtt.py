@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import hashlib
+import itertools
 import math
 import random
 import time
@@ -55,6 +56,7 @@ class MqttConnection:
         self._echoes = 0
         self._listeners: dict[str, Callable[[bytes], None]] = {self._echo: self._count_echo}
         self._unconfirmed: dict[str, float] = {}  # topics, each with when it was first published on
+        self._declared: set[str] = set()
         self._vital: set[str] = set()
         self._denial: str | None = None
         self._queue: deque[tuple[str, bytes]] = deque()
@@ -68,7 +70,7 @@ class MqttConnection:
 
     def listen(self, topic: str, listener: Callable[[bytes], None]) -> None:
         """Call before `run`."""
-        self._listeners[topic], self.counts[topic] = listener, Counter()
+        self._listeners[topic] = listener
 
     def listen_widely(self, filter: str, listener: Callable[[bytes, Topical], None]) -> None:
         """Call before `run`. It is given retained messages too, and those of any other such subscription."""
@@ -82,7 +84,8 @@ class MqttConnection:
 
     def will_publish(self, topic: str, *, vital: bool = False) -> None:
         """Call before `run`. If the broker does not pass on a `vital` topic, `run` raises RunError."""
-        self._unconfirmed[topic], self.counts[topic] = math.inf, Counter()
+        self._unconfirmed[topic] = math.inf
+        self._declared.add(topic)
         self._vital |= {topic} if vital else set()
 
     def publish(self, topic: str, payload: bytes) -> None:
@@ -162,7 +165,7 @@ class MqttConnection:
             raise errors.exceptions[0] from None
         finally:
             client.abandon()
-            for topic in client.under_way.values():
+            for topic in itertools.chain(*client.under_way.values()):
                 self._counts_of(topic)["send_failed"] += 1
 
     async def _serve(self, client: Client, manner: _Manner) -> None:
@@ -237,12 +240,15 @@ class MqttConnection:
         if client is None or not queue or not client.has_room:
             return
         most = _UNDER_WAY_AT_QOS_2 if self._qos == 2 and not self._broker.is_ours else _UNDER_WAY
-        while queue and size < _BATCH_BYTES and len(client.under_way) < most:
+        batch: list[tuple[str, bytes]] = []
+        while queue and size < _BATCH_BYTES and len(client.under_way) + len(batch) < most:
             topic, payload = queue.popleft()
-            client.send(topic, payload, self._qos)
+            batch.append((topic, payload))
             size += len(topic) + len(payload)
             if self._unconfirmed.get(topic) == math.inf:
                 self._unconfirmed[topic] = time.monotonic()
+        if batch:
+            client.send_all(batch, self._qos)
 
     def _arrive(self, topic: str, payload: bytes, retained: bool) -> None:
         if topic in self._unconfirmed and self._client and not retained:
@@ -252,17 +258,17 @@ class MqttConnection:
                 if len(payload) > limits.UDP_PAYLOAD:
                     self.counts[filter]["oversized"] += 1
                 else:
-                    listener(bytes(payload), Topical(topic, retained))
+                    listener(payload, Topical(topic, retained))
         elif retained:  # kept by the broker from who knows when
             self.counts[topic]["retained"] += 1
         elif len(payload) > limits.UDP_PAYLOAD:
             self.counts[topic]["oversized"] += 1
         else:
-            self._listeners[topic](bytes(payload))
+            self._listeners[topic](payload)
 
     def _counts_of(self, topic: str) -> Counter[str]:
         """Those of topics that are made up as it runs are under "", so that their number is bounded."""
-        return self.counts[topic if topic in self.counts else ""]
+        return self.counts[topic if topic in self._declared or topic in self._listeners else ""]
 
     def _count_echo(self, _: bytes) -> None:
         self._echoes += 1

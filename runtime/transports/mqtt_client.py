@@ -4,14 +4,16 @@ import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import aiomqtt
 
 from runtime.transports.broker import Broker
+from runtime.transports.mqtt_bursts import frame, skim
 
 _UNSENT_BYTES = 8192
+_READ_BYTES = 8192  # at a time, so that a backlog holds up a tick by only a few milliseconds
 _SILENT = logging.Logger("mqtt", logging.CRITICAL + 1)
 
 
@@ -48,8 +50,12 @@ class Client(aiomqtt.Client):
             max_inflight_messages=0,  # any limit here would be one on the messages in a round trip
             logger=_SILENT,
         )
-        self.under_way: dict[int, str] = {}
-        """The topic of each message that is yet to be written, or with a QoS to be acknowledged."""
+        self.under_way: dict[int, list[str]] = {}
+        """The topics of the messages that are yet to be written, or with a QoS to be acknowledged."""
+        self._unread, self._at = b"", 0
+        paho: Any = self._client
+        self._read_socket, paho._sock_recv = paho._sock_recv, self._read_ahead
+        self._read_packet, paho.loop_read = paho.loop_read, self._read_all
         self._deliver, self._on_room, self._abandoned = on_message, on_room, False
 
     @property
@@ -58,7 +64,15 @@ class Client(aiomqtt.Client):
         return not self._client.want_write()
 
     def send(self, topic: str, payload: bytes, qos: int, retain: bool = False) -> None:
-        self.under_way[self._client.publish(topic, payload, qos, retain).mid] = topic
+        self.under_way[self._client.publish(topic, payload, qos, retain).mid] = [topic]
+
+    def send_all(self, messages: Sequence[tuple[str, bytes]], qos: int) -> None:
+        if qos or len(messages) == 1:
+            for topic, payload in messages:
+                self.send(topic, payload, qos)
+            return
+        self._client._packet_queue(0, b"".join([frame(*each) for each in messages[:-1]]), 0, 0)
+        self.under_way[self._client.publish(*messages[-1]).mid] = [topic for topic, _ in messages]
 
     def stop_listening(self, topic: str) -> None:
         self._client.unsubscribe(topic)
@@ -81,9 +95,24 @@ class Client(aiomqtt.Client):
             if not future.cancel() and not future.cancelled():
                 future.exception()  # or asyncio would log it
 
+    def _read_all(self) -> None:
+        """The event loop knows nothing of what has been read ahead, so none of that may be left."""
+        while not self._read_packet() and self._at < len(self._unread):
+            pass
+
+    def _read_ahead(self, size: int) -> bytes:
+        """paho reads each packet in three pieces, and this spares it the system calls."""
+        if self._at == len(self._unread):
+            self._unread, self._at = bytes(self._read_socket(max(size, _READ_BYTES))), 0
+        if not self._client._in_packet["command"]:  # it is between packets
+            self._at = skim(self._unread, self._at, self._deliver)
+        piece = self._unread[self._at : self._at + size]
+        self._at += len(piece)
+        return piece
+
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         """Hands each message on as it is read, so there is no queue to grow or to go stale."""
-        self._deliver(message.topic, message.payload, bool(message.retain))
+        self._deliver(message.topic, bytes(message.payload), bool(message.retain))
 
     def _on_publish(self, client: Any, userdata: Any, mid: int, *rest: Any, **keywords: Any) -> None:
         self.under_way.pop(mid, None)

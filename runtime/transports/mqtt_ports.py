@@ -8,7 +8,22 @@ from runtime.transports.mqtt import MqttConnection
 from runtime.transports.port import Deliver, Topical
 
 
-class MqttPort:
+class _Pushed:
+    """The connection hands on each message as it comes, so there is never anything to poll."""
+
+    _deliver: Deliver | None = None
+
+    def start(self, deliver: Deliver) -> None:
+        self._deliver = deliver
+
+    def poll(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        self._deliver = None
+
+
+class MqttPort(_Pushed):
     def __init__(
         self,
         connection: MqttConnection,
@@ -22,16 +37,9 @@ class MqttPort:
         self.sends, self.receives = sends, receives
         self._connection = connection
         self._outgoing, self._incoming = topics
-        self._deliver: Deliver | None = None
         connection.will_publish(self._outgoing, vital=vital)
         if self._incoming:
             connection.listen(self._incoming, self._arrive)
-
-    def start(self, deliver: Deliver) -> None:
-        self._deliver = deliver
-
-    def poll(self) -> bool:
-        return False
 
     def send(self, datagram: Datagram) -> None:
         self._connection.publish(self._outgoing, datagram.payload)
@@ -41,15 +49,12 @@ class MqttPort:
         refused = {self.receives: dict(counts[self._incoming])} if self._incoming else {}
         return refused | {self.sends: dict(counts[self._outgoing] + Counter(unsent=unsent))}
 
-    def close(self) -> None:
-        self._deliver = None
-
     def _arrive(self, payload: bytes) -> None:
         if self._deliver:
             self._deliver(Datagram(self.receives, payload))
 
 
-class Subscription:
+class Subscription(_Pushed):
     """Receives on many topics, those that `takes` accepts.
 
     A reply goes to the topic that `back` makes of one.
@@ -67,14 +72,7 @@ class Subscription:
     ) -> None:
         self.sends, self.receives = sends, receives
         self._connection, self._filter, self._takes, self._back = connection, filter, takes, back
-        self._deliver: Deliver | None = None
         connection.listen_widely(filter, self._arrive)
-
-    def start(self, deliver: Deliver) -> None:
-        self._deliver = deliver
-
-    def poll(self) -> bool:
-        return False
 
     def send(self, datagram: Datagram) -> None:
         if isinstance(datagram.peer, Topical):
@@ -85,9 +83,6 @@ class Subscription:
         return {self.receives: dict(counts[self._filter])} | (
             {"output": dict(counts[""])} if counts[""] else {}
         )
-
-    def close(self) -> None:
-        self._deliver = None
 
     def _arrive(self, payload: bytes, about: Topical) -> None:
         if self._deliver and self._takes(about.topic):

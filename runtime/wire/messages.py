@@ -110,7 +110,9 @@ def shifted(message: Data, shift: int) -> Data:
     """The same, so many steps later."""
     if isinstance(message, LocalEstimate):
         return LocalEstimate(message.step + shift, message.x, message.P)
-    return Samples(tuple(Sample(step + shift, reading, y, std) for step, reading, y, std in message.samples))
+    return Samples(
+        tuple([Sample(step + shift, reading, y, std) for step, reading, y, std in message.samples])
+    )
 
 
 @dataclass(slots=True)

@@ -55,7 +55,7 @@ class Fleet:
         return [
             step
             for step in range(-60, self.now // 10 + 2)
-            if self.core.members[name].readings_at(START // 10 + step)
+            if self.core.roster.members[name].readings_at(START // 10 + step)
         ]
 
     def _note(self, outputs):
@@ -140,21 +140,23 @@ def test_a_clock_is_followed_through_a_restart_a_first_sync_a_glitch_and_a_zone_
     assert fleet.steps_used() == [0, 3, 6, 9, 12, 15, 18]
     for at in range(200, 400, 40):
         fleet.send(at, {"t": naive(at - 7 * HOUR), "y": 1}, "west")
-    assert fleet.steps_used("west") == [28, 32, 36] and fleet.core.fates["too_late"] == 2
+    assert fleet.steps_used("west") == [28, 32, 36] and fleet.core.roster.fates["too_late"] == 2
 
 
 def test_a_backlog_sent_one_by_one_is_not_taken_for_a_zone():
     fleet = Fleet(ROOMS.replace("dt = 10", "dt = 600") + "estimator.max_delay = 40")
     for hours in (4, 3, 2, 1, 0):
         fleet.send(1 - hours / 10, {"t": naive(-hours * HOUR), "y": hours})
-    assert [fleet.core.members["a"].readings_at(START // 600 - 6 * hours) for hours in range(5)] == [1] * 5
+    assert [fleet.core.roster.members["a"].readings_at(START // 600 - 6 * hours) for hours in range(5)] == [
+        1
+    ] * 5
 
 
 def test_whole_seconds_yield_to_the_time_of_arrival():
     fleet = Fleet(ROOMS.replace("dt = 10", "dt = 0.1"))
     for tenth in range(10):
         fleet.send(tenth / 10, {"t": START, "y": 1})
-    assert [fleet.core.members["a"].readings_at(10 * START + tenth) for tenth in range(10)] == [1] * 10
+    assert [fleet.core.roster.members["a"].readings_at(10 * START + tenth) for tenth in range(10)] == [1] * 10
 
 
 def test_a_retained_message_counts_once_and_only_at_its_own_time():
@@ -163,7 +165,7 @@ def test_a_retained_message_counts_once_and_only_at_its_own_time():
         fleet.send(100, {"t": START + 20, "y": 1}, retained=True)
     for message in ({"y": 1}, {"t": 55, "y": 1}, {"t": START - 9999, "y": 1}):
         fleet.send(100, message, retained=True)
-    assert fleet.steps_used() == [2] and fleet.core.fates == {
+    assert fleet.steps_used() == [2] and fleet.core.roster.fates == {
         "used": 1,
         "duplicate": 1,
         "retained": 2,
@@ -176,7 +178,7 @@ def test_an_idle_stream_is_published_only_as_it_turns_stale_and_is_then_forgotte
     fleet.send(0, {"t": START, "y": 1})
     fleet.until(2 * HOUR)
     assert {step: row.status for step, row in fleet.rows["a"].items()} == {0: "ok", 61: "stale"}
-    assert not fleet.core.members
+    assert not fleet.core.roster.members
 
 
 def test_a_long_silence_and_a_leap_of_the_calendar_are_predicted_over():
@@ -206,7 +208,7 @@ def test_no_mix_of_stalls_clocks_and_restarts_stops_a_fleet(seed):
     for _ in range(300):
         now += random.choice([0.1, 4, 30, 900, -200], p=[0.4, 0.4, 0.15, 0.03, 0.02])
         if random.random() < 0.03:
-            saved = [(name, each.saved, each.pending) for name, each in fleet.core.members.items()]
+            saved = [(name, each.saved, each.pending) for name, each in fleet.core.roster.members.items()]
             fleet = Fleet(text, round(now), saved)
         if random.random() < 0.7:
             fleet.until(now)
@@ -222,7 +224,7 @@ def test_a_reading_from_before_a_restart_is_not_blamed_on_max_delay():
     fleet = Fleet()
     fleet.send(100, {"t": START + 100, "y": 1})
     fleet.until(120)
-    fleet = Fleet(start=130, saved=[("a", fleet.core.members["a"].saved, [])])
+    fleet = Fleet(start=130, saved=[("a", fleet.core.roster.members["a"].saved, [])])
     fleet.send(130, {"t": START + 90, "y": 1})
     assert "before the estimate that this stream resumed from" in fleet.warnings[-1]
 
@@ -239,7 +241,7 @@ def test_floods_rubbish_bad_names_and_too_many_streams_are_counted_and_harm_no_o
     ):
         fleet.send(1, message, name)
     fleet.until(10)
-    assert fleet.core.fates == {
+    assert fleet.core.roster.fates == {
         "used": 101,
         "too_many": 900,
         "unreadable": 1,
@@ -262,7 +264,7 @@ def test_a_stream_resumes_with_its_estimate_and_what_was_not_yet_in_it(tmp_path,
         before.send(10 * k, {"t": START + 10 * k, "y": y[k]})
     before.send(31, {"t": START + 30, "y": 7}, "new")
     state = StateFile(tmp_path / "s.db", model, pytest.fail)
-    state.save({name: (member.saved, member.pending) for name, member in before.core.members.items()})
+    state.save({name: (member.saved, member.pending) for name, member in before.core.roster.members.items()})
     state.close()
     state = StateFile(tmp_path / "s.db", model, pytest.fail)
     after = Fleet(text, 30 + gap, state.load())
@@ -301,3 +303,19 @@ def test_a_state_of_format_1_opens_and_no_other_file_is_ever_written_over(tmp_pa
         with pytest.raises(InputError, match=message):
             StateFile(other, model, pytest.fail)
     assert (tmp_path / "notes.db").read_text() == "precious " * 50
+
+
+def test_a_silence_does_not_make_a_stream_take_more_memory():
+    fleet = Fleet(ROOMS + 'fleet.publish = "change"')
+    for at in (0, 10, 9000, 9300):
+        fleet.send(at, {"t": START + at, "y": 1})
+    buffer = fleet.core.roster.members["a"].bank.estimators["buffered"].buffer
+    assert fleet.core.roster.fates == {"used": 4} and buffer.evidence.slots == buffer.beliefs.slots
+
+
+def test_a_device_that_lacks_an_output_is_named():
+    fleet = Fleet(ROOMS.replace('["y"]', '["y", "wet"]'))
+    for at in range(0, 300, 10):
+        fleet.send(at, {"t": START + at, "y": 1}, "dry")
+        fleet.send(at, {"t": START + at, "y": 1, "wet": 2}, "whole")
+    assert [text[:34] for text in fleet.warnings] == ["stream 'dry': it is still waiting,"]

@@ -1,4 +1,7 @@
 import contextlib
+import itertools
+import random
+import re
 import struct
 
 import numpy as np
@@ -7,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from runtime.devices import formats
 from runtime.devices.formats import VectorReader, write_vector
 from runtime.devices.lines import LineSplitter
 from runtime.tables.records import Unreadable
@@ -96,3 +100,31 @@ def test_lines_are_joined_across_reads_and_an_endless_one_is_dropped():
 def test_any_bytes_give_vectors_of_the_right_size_or_are_unreadable(payload):
     with contextlib.suppress(Unreadable):
         assert all(vector.shape == (2,) for vector in VectorReader(NAMES).read(payload))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_short_cuts_for_a_lone_object_and_a_plain_number_change_nothing(seed, monkeypatch):
+    luck, whole = (
+        random.Random(seed),
+        b'{"t": "1:2", "a": {"y": -21.500, "n": null}, "z": 1.234, "s": [1, 2]}\n',
+    )
+    payloads = [whole]
+    for _ in range(400):
+        at = luck.randrange(len(whole))
+        payloads.append(
+            whole[:at]
+            + bytes([luck.choice(b' \n\0\x1c\x7f\xff{}[]",.e1-')])
+            + whole[at + luck.randrange(2) :]
+        )
+
+    def read_all():
+        for payload, decimal in itertools.product(payloads, (None, ",")):
+            try:
+                yield repr(VectorReader(["y", "z"], decimal=decimal).read(payload))
+            except Unreadable as problem:
+                yield str(problem)
+
+    quick = [*read_all()]
+    monkeypatch.setattr(formats, "lone_object", lambda _: None)
+    monkeypatch.setattr(formats, "_PLAIN_NUMBER", re.compile("(?!)"))
+    assert quick == [*read_all()] and "-21.5" in quick[0]

@@ -49,6 +49,19 @@ class System:
 class Evidence:
     """A ring of what is known about each step: its readings, its input, and whether that was applied."""
 
+    __slots__ = (
+        "applied",
+        "applied_probability",
+        "counts",
+        "doubt",
+        "drive",
+        "heard",
+        "inputs",
+        "readings",
+        "slots",
+        "variances",
+    )
+
     def __init__(self, slots: int, model: Model, applied_probability: float) -> None:
         self.slots = slots
         self.readings = np.full((slots, 1, len(model.outputs)), np.nan)
@@ -84,22 +97,16 @@ class Evidence:
             setattr(self, name, new)
         self.slots = slots
 
-    def deepen(self, rows: int) -> None:
-        """Make room for `rows` readings in each step."""
-        slots, had, outputs = self.readings.shape
-        extra = np.full((slots, rows - had, outputs), np.nan)
-        self.readings = np.concatenate((self.readings, extra), axis=1)
-        if self.variances is not None:
-            self.variances = np.concatenate((self.variances, extra), axis=1)
-
     def make_room(self, rows: int, variances: bool) -> bool:
         """For so many readings in a step, and their own variances. True if any array was replaced."""
-        before = self.readings, self.variances
-        if rows > self.readings.shape[1]:
-            self.deepen(max(rows, min(2 * rows - 2, limits.READINGS_PER_STEP)))
-        if variances and self.variances is None:
+        had, lacks_variances = self.readings.shape[1], variances and self.variances is None
+        if rows > had:
+            rows = max(rows, min(2 * rows - 2, limits.READINGS_PER_STEP))
+            self.readings = _deepened(self.readings, rows)
+            self.variances = None if self.variances is None else _deepened(self.variances, rows)
+        if lacks_variances:
             self.variances = np.full_like(self.readings, np.nan)
-        return before[0] is not self.readings or before[1] is not self.variances
+        return rows > had or lacks_variances
 
     def fill(self, index: int, series: Series, step: int, B: Array) -> None:
         """With one step of a series."""
@@ -115,8 +122,31 @@ class Evidence:
         self.applied[index] = np.nan if series.applied is None else series.applied[step]
 
 
+def _deepened(readings: Array, rows: int) -> Array:
+    slots, had, outputs = readings.shape
+    deeper = np.empty((slots, rows, outputs))
+    deeper[:, :had], deeper[:, had:] = readings, np.nan
+    return deeper
+
+
 class Beliefs:
     """A ring of filtered estimates, each a checkpoint from which to filter forward again."""
+
+    __slots__ = (
+        "P",
+        "P0",
+        "innovations",
+        "leaning",
+        "no_prior",
+        "notes",
+        "slots",
+        "start",
+        "suspicion",
+        "unknown",
+        "vague",
+        "x",
+        "x0",
+    )
 
     def __init__(self, slots: int, model: Model) -> None:
         n = len(model.states)

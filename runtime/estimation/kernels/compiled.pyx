@@ -92,12 +92,13 @@ cdef class Kernels:
     cdef bint drifts
     cdef double* settled
     cdef list arrays  # those that `rings` points into
+    cdef tuple deep  # likewise the readings and their variances, which grow by themselves
 
     def relocate(self):
         cdef Rings* r = &self.rings
         system, evidence, beliefs = self.system, self.evidence, self.beliefs
         r.m, r.n = system.C.shape
-        r.rows, r.evidence_slots, r.belief_slots = evidence.readings.shape[1], evidence.slots, beliefs.slots
+        r.evidence_slots, r.belief_slots = evidence.slots, beliefs.slots
         r.start, r.ceiling, r.correlated = beliefs.start, system.ceiling, system.correlated
         r.diverged, r.applied_probability = system.diverged, evidence.applied_probability
         self.arrays = []
@@ -114,12 +115,12 @@ cdef class Kernels:
             r.J, r.decorrelated_A = self.constant(J), self.constant(system.A - J @ system.C)
             r.decorrelated_Q = self.constant(system.Q - J @ system.N.T)
 
-        r.readings, r.counts = <double*>self.shared(evidence.readings), <long long*>self.shared(evidence.counts)
+        self.find_readings()
+        r.counts, r.inputs = <long long*>self.shared(evidence.counts), self.if_any(evidence.inputs)
         r.drive, r.applied = <double*>self.shared(evidence.drive), <double*>self.shared(evidence.applied)
         r.heard = <unsigned char*>self.shared(evidence.heard)
         r.x, r.P = <double*>self.shared(beliefs.x), <double*>self.shared(beliefs.P)
         r.innovations = <double*>self.shared(beliefs.innovations)
-        r.variances, r.inputs = self.if_any(evidence.variances), self.if_any(evidence.inputs)
         r.leaning, r.vague = <double*>self.shared(beliefs.leaning), <unsigned char*>self.shared(beliefs.vague)
         r.suspicion, r.notes = self.if_any(beliefs.suspicion), self.if_any(beliefs.notes)
         self.settled = <double*>self.shared(self.settled_innovations)
@@ -131,6 +132,11 @@ cdef class Kernels:
         r.own_R, r.damped_R = r.T + 8 * size, r.T + 9 * size
         if size * r.n >= LARGE:
             load_blas()
+
+    cdef void find_readings(self) except *:
+        self.deep = readings, variances = self.evidence.readings, self.evidence.variances
+        self.rings.readings, self.rings.rows = <double*>data(readings), readings.shape[1]
+        self.rings.variances = NULL if variances is None else <double*>data(variances)
 
     cdef void* shared(self, object array) except NULL:
         self.arrays.append(array)
@@ -146,9 +152,17 @@ cdef class Kernels:
         return self.keep(whole(step), whole(index), y, self.max_delay)
 
     def store(self, step, index, y, variances=None):
+        if variances is None and whole(index) == self.rings.rows and self.evidence.make_room(index + 1, False):
+            self.find_readings()
         if variances is None and self.keep(whole(step), whole(index), y, self.reach):
             return "used"
         return DelayBuffer.store(self, step, index, y, variances)
+
+    def readings_at(self, long long step):
+        cdef Rings* r = &self.rings
+        if step < max(self.open - self.reach, r.start) or step - self.open > r.evidence_slots - r.belief_slots:
+            return 0
+        return r.counts[step % r.evidence_slots]
 
     cdef bint keep(self, long long step, long long index, object y, long long reach) noexcept:
         """True if it is in time, there is room, and it has something new and nothing infinite."""

@@ -87,9 +87,15 @@ class DelayBuffer:
             return "too_early"
         oldest = self.open - self.beliefs.slots + 1
         if step - oldest >= self.evidence.slots:
-            self.evidence.lengthen(2 * (step - oldest), oldest)
+            self.evidence.lengthen(self.beliefs.slots + 2 * (step - self.open), oldest)
             self.relocate()
         return USED
+
+    def readings_at(self, step: int) -> int:
+        """How many it holds of a step that can still change."""
+        is_held = max(self.open - self.reach, self.beliefs.start) <= step
+        is_held &= step - self.open <= self.evidence.slots - self.beliefs.slots
+        return int(self.evidence.counts[step % self.evidence.slots]) if is_held else 0
 
     def note_data(self, step: int) -> None:
         self.evidence.heard[step % self.evidence.slots] = True
