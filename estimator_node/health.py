@@ -24,6 +24,19 @@ class Health:
     `judges_noise` is False where the NIS is off anyway, as when a trigger picks surprising readings.
     """
 
+    __slots__ = (
+        "_estimators",
+        "_faults",
+        "_innovations",
+        "_judges_noise",
+        "_lateness",
+        "_recent_nis",
+        "_seemed_low",
+        "_steps",
+        "_suspected",
+        "_told",
+    )
+
     def __init__(self, estimators: Mapping[str, Estimator], judges_noise: bool) -> None:
         self._lateness: Counter[int] = Counter()
         """Packets since the last verdict on the link, by their delay in steps."""
@@ -33,9 +46,9 @@ class Health:
         self._innovations = {name: (0, np.zeros_like(each.totals)) for name, each in estimators.items()}
         self._seemed_low = False
         self._recent_nis: dict[str, float] = {}
-        self._suspected: set[tuple[str, str]] = set()
+        self._suspected: dict[tuple[str, str], None] = {}  # a fleet has thousands, and a set is larger
         self._faults: dict[tuple[str, str], str] = {}
-        self._told: set[tuple[str, str]] = set()
+        self._told: tuple[tuple[str, str], ...] = ()
 
     def note(self, steps_late: int) -> None:
         """Count a packet that has come for the first time."""
@@ -58,7 +71,7 @@ class Health:
             self._lateness.clear()
             self._steps = 0
         untold = [key for key in self._faults if key not in self._told]
-        self._told.update(untold)
+        self._told += tuple(untold)
         return [Notice(self._faults[key]) for key in untold]
 
     def report(self, name: str) -> HealthReport:
@@ -79,12 +92,12 @@ class Health:
     def _judge(self, name: str, check: str, fault: str | None) -> None:
         key = name, check
         if fault is None:
-            self._suspected.discard(key)
+            self._suspected.pop(key, None)
             self._faults.pop(key, None)
         elif key in self._suspected:
             self._faults[key] = fault
         else:
-            self._suspected.add(key)
+            self._suspected[key] = None
 
 
 def _too_late(name: str, estimator: Estimator, within: Array) -> str | None:

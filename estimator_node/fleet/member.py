@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from estimator_node.bank import Bank, Published, Saved
+from estimator_node.fleet.packing import packed, unpacked
 from estimator_node.fleet.template import Template
 from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
 from runtime.arrays import Array
@@ -49,7 +50,7 @@ class Member:
         self.restored = saved.step if saved else -1
         """The newest step that it may have heard of in an earlier life."""
         self.check_at: int | None = None
-        # All that has come, while earlier readings still may. As packets it takes a tenth of the memory.
+        # All that has come, while earlier readings still may.
         self._young = None if saved else bytearray()
         self._health: Health | None = None
         self._base = self._checked = present
@@ -76,7 +77,7 @@ class Member:
             if len(self.pending) < _MOST_HELD:
                 self.pending.append(message)
             if self._young is not None and present - self._base <= reach and len(self._young) < _MOST_YOUNG:
-                self._young += self._template.pack(message)
+                self._young += packed(message)
             else:
                 self._young = None
         return fate
@@ -129,7 +130,7 @@ class Member:
     def _begin(self, step: int) -> None:
         """The prior belongs at the earliest reading, as it does in a log."""
         earlier, self.bank, self._base = self.bank, self._template.make(), step
-        for message in self._template.unpack(self._young) if self._young else ():
+        for message in unpacked(self._young or bytearray()):
             self.bank.deliver(shifted(message, -step), excused=True)
         if earlier:
             self.bank.count_with(earlier, used=False)

@@ -1,6 +1,5 @@
 """The times that a device puts on its readings, as times on this host's calendar."""
 
-from array import array
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
@@ -159,13 +158,13 @@ class Device:
     __slots__ = ("_seen", "clock")
 
     def __init__(self, clock: OwnClock) -> None:
-        self.clock, self._seen = clock, array("q")
+        self.clock, self._seen = clock, bytearray()  # eight bytes for each reading
 
     def is_repeat(self, given: int, y: Array) -> bool:
         """A broker sends a retained message again on each connection, and any message again at QoS 1."""
-        if (mark := hash((given, y.tobytes()))) in self._seen:
+        if (mark := hash((given, y.tobytes())).to_bytes(8, signed=True)) in self._seen:
             return True
-        self._seen.append(mark)
-        if len(self._seen) > _REMEMBERED:
-            del self._seen[0]
+        self._seen += mark
+        if len(self._seen) > 8 * _REMEMBERED:
+            self._seen = self._seen[8:]
         return False
