@@ -33,7 +33,7 @@ predictions: .venv/installed
 	$(BIN)/python -m benchmarks.predictions
 
 # Each of these installs the project, which compiles its kernels.
-SOURCES := pyproject.toml setup.py $(wildcard runtime/estimation/kernels/*.pyx runtime/estimation/kernels/*.pxi runtime/wire/*.pyx)
+SOURCES := pyproject.toml setup.py $(wildcard runtime/*.pxi runtime/estimation/kernels/*.pyx runtime/estimation/kernels/*.pxi runtime/wire/*.pyx)
 
 .venv/installed: $(SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .

@@ -12,8 +12,7 @@ from runtime.errors import InputError
 from runtime.estimation.estimator import USED, Estimator
 from runtime.estimation.kernels.doubt import DOUBTFUL
 from runtime.model.model import Model
-from runtime.theory.riccati import coast
-from runtime.theory.window import at_most, least_window, margin_weights, window_observer
+from runtime.theory.window import least_window, window_observer
 from runtime.wire.messages import Data, Samples
 
 
@@ -43,53 +42,51 @@ class BoundedEstimator(Estimator):
         self._buffer.refilter = self._filter
         self.bound = self._observer.bound
         """M_bar."""
-        self._weights = margin_weights(model, self.bound)
 
     def _take(self, message: Data) -> str:
         if not isinstance(message, Samples):
             return "wrong_kind"
-        latest = {sample.step: sample.y for sample in message.samples}
-        rows = [latest.get(step) for step in range(message.step - self.window + 1, message.step + 1)]
-        window = np.array([y for y in rows if y is not None])
+        newest, buffer, first = message.step, self._buffer, message.step - self.window + 1
+        latest = {step: y for step, _, y, _ in message.samples if first <= step <= newest}
+        if len(latest) < self.window or newest < buffer.open - self.max_delay:
+            return super()._take(message)
+        window = np.array([latest[step] for step in range(first, newest + 1)])
         if self._blind:
             window[:, self._blind] = 0.0
-        if len(window) < self.window or not all(abs(y) <= limits.MAGNITUDE for y in window.ravel().tolist()):
+        if not sum(map(abs, window.ravel().tolist())) <= limits.MAGNITUDE:  # as with NaN
             return super()._take(message)
-        fate = super()._take(Samples(message.samples[-1:]))
-        if fate in (USED, "duplicate") and message.step not in self._windows:
-            self._windows[message.step] = window
-            self._buffer.note_data(message.step)
+        fate = self._store(message.samples[-1])
+        if fate in (USED, "duplicate") and newest not in self._windows:
+            self._windows[newest] = window
+            if fate != USED:
+                buffer.note_data(newest)
             return USED
         return fate
 
     def _filter(self, first: int, last: int) -> None:
-        beliefs = self._buffer.beliefs
+        buffer, beliefs = self._buffer, self._buffer.beliefs
         for step in range(first, last + 1):
-            self._buffer.kalman_pass(step, step)
-            slot = step % beliefs.slots
-            if step in self._windows and not self._keeps_bound(beliefs.P[slot]):
-                x, doubt = self._observe(step)
-                P = self._observer.covariance + doubt
-                if not doubt.any() or P.trace() < beliefs.P[slot].trace():
+            buffer.kalman_pass(step, step)
+            if step in self._windows and not buffer.keeps_below(step, self.bound):
+                slot, (x, doubt) = step % beliefs.slots, self._observe(step)
+                P = self._observer.covariance if doubt is None else self._observer.covariance + doubt
+                if doubt is None or P.trace() < beliefs.P[slot].trace():
                     beliefs.x[slot], beliefs.P[slot] = x, P
-                    if self._buffer.evidence.doubt:
-                        self._buffer.evidence.doubt.forget_cross(step)
+                    if buffer.evidence.doubt:
+                        buffer.evidence.doubt.forget_cross(step)
         self._windows.pop(last - beliefs.slots, None)
 
-    def _keeps_bound(self, P: Array) -> bool:
-        if self._weights is not None and np.vdot(product := self._weights.dot(P), product.T) <= 1:
-            return True
-        return at_most(coast(self.model, P), self.bound)
-
-    def _observe(self, step: int) -> tuple[Array, Array]:
-        """The window's estimate, and the covariance that inputs of unknown fate add to its error."""
+    def _observe(self, step: int) -> tuple[Array, Array | None]:
+        """The window's estimate, and any covariance that inputs of unknown fate add to its error."""
         evidence, observer = self._buffer.evidence, self._observer
+        x = np.einsum("jab,jb->a", observer.from_readings, self._windows[step])
+        if not self.model.inputs:
+            return x, None
         slots = np.arange(step - self.window + 1, step) % evidence.slots
         applied = np.nan_to_num(evidence.applied[slots], nan=evidence.applied_probability)
         doubtful = np.flatnonzero(applied == DOUBTFUL)
         applied[doubtful] = 1  # their drive is the mean of the options
         effects = np.einsum("jab,jb->ja", observer.from_drives, evidence.drive[slots])
-        x = np.einsum("jab,jb->a", observer.from_readings, self._windows[step]) + applied @ effects
         added = (effects.T * applied * (1 - applied)) @ effects
         for place in doubtful.tolist():
             assert evidence.doubt is not None
@@ -98,7 +95,7 @@ class BoundedEstimator(Estimator):
                 evidence.doubt.spread(step - self.window + 1 + place),
             )
             added += through @ spread @ through.T
-        return x, added
+        return x + applied @ effects, added if added.any() else None
 
 
 class BoundedSettings(DelayBufferSettings):

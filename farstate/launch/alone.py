@@ -96,7 +96,7 @@ class LoneNode:
         (self._outlet or self._watcher).note(event)
         if self._state and isinstance(event, Published):
             self._state.note(event)
-        if isinstance(event, Published) and self._outlet and self._outlet.unread:
+        if self._outlet and self._outlet.unread:
             self.driver.stop()
 
 

@@ -94,7 +94,7 @@ class Outlet:
         """Whether every way out is a pipe whose reader has left."""
 
     def note(self, event: Event) -> None:
-        if isinstance(event, Published):
+        if type(event) is Published:
             self._lag = event.lag
             for sink in self._messages:
                 sink.publish(event)

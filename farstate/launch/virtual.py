@@ -45,7 +45,7 @@ def run_virtual(
     try:
         for wakes in itertools.count(1):
             if (
-                (estimator.finished and sensor.finished)
+                (sensor.finished and estimator.finished)
                 or watcher.signal
                 or outlet.unread
                 or not network.advance()

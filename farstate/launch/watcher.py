@@ -154,7 +154,7 @@ class Watcher:
             self._folder.note(event)
         if self._kept and type(event) is Read:
             self._kept[event.sensor].note(event)
-        if isinstance(event, Notice):
+        if type(event) is Notice:
             text = naming(event.text, shlex.quote(str(self._recording))) if self._recording else event.text
             self._say(text)
             if len(self._warnings) < _WARNINGS_KEPT:

@@ -18,7 +18,7 @@ from sensor_node.core import Truth
 
 _UNMATCHED = 100_000  # steps kept while one of the two streams waits for the other
 _BLOCK = 256
-_BLOCK_WITHOUT_TRUTH = 16  # then it is in the estimator's own process, where a long pause makes a tick late
+_BLOCK_WITHOUT_TRUTH = 64  # then it is in the estimator's own process, where a long pause makes a tick late
 
 
 @dataclass
@@ -89,12 +89,12 @@ class Scoreboard:
         return [name for name, scored in zip(self._states, self._scored, strict=True) if scored]
 
     def note(self, event: Event) -> None:
-        if isinstance(event, Published):
+        if type(event) is Published:
             self.steps += 1
             self._waiting.append(event)
             if not self.steps % self._block:
                 self._score(everything=len(self._waiting) > _UNMATCHED)
-        elif isinstance(event, Truth) and self._expects_truth:
+        elif type(event) is Truth and self._expects_truth:
             self._truths[event.step], self._newest_truth = event.values, event.step
             self._truths.pop(event.step - _UNMATCHED, None)
 

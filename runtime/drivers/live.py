@@ -114,8 +114,8 @@ class LiveDriver:
 
     def _arrive(self, datagram: Datagram) -> None:
         self._handle(self.core.receive, datagram, self._clock.now())
-        if not self._arming:  # once for a whole batch of arrivals
-            self._arming = True
+        if not self._arming and (self.core.next_wake() != self._alarm_time or self.core.finished):
+            self._arming = True  # once for a whole batch of arrivals
             asyncio.get_running_loop().call_soon(self._arm)
 
     def _ring(self) -> None:

@@ -310,7 +310,7 @@ class Estimator:
         step, index, y, std = sample
         if std is not None:
             return self._buffer.store(step, index, y, variances_of(std)) if self.is_exact else "wrong_kind"
-        return USED if self._buffer.offer(step, index, y) else self._buffer.store(step, index, y)
+        return self._buffer.store(step, index, y)
 
     def _unshifted(self, sample: Sample) -> Sample:
         self._buffer.admit(sample.step, self._buffer.reach)

@@ -2,11 +2,14 @@
 
 import contextlib
 import os
+import stat
 import threading
+import time
 from collections import deque
 
 _CAPACITY = 32 * 2**20  # bytes
 _CHUNK = 2**16
+_GATHERING = 0.02  # seconds between small writes to a file. Waking the thread costs more than a step does
 
 
 class Outbox:
@@ -24,6 +27,7 @@ class Outbox:
         self._descriptor = descriptor
         self._patient, self._durable = patient, durable
         self._capacity = capacity
+        self._is_file = stat.S_ISREG(os.fstat(descriptor).st_mode)
         self._backlog: deque[bytes] = deque()
         self._size = 0
         self._writing = 0
@@ -41,7 +45,8 @@ class Outbox:
                 self.lost += 1
             self._backlog.append(record)
             self._size += len(record)
-            self._changed.notify_all()
+            if len(self._backlog) == 1:
+                self._changed.notify_all()
 
     def close(self, patience: float = 5.0) -> None:
         """Write what is left, giving up once the reader has taken nothing for `patience` seconds."""
@@ -61,6 +66,8 @@ class Outbox:
                 self.lost += len(records) - written
                 self._writing = 0
                 self._changed.notify_all()
+            if self._is_file and self._size < _CHUNK and not self._closing:
+                time.sleep(_GATHERING)
 
     def _take(self) -> list[bytes]:
         with self._changed:

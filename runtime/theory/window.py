@@ -10,6 +10,8 @@ from runtime.model.model import Model
 from runtime.theory.riccati import coast, filter_gain, filtered
 from runtime.theory.structure import observability_index
 
+ROUNDING = 1e-11
+
 
 @dataclass(frozen=True, eq=False)
 class WindowObserver:
@@ -59,17 +61,8 @@ def window_observer(model: Model, window: int) -> WindowObserver:
     return WindowObserver(readings, drives, P, coast(model, P))
 
 
-def margin_weights(model: Model, M: Array) -> Array | None:
-    """A G for which trace(G P G P) <= 1 proves A P A' + Q <= M. None if M - Q is close to singular."""
-    room, axes = np.linalg.eigh(M - model.Q)
-    if room[0] <= 1e-6 * np.abs(M).max():
-        return None
-    whitened = (axes / np.sqrt(room)).T @ model.A
-    return np.asarray(1.001 * whitened.T @ whitened)
-
-
 def at_most(P: Array, M: Array) -> bool:
     """Whether M - P is positive semidefinite, to rounding."""
     scale = np.sqrt(np.maximum(np.abs(P.diagonal()), np.abs(M.diagonal())))
     scale[scale == 0] = 1.0
-    return bool(np.linalg.eigvalsh((M - P) / np.outer(scale, scale))[0] >= -1e-11)
+    return bool(np.linalg.eigvalsh((M - P) / np.outer(scale, scale))[0] >= -ROUNDING)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import select
 import socket
 import struct
 import sys
@@ -69,8 +70,9 @@ class _UdpPort:
 
     def poll(self) -> bool:
         more = False
-        for peer in list(self._sockets):
-            more |= self._read(peer)
+        for peer, sock in list(self._sockets.items()):
+            if _is_readable(sock):
+                more |= self._read(peer)
         return more
 
     def report(self) -> dict[str, Counts]:
@@ -107,7 +109,7 @@ class _UdpPort:
         sock, deliver = self._sockets.get(peer), self._deliver
         if sock is None or deliver is None:
             return False
-        for _ in range(_BATCH):
+        for count in range(_BATCH):
             try:
                 datagram = self._receive(sock, peer)
             except BlockingIOError:
@@ -116,6 +118,8 @@ class _UdpPort:
                 self._watch_again(peer)
                 continue
             deliver(datagram)
+            if not count and not _is_readable(sock):  # most come alone
+                return False
         return True
 
     def _receive(self, sock: socket.socket, peer: Hashable) -> Datagram:
@@ -231,6 +235,14 @@ class Sender(Caller):
 
     def report(self) -> dict[str, Counts]:
         return {self.sends: {"send_failed": self._failures.count}}
+
+
+def _is_readable(sock: socket.socket) -> bool:
+    """Asking takes less time than the exception from a read that finds nothing."""
+    try:
+        return bool(select.select((sock,), (), (), 0)[0])
+    except (OSError, ValueError):  # it is closed, or its number is too high to ask about
+        return True
 
 
 def _ask_for_own_address(sock: socket.socket) -> bool:

@@ -1,4 +1,4 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, binding=False
 """The commonest packet, compiled: one sample, with no deviations and no stream. codec.py states the rules.
 
 Each function returns None for anything else, and the codec then does the work.
@@ -7,8 +7,6 @@ Each function returns None for anything else, and the codec then does the work.
 cimport numpy as cnp
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
 from cpython.long cimport PyLong_AsLongLongAndOverflow
-from cpython.object cimport PyTypeObject
-from cpython.ref cimport Py_INCREF
 from cpython.tuple cimport PyTuple_SET_ITEM
 from libc.math cimport NAN
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
@@ -17,8 +15,7 @@ from libc.string cimport memcpy
 from runtime import limits
 from runtime.wire.messages import Packet, Sample, Samples
 
-cdef extern from "Python.h":
-    object PyType_GenericAlloc(PyTypeObject*, Py_ssize_t)
+include "../slots.pxi"
 
 cnp.import_array()
 
@@ -31,6 +28,10 @@ cdef enum:
     ARRAY = 0xDC
 
 cdef type PACKET = Packet, SAMPLES = Samples, SAMPLE = Sample
+cdef Py_ssize_t[7] PACKET_SLOTS
+cdef Py_ssize_t[2] SAMPLES_SLOTS
+find_slots(PACKET, "sensor session sequence clock time message stream", PACKET_SLOTS)
+find_slots(SAMPLES, "samples step", SAMPLES_SLOTS)
 cdef uint64_t READINGS = limits.READINGS_PER_STEP
 cdef uint32_t[256] CRC_TABLE
 
@@ -172,13 +173,9 @@ def unpack(int version, bint with_crc, uint64_t fingerprint, cnp.npy_intp m, pay
     if not c.sound or c.left or fields[8] >= READINGS:
         return None
 
-    # Their own constructors are in Python, and would take longer than all the rest.
     sample = PyType_GenericAlloc(<PyTypeObject*>SAMPLE, 4)
     for i, item in enumerate((fields[6], fields[8], y, None)):
         Py_INCREF(item)
         PyTuple_SET_ITEM(sample, i, item)
-    message, packet = PyType_GenericAlloc(<PyTypeObject*>SAMPLES, 0), PyType_GenericAlloc(<PyTypeObject*>PACKET, 0)
-    message.samples, message.step = (sample,), fields[6]
-    packet.sensor, packet.session, packet.sequence, packet.clock = fields[2], fields[3], fields[4], fields[5]
-    packet.time, packet.message, packet.stream = fields[7] * 1000, message, None
-    return packet
+    message = instance(SAMPLES, SAMPLES_SLOTS, ((sample,), fields[6]))
+    return instance(PACKET, PACKET_SLOTS, (fields[2], fields[3], fields[4], fields[5], fields[7] * 1000, message, None))

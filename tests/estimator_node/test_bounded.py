@@ -7,7 +7,7 @@ from farstate.prediction.guarantee import bound_for, greatest_loss, guarantee, l
 from runtime.theory.link import LinkProfile, LossChain
 from runtime.theory.riccati import coast, ideal_prior
 from runtime.theory.traffic import Traffic
-from runtime.theory.window import at_most, margin_weights
+from runtime.theory.window import at_most
 from tests.rigs.conditioning import condition
 from tests.rigs.plants import assert_mean, nees, preset, random_model, simulate
 
@@ -130,13 +130,14 @@ def test_a_window_too_short_and_an_unobservable_model_are_refused():
         BoundedEstimator(preset("motor", C=[0, 1]))
 
 
-def test_the_quick_test_of_the_bound_never_passes_what_the_full_one_fails():
+def test_the_quick_test_of_the_bound_agrees_with_the_full_one():
     random, passed = np.random.default_rng(0), 0
     for _ in range(200):
         A, root, other = random.normal(size=(3, 3, 3))
-        model = Model(A=A, C=np.eye(3), Q=0.3, R=1)
-        M, P = coast(model, root @ root.T), other @ other.T
-        if (weights := margin_weights(model, M)) is not None:
-            passed += 1
-            assert at_most(coast(model, P / np.trace(weights @ P @ weights @ P) ** 0.5), M)
-    assert passed > 100
+        model = Model(A=A, C=np.eye(3), Q=0.3, R=1, P0=other @ other.T / 9)
+        M, estimator = coast(model, root @ root.T), BoundedEstimator(model)
+        holds = at_most(coast(model, estimator.estimate(0).P), M)
+        passed += holds
+        assert estimator.buffer.keeps_below(0, M) == holds
+        assert estimator.buffer.keeps_below(0, coast(model, model.P0))
+    assert 20 < passed < 180

@@ -1,11 +1,11 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
+# cython: binding=False, always_allow_keywords=False
 """The common path of `DelayBuffer`, compiled. Whatever is unusual goes back to the methods in numpy."""
 
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
-from cpython.object cimport PyTypeObject
 from libc.math cimport INFINITY, NAN, exp, fabs, log, rint, sqrt
 from libc.string cimport memcpy, memset
 
@@ -18,15 +18,18 @@ from runtime.estimation.estimate import Estimate, Status
 from runtime.estimation.kernels import damping, mixture, reference
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.kernels.mixture import Mixture
+from runtime.theory import window
 
-cdef extern from "Python.h":
-    object PyType_GenericAlloc(PyTypeObject*, Py_ssize_t)
+include "../../slots.pxi"
 
 cnp.import_array()
 
 cdef long long STEP_GAP = limits.STEP_GAP
+cdef double ROUNDING = window.ROUNDING
 cdef type ESTIMATE = Estimate
 cdef tuple STATUSES = get_args(Status)
+cdef Py_ssize_t[7] ESTIMATE_SLOTS
+find_slots(ESTIMATE, "step x P status age z Pz", ESTIMATE_SLOTS)
 
 
 cdef void* data(object array) except NULL:
@@ -82,6 +85,10 @@ cdef object fresh(int dimensions, int n, const double* source):
     cdef cnp.ndarray array = cnp.PyArray_EMPTY(dimensions, shape, cnp.NPY_DOUBLE, 0)
     copy(n * n if dimensions == 2 else n, source, <double*>cnp.PyArray_DATA(array))
     return array
+
+
+cdef enum:
+    UNUSUAL, KEPT, DUPLICATE
 
 
 cdef class Kernels:
@@ -149,14 +156,15 @@ cdef class Kernels:
         return <double*>self.shared(np.ascontiguousarray(array, dtype=np.float64))
 
     def offer(self, step, index, y):
-        return self.keep(whole(step), whole(index), y, self.max_delay)
+        return self.keep(whole(step), whole(index), y, self.max_delay) == KEPT
 
     def store(self, step, index, y, variances=None):
         if variances is None and whole(index) == self.rings.rows and self.evidence.make_room(index + 1, False):
             self.find_readings()
-        if variances is None and self.keep(whole(step), whole(index), y, self.reach):
-            return "used"
-        return DelayBuffer.store(self, step, index, y, variances)
+        cdef int fate = self.keep(whole(step), whole(index), y, self.reach) if variances is None else UNUSUAL
+        if fate == UNUSUAL:
+            return DelayBuffer.store(self, step, index, y, variances)
+        return "used" if fate == KEPT else "duplicate"
 
     def readings_at(self, long long step):
         cdef Rings* r = &self.rings
@@ -164,20 +172,20 @@ cdef class Kernels:
             return 0
         return r.counts[step % r.evidence_slots]
 
-    cdef bint keep(self, long long step, long long index, object y, long long reach) noexcept:
-        """True if it is in time, there is room, and it has something new and nothing infinite."""
+    cdef int keep(self, long long step, long long index, object y, long long reach) noexcept:
+        """UNUSUAL unless it is in time, there is room, and it has some value and none that is infinite."""
         cdef Rings* r = &self.rings
         cdef double values[MOST]
         cdef int i, new = 0
         if step < max(self.open - reach, r.start) or step - self.open >= r.evidence_slots - r.belief_slots + 1:
-            return False
+            return UNUSUAL
         if step - self.open > STEP_GAP or not 0 <= index < r.rows or not unpack(y, r.m, values):
-            return False
+            return UNUSUAL
         cdef long long slot = step % r.evidence_slots
         cdef double* row = r.readings + (slot * r.rows + index) * r.m
         for i in range(r.m):
             if fabs(values[i]) > MAGNITUDE:
-                return False
+                return UNUSUAL
         for i in range(r.m):
             if row[i] != row[i] and values[i] == values[i]:
                 row[i] = values[i]
@@ -185,13 +193,13 @@ cdef class Kernels:
                 if r.variances != NULL:
                     r.variances[row - r.readings + i] = NAN
         if not new:
-            return False
+            return DUPLICATE if count_present(r.m, values) else UNUSUAL
         r.counts[slot] = max(r.counts[slot], index + 1)
         r.heard[slot] = True
         self.changed = min(self.changed, step)
         if self.latest < step < self.open:
             self.latest = step
-        return True
+        return KEPT
 
     def estimate(self, wanted):
         cdef Rings* r = &self.rings
@@ -211,10 +219,8 @@ cdef class Kernels:
         cdef const double* P = r.P + slot * r.n * r.n
         status = STATUSES[self.status(step, P)]
         age = None if self.latest < 0 else step - self.latest
-        estimate = PyType_GenericAlloc(<PyTypeObject*>ESTIMATE, 0)  # its __init__ takes longer than a small step
-        estimate.x, estimate.P = fresh(1, r.n, r.x + slot * r.n), fresh(2, r.n, P)
-        estimate.step, estimate.status, estimate.age, estimate.z, estimate.Pz = wanted, status, age, None, None
-        return estimate
+        x = fresh(1, r.n, r.x + slot * r.n)
+        return instance(ESTIMATE, ESTIMATE_SLOTS, (wanted, x, fresh(2, r.n, P), status, age, None, None))
 
     cdef int status(self, long long step, const double* P) noexcept:
         """Its place in STATUSES."""
@@ -284,6 +290,17 @@ cdef class Kernels:
             if not (filter_step(&self.rings, step, NULL, True) if linear
                     else curved_step(&self.rings, step, self.dynamics, self.measurement)):
                 reference.kalman_pass(self.system, self.evidence, self.beliefs, step, step)
+
+    def keeps_below(self, long long step, M):
+        cdef Rings* r = &self.rings
+        cdef const double* bound = numbers(M)
+        cdef int i
+        cdef double size
+        coast(r, r.n, r.A, r.Q, r.P + step % r.belief_slots * r.n * r.n, r.S)
+        for i in range(r.n * r.n):
+            size = max(fabs(r.S[i]), fabs(bound[i])) or 1.0
+            r.S[i] = bound[i] - r.S[i] + (0 if i % (r.n + 1) else ROUNDING * size)
+        return factorise(r.n, r.S)
 
     def gain_step(self, long long step):
         cdef Rings* r = &self.rings

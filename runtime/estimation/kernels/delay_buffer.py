@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from runtime import limits
-from runtime.arrays import Array
+from runtime.arrays import Array, symmetric
 from runtime.estimation.estimate import Estimate, Status
 from runtime.estimation.kernels import mixture, reference
 from runtime.estimation.kernels.buffers import Beliefs, Evidence, System
 from runtime.estimation.kernels.mixture import Mixture
 from runtime.estimation.series import STATUSES, Block, Series
 from runtime.model.model import Model
+from runtime.theory.window import at_most
 
 USED = "used"
 
@@ -164,6 +165,11 @@ class DelayBuffer:
 
     def kalman_pass(self, first: int, last: int) -> None:
         reference.kalman_pass(self.system, self.evidence, self.beliefs, first, last)
+
+    def keeps_below(self, step: int, M: Array) -> bool:
+        """Whether A P A' + Q <= M, for the P of `step`."""
+        A, P = self.system.A, self.beliefs.P[step % self.beliefs.slots]
+        return at_most(symmetric(A @ P @ A.T + self.system.Q), M)
 
     def gain_step(self, step: int) -> bool:
         """With the one gain in `gains`. False, and nothing done, if the step has several readings."""

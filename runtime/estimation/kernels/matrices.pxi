@@ -6,6 +6,17 @@ ctypedef void (*Gemm)(char*, char*, int*, int*, int*, double*, double*, int*, do
 
 cdef enum:
     LARGE = 1000  # multiplications from which a call to BLAS pays
+    SMALL = 16  # numbers in a result that the registers can hold
+
+cdef extern from *:
+    """
+    #ifdef __GNUC__
+    #define is_constant(value) __builtin_constant_p(value)
+    #else
+    #define is_constant(value) 0
+    #endif
+    """
+    bint is_constant(int value) nogil
 
 cdef Gemm gemm = NULL
 
@@ -32,10 +43,22 @@ cdef inline void product(bint transposed, int rows, int columns, int inner, cons
     """out = start + scale a b, or with b' if `transposed`. `start` may be NULL, or `out` itself."""
     cdef int i, j, k
     cdef double total
+    cdef double sums[SMALL]
     if rows * columns * inner >= LARGE and gemm != NULL:
         if start != NULL and start != out:
             copy(rows * columns, start, out)
         blas_product(transposed, rows, columns, inner, scale, a, b, start != NULL, out)
+        return
+    if is_constant(rows * columns * inner) and rows * columns <= SMALL:
+        # In a space of its own it cannot overlap the factors, so the compiler may work on several sums at once.
+        for i in range(rows):
+            for k in range(inner):
+                for j in range(columns):
+                    total = a[i * inner + k] * (b[j * inner + k] if transposed else b[k * columns + j])
+                    sums[i * columns + j] = sums[i * columns + j] + total if k else total
+        for i in range(rows * columns):
+            sums[i] = scale * sums[i] + start[i] if start != NULL else scale * sums[i]
+        copy(rows * columns, sums, out)
         return
     for i in range(rows):
         for j in range(columns):
