@@ -1,6 +1,8 @@
 """A simulation of the model itself."""
 
+import contextlib
 import itertools
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +14,8 @@ from runtime.model.functions import Dynamics
 from runtime.model.model import Model
 from runtime.randomness import stream
 
+_AT_ONCE = 16  # steps
+
 
 class SimulatedPlant:
     """One that is `quiet` stays at 0, which serves where only covariances matter."""
@@ -20,6 +24,7 @@ class SimulatedPlant:
         self._quiet = quiet
         self._model = model
         self._step, self._sampled = -1, (np.empty(0), np.empty(0))
+        self._ahead: deque[tuple[Array, Array]] = deque()
         self._mixing = square_root(model.noise)
         self._streams = [
             (stream(seed, "plant", name), len(names))
@@ -39,7 +44,7 @@ class SimulatedPlant:
     def sample(self, step: int) -> tuple[Array, Array]:
         """Every output, and the truth. Each sensor may ask for the same step before any asks for the next."""
         if step != self._step:
-            self._step, self._sampled = step, self._advance(step)
+            self._step, self._sampled = step, self._ahead.popleft() if self._ahead else self._run_ahead(step)
         return self._sampled
 
     def drive(self, u: Array) -> None:
@@ -49,6 +54,16 @@ class SimulatedPlant:
             self._x += self._model.B @ u
 
     def close(self) -> None: ...
+
+    def _run_ahead(self, step: int) -> tuple[Array, Array]:
+        """A plant that nothing drives also takes its next few steps now, while the processor's caches are
+        warm.
+        """
+        sampled = self._advance(step)
+        if self._model.is_linear and not self._model.inputs:
+            with contextlib.suppress(RunError):  # it is raised again when that step comes
+                self._ahead.extend(map(self._advance, range(step + 1, step + _AT_ONCE)))
+        return sampled
 
     def _advance(self, step: int) -> tuple[Array, Array]:
         dynamics, measurement = self._model.dynamics, self._model.measurement

@@ -82,7 +82,7 @@ cdef bint unpack(object y, int m, double* values) noexcept:
 
 cdef object fresh(int dimensions, int n, const double* source):
     cdef cnp.npy_intp[2] shape = [n, n]
-    cdef cnp.ndarray array = cnp.PyArray_EMPTY(dimensions, shape, cnp.NPY_DOUBLE, 0)
+    cdef cnp.ndarray array = cnp.PyArray_SimpleNew(dimensions, shape, cnp.NPY_DOUBLE)
     copy(n * n if dimensions == 2 else n, source, <double*>cnp.PyArray_DATA(array))
     return array
 
