@@ -8,14 +8,12 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from typing import Protocol
 
-from estimator_node.bank import Saved
-from estimator_node.fleet.member import Member
+from estimator_node.fleet.member import Kept, Member
 from estimator_node.fleet.roster import Roster
 from estimator_node.fleet.settings import FleetSettings
 from estimator_node.stream import Schedule
 from runtime.clocks.steps import EpochGrid, Punctuality, nanoseconds
 from runtime.core import Counts, Datagram, NodeReport, Output
-from runtime.wire.messages import Data
 
 _AT_ONCE = 200  # streams that are published before the sockets get a turn
 _CATCH_UP = 10  # steps. After a longer stall, or a leap of the clock, those missed are not published
@@ -47,7 +45,7 @@ class FleetCore:
         senders: Senders,
         schedule: Schedule,
         settings: FleetSettings,
-        saved: Iterable[tuple[str, Saved | None, list[Data]]] = (),
+        saved: Iterable[tuple[str, Kept]] = (),
     ) -> None:
         self.finished = False
         self.roster, self.senders = roster, senders
@@ -59,9 +57,9 @@ class FleetCore:
         self._queue: deque[Member] = deque()  # those yet to be published for the step before
         self._forgetting = math.ceil(settings.forget_after / schedule.dt) if settings.forget_after else None
         self._punctuality = Punctuality(schedule.dt)
-        for name, estimates, pending in saved:
-            member = roster.members[name] = Member(name, roster.template, roster.step, estimates)
-            member.restore(pending, roster.step)
+        for name, kept in saved:
+            member = roster.members[name] = Member(name, roster.template, roster.step, kept.saved)
+            member.restore(kept, roster.step)
             roster.changed.add(member)
 
     def next_wake(self) -> int | None:

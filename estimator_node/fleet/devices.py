@@ -115,10 +115,15 @@ class Devices:
     def _times(
         self, member: Member, field: str, records: list[Record], retained: bool, now: int
     ) -> Sequence[tuple[int, int | None] | None]:
-        member.sender = member.sender or Device(self._fields.clock())
+        if member.sender is None:
+            member.sender = Device(self._fields.clock())
+            if member.zone:
+                member.sender.clock.expect(member.zone)
         clock: OwnClock = member.sender.clock
         before = clock.assumed
         times = clock.place([record.get(find(field, record) or "") for record in records], now, retained)
+        if member.zone or clock.assumed:
+            member.zone = clock.zone
         if clock.assumed and clock.assumed != before:
             self._roster.warn(member.name, clock.assumed[:16], clock.assumed)
         return times

@@ -1,7 +1,7 @@
 """One stream of a fleet. Its steps are counted from the Unix epoch, and its estimators' from `base`."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from estimator_node.bank import Bank, Published, Saved
 from estimator_node.fleet.packing import packed, unpacked
@@ -15,6 +15,14 @@ from runtime.wire.messages import Data, shifted
 _LONG_GAP = 2_000  # steps, which are crossed in one leap
 _MOST_HELD = 1_000  # messages
 _MOST_YOUNG = 100_000  # bytes
+
+
+class Kept(NamedTuple):
+    """What carries a stream over a restart. The fields are those of `Member`."""
+
+    saved: Saved | None
+    pending: Sequence[Data] = ()
+    zone: int = 0
 
 
 class Member:
@@ -34,6 +42,7 @@ class Member:
         "saved",
         "sender",
         "status",
+        "zone",
     )
 
     def __init__(self, name: str, template: Template, present: int, saved: Saved | None = None) -> None:
@@ -45,6 +54,8 @@ class Member:
         self.bank: Bank | None = None
         self.sender: Any = None
         """What the fleet's `Senders` remember of it."""
+        self.zone = 0
+        """Seconds from UTC of a device's times, if they give no zone and one has been worked out."""
         self.published, self.heard = present - 1, saved.step if saved else present
         self.status = "waiting"
         self.restored = saved.step if saved else -1
@@ -150,8 +161,12 @@ class Member:
                 self.bank.count_with(earlier, used=True)
         return self.bank
 
-    def restore(self, pending: list[Data], present: int) -> None:
-        """With what had been received, and was not yet in the saved estimates."""
+    def kept(self) -> Kept:
+        return Kept(self.saved, [*self.pending], self.zone)
+
+    def restore(self, kept: Kept, present: int) -> None:
+        """Call once, on a member that was made with `kept.saved`."""
+        _, pending, self.zone = kept
         for message in sorted(pending, key=lambda message: message.step):
             self.published, self.restored = message.step - 1, max(self.restored, message.step)
             self.deliver(message, message.step)

@@ -5,9 +5,9 @@ import secrets
 from collections.abc import Iterable
 from dataclasses import replace
 
-from estimator_node.bank import Saved
 from estimator_node.fleet.core import FleetCore
 from estimator_node.fleet.devices import Devices, Fields
+from estimator_node.fleet.member import Kept
 from estimator_node.fleet.nodes import Node, Nodes
 from estimator_node.fleet.roster import Roster
 from estimator_node.fleet.settings import FleetSettings
@@ -21,7 +21,6 @@ from farstate.scenario.scenario import Scenario
 from runtime.devices.formats import VectorReader
 from runtime.devices.places import Topic, Udp, topic_pattern
 from runtime.errors import InputError, located
-from runtime.wire.messages import Data
 
 
 def device_source(scenario: Scenario) -> Topic | Udp | None:
@@ -33,7 +32,7 @@ def device_source(scenario: Scenario) -> Topic | Udp | None:
 def build_fleet(
     scenario: Scenario,
     now: int,
-    saved: Iterable[tuple[str, Saved | None, list[Data]]] = (),
+    saved: Iterable[tuple[str, Kept]] = (),
     *,
     tracing: bool = False,
 ) -> FleetCore:

@@ -111,12 +111,7 @@ class Fleet:
         roster = self.core.roster
         members, names, roster.unsaved = roster.members, roster.unsaved, set()
         if self._state and names:
-            self._state.save(
-                {
-                    name: (members[name].saved, [*members[name].pending]) if name in members else None
-                    for name in names
-                }
-            )
+            self._state.save({name: members[name].kept() if name in members else None for name in names})
 
     def _note(self, event: Event) -> None:
         if isinstance(event, Received) and self._recorder:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from estimator_node.bank import Published, Saved
+from estimator_node.fleet.member import Kept
 from farstate.launch.state_file import SAVING_PERIOD, StateFile
 from runtime.clocks.steps import EpochGrid
 from runtime.model.model import Model
@@ -18,7 +19,7 @@ class LoneState:
 
     def __init__(self, path: Path, model: Model, warn: Callable[[str], None]) -> None:
         self._file, self._grid, self._warn = StateFile(path, model, warn), EpochGrid(model.dt), warn
-        self._saved = next((saved for name, saved, _ in self._file.load() if name == _NAME), None)
+        self._saved = next((kept.saved for name, kept in self._file.load() if name == _NAME), None)
         self._newest: tuple[Published, int] | None = None
         self._written, self._warned = 0.0, False
 
@@ -34,7 +35,7 @@ class LoneState:
         if self._newest and time.monotonic() - self._written > SAVING_PERIOD:
             (published, sampled), self._newest, self._written = self._newest, None, time.monotonic()
             if saved := Saved.of(published):
-                self._file.save({_NAME: (replace(saved, step=self._grid.nearest(sampled)), [])})
+                self._file.save({_NAME: Kept(replace(saved, step=self._grid.nearest(sampled)))})
         if self._file.problem and not self._warned:
             self._warned = True
             self._warn(f"{self._file.problem}; estimation goes on")

@@ -12,6 +12,7 @@ import numpy as np
 import orjson
 
 from estimator_node.bank import Saved
+from estimator_node.fleet.member import Kept
 from runtime.arrays import covariance, finite, vector, whole
 from runtime.errors import InputError
 from runtime.files.spool import set_aside
@@ -28,18 +29,16 @@ PRAGMA user_version = {VERSION};
 CREATE TABLE model (identity TEXT NOT NULL);
 CREATE TABLE streams (name TEXT PRIMARY KEY, state TEXT NOT NULL);
 """
-Entry = tuple[Saved | None, Sequence[Data]]
-"""A stream's estimates, and the messages that are not yet in them. Steps count from the Unix epoch."""
 
 
 class StateFile:
-    """It is written by a thread of its own."""
+    """It is written by a thread of its own. Steps in it count from the Unix epoch."""
 
     def __init__(self, path: Path, model: Model, warn: Callable[[str], None]) -> None:
         self.problem: str | None = None
         self._path, self._model, self._warn = path, model, warn
         self._identity = json.dumps([model.fingerprint, model.dt, model.states])
-        self._waiting: dict[str, Entry | None] = {}
+        self._waiting: dict[str, Kept | None] = {}
         self._changed, self._closing = threading.Condition(), False
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -54,7 +53,7 @@ class StateFile:
         self._thread = threading.Thread(target=self._drain, daemon=True)
         self._thread.start()
 
-    def load(self) -> Iterator[tuple[str, Saved | None, list[Data]]]:
+    def load(self) -> Iterator[tuple[str, Kept]]:
         try:
             rows = self._database.execute("SELECT name, state FROM streams").fetchall()
         except sqlite3.Error as error:
@@ -67,9 +66,9 @@ class StateFile:
             except (ValueError, TypeError, KeyError):
                 self._warn(f"{self._path}: the state of {name!r} is damaged, so that stream starts afresh")
             else:
-                yield name, *entry
+                yield name, entry
 
-    def save(self, entries: Mapping[str, Entry | None]) -> None:
+    def save(self, entries: Mapping[str, Kept | None]) -> None:
         """None deletes a stream."""
         with self._changed:
             self._waiting |= entries
@@ -124,7 +123,7 @@ class StateFile:
         return self._open()
 
     def _drain(self) -> None:
-        failed: dict[str, Entry | None] = {}
+        failed: dict[str, Kept | None] = {}
         closing = False
         while not closing:
             with self._changed:
@@ -145,16 +144,16 @@ class StateFile:
                 failed, self.problem = entries, f"{self._path}: the state cannot be saved: {error}"
 
 
-def _encoded(saved: Saved | None, pending: Sequence[Data]) -> str:
+def _encoded(saved: Saved | None, pending: Sequence[Data], zone: int) -> str:
     messages = [
         [list(each) for each in m.samples] if isinstance(m, Samples) else {"step": m.step, "x": m.x, "P": m.P}
         for m in pending
     ]
     fields = saved and {"step": saved.step, "age": saved.age, "estimates": saved.estimates}
-    return orjson.dumps({"saved": fields, "pending": messages}, np.ndarray.tolist).decode()
+    return orjson.dumps({"saved": fields, "pending": messages, "zone": zone}, np.ndarray.tolist).decode()
 
 
-def _decoded(state: dict[str, Any], model: Model) -> tuple[Saved | None, list[Data]]:
+def _decoded(state: dict[str, Any], model: Model) -> Kept:
     (m, n), saved, pending = model.C.shape, state["saved"], list[Data]()
     if saved:
         estimates = {
@@ -178,4 +177,4 @@ def _decoded(state: dict[str, Any], model: Model) -> tuple[Saved | None, list[Da
                     )
                 )
             )
-    return saved, pending
+    return Kept(saved, pending, whole("zone", state.get("zone", 0), -86_400, 86_400))

@@ -55,6 +55,15 @@ class OwnClock:
         self._offset = self._heard = self._steady = 0
         self._newest: int | None = None
 
+    @property
+    def zone(self) -> int:
+        """Seconds from UTC of the zone that its times are taken to be in."""
+        return 0 if self._offset % _ZONE_STEP or abs(self._offset) > _WIDEST_ZONE else -self._offset // SECOND
+
+    def expect(self, zone: int) -> None:
+        """It was in this `zone` before a restart, so no witnesses are needed if it still is."""
+        self._local_zone, self._offset = zone * SECOND, -zone * SECOND
+
     def place(
         self, texts: Sequence[str | None], now: int, retained: bool = False
     ) -> list[tuple[int, int | None] | None]:

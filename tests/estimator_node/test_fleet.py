@@ -11,6 +11,7 @@ import pytest
 
 import farstate
 from estimator_node.bank import Published
+from estimator_node.fleet.member import Kept
 from estimator_node.fleet.packing import packed, unpacked
 from estimator_node.sinks.streams import in_path, in_topic
 from farstate.assembly.fleet import build_fleet
@@ -210,7 +211,7 @@ def test_no_mix_of_stalls_clocks_and_restarts_stops_a_fleet(seed):
     for _ in range(300):
         now += random.choice([0.1, 4, 30, 900, -200], p=[0.4, 0.4, 0.15, 0.03, 0.02])
         if random.random() < 0.03:
-            saved = [(name, each.saved, each.pending) for name, each in fleet.core.roster.members.items()]
+            saved = [(name, each.kept()) for name, each in fleet.core.roster.members.items()]
             fleet = Fleet(text, round(now), saved)
         if random.random() < 0.7:
             fleet.until(now)
@@ -226,7 +227,7 @@ def test_a_reading_from_before_a_restart_is_not_blamed_on_max_delay():
     fleet = Fleet()
     fleet.send(100, {"t": START + 100, "y": 1})
     fleet.until(120)
-    fleet = Fleet(start=130, saved=[("a", fleet.core.roster.members["a"].saved, [])])
+    fleet = Fleet(start=130, saved=[("a", Kept(fleet.core.roster.members["a"].saved))])
     fleet.send(130, {"t": START + 90, "y": 1})
     assert "before the estimate that this stream resumed from" in fleet.warnings[-1]
 
@@ -266,7 +267,7 @@ def test_a_stream_resumes_with_its_estimate_and_what_was_not_yet_in_it(tmp_path,
         before.send(10 * k, {"t": START + 10 * k, "y": y[k]})
     before.send(31, {"t": START + 30, "y": 7}, "new")
     state = StateFile(tmp_path / "s.db", model, pytest.fail)
-    state.save({name: (member.saved, member.pending) for name, member in before.core.roster.members.items()})
+    state.save({name: member.kept() for name, member in before.core.roster.members.items()})
     state.close()
     state = StateFile(tmp_path / "s.db", model, pytest.fail)
     after = Fleet(text, 30 + gap, state.load())
@@ -286,7 +287,7 @@ def test_a_state_of_format_1_opens_and_no_other_file_is_ever_written_over(tmp_pa
     path, model, warnings = tmp_path / "rooms.db", scenario(ROOMS).model, []
     shutil.copy(Path(__file__).parents[1] / "states/format-1.db", path)
     state = StateFile(path, model, pytest.fail)
-    ((name, saved, (pending,)),) = state.load()
+    ((name, (saved, (pending,), _)),) = state.load()
     assert (name, saved.step, saved.estimates["buffered"][0], pending.samples[0].y) == (
         "a",
         START // 10,
@@ -331,3 +332,21 @@ def test_held_messages_come_back_whole():
         LocalEstimate(4, y, np.eye(3)),
     ]
     assert repr([*unpacked(bytearray().join(map(packed, messages)))]) == repr(messages)
+
+
+@pytest.mark.parametrize("hours", [-7, 5.5])
+def test_a_zone_is_remembered_over_a_restart_and_given_up_when_the_device_leaves_it(tmp_path, hours):
+    before = Fleet()
+    for at in range(0, 160, 40):
+        before.send(at, {"t": naive(at + hours * HOUR), "y": 1})
+    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
+    state.save({"a": before.core.roster.members["a"].kept()})
+    state.close()
+    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
+    after = Fleet(start=300, saved=state.load())
+    state.close()
+    after.send(300, {"t": naive(250 + hours * HOUR), "y": 2}, retained=True)
+    after.send(320, {"t": naive(320 + hours * HOUR), "y": 3})
+    after.send(360, {"t": naive(360), "y": 4})
+    after.send(400, {"t": naive(400), "y": 5})
+    assert after.steps_used()[-4:] == [25, 32, 36, 40] and after.core.roster.members["a"].zone == 0
