@@ -55,6 +55,7 @@ class Client(aiomqtt.Client):
         self._unread, self._at = b"", 0
         paho: Any = self._client
         self._read_socket, paho._sock_recv = paho._sock_recv, self._read_ahead
+        self._write_socket, paho._sock_send = paho._sock_send, self._write
         self._read_packet, paho.loop_read = paho.loop_read, self._read_all
         self._deliver, self._on_room, self._abandoned = on_message, on_room, False
 
@@ -109,6 +110,12 @@ class Client(aiomqtt.Client):
         piece = self._unread[self._at : self._at + size]
         self._at += len(piece)
         return piece
+
+    def _write(self, data: bytes) -> int:
+        """A WebSocket that took part of a packet reports 0, at which paho would drop that packet."""
+        if not (written := self._write_socket(data)):
+            raise BlockingIOError
+        return int(written)
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         """Hands each message on as it is read, so there is no queue to grow or to go stale."""

@@ -350,3 +350,20 @@ def test_a_zone_is_remembered_over_a_restart_and_given_up_when_the_device_leaves
     after.send(360, {"t": naive(360), "y": 4})
     after.send(400, {"t": naive(400), "y": 5})
     assert after.steps_used()[-4:] == [25, 32, 36, 40] and after.core.roster.members["a"].zone == 0
+
+
+def test_an_infinite_deviation_or_value_is_still_so_after_a_restart(tmp_path):
+    model, values = scenario(ROOMS).model, [(50, np.inf), (-np.inf, 1), (1, np.nan)]
+    pending = [
+        Samples((Sample(0, n, np.array([y], float), np.array([std], float)),))
+        for n, (y, std) in enumerate(values)
+    ]
+    state = StateFile(tmp_path / "s.db", model, pytest.fail)
+    state.save({"a": Kept(None, pending)})
+    state.close()
+    state = StateFile(tmp_path / "s.db", model, pytest.fail)
+    ((_, kept),) = state.load()
+    state.close()
+    estimator = farstate.BufferedEstimator(model)
+    assert [*map(estimator.deliver, kept.pending)] == ["used", "not_finite", "used"]
+    assert estimator.estimate(0).x == pytest.approx([1])

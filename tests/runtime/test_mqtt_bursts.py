@@ -1,7 +1,9 @@
 """Bursts that bypass the client library, against that library itself."""
 
 import asyncio
+import itertools
 import random
+import types
 
 import aiomqtt
 import paho.mqtt.client as paho
@@ -85,3 +87,20 @@ def test_a_malformed_packet_is_left_to_the_library(bad):
     good, got = frame("t", b"1"), []
     assert skim(good + bad + good * 9, 0, lambda *each: got.append(each)) == len(good)
     assert got == [("t", b"1", False)]
+
+
+def test_a_burst_is_written_whole_through_a_websocket_that_takes_it_in_parts():
+    messages = [(f"t/{n}", bytes(n)) for n in range(20)]
+
+    async def write():
+        client = Client(Broker(Address("127.0.0.1", 1)), "c", aiomqtt.Will("w"), print, list)
+        library, pipe, takes = client._client, Pipe(), itertools.cycle([False, False, True])
+        library._sock = types.SimpleNamespace(send=lambda data: next(takes) and pipe.send(data))
+        library.on_socket_register_write, library.on_socket_unregister_write = lambda *_: None, None
+        client.send_all(messages, 0)
+        while not client.has_room:
+            library.loop_write()
+        library._sock = None
+        return pipe.written, client.under_way
+
+    assert asyncio.run(write()) == (written_by_paho(messages), {})
