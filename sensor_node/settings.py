@@ -1,6 +1,7 @@
 """The [sensor] section."""
 
 from dataclasses import replace
+from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -19,6 +20,7 @@ from runtime.tables.log import Layout, Log, placed
 from runtime.tables.reader import read_table
 from runtime.tables.table import Table
 from runtime.tables.timestamps import TimeUnit, time_column
+from runtime.tables.zones import zone_named
 from sensor_node.triggers import Periodic, TriggerSetting
 
 SIMULATE = "simulate"
@@ -52,6 +54,7 @@ class SensorSettings(Settings):
     format: Format | None = None
     time: str | None = None
     time_unit: TimeUnit | None = None
+    time_zone: Annotated[tzinfo, PlainValidator(zone_named)] | None = None
     date_order: DateOrder | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     where: dict[str, Annotated[list[str], BeforeValidator(_texts)]] = Field(default_factory=dict)
@@ -88,9 +91,9 @@ class SensorSettings(Settings):
             raise InputError(f'format = "{self.format}" does not apply to this source; remove it')
         if self.outputs:
             check_distinct(self.outputs, "outputs")
-        if (self.time_unit or self.date_order) and not self.time:
-            key = "time_unit" if self.time_unit else "date_order"
-            raise InputError(f"{key} needs time, the name of the time column")
+        for key in () if self.time else ("time_unit", "time_zone", "date_order"):
+            if getattr(self, key):
+                raise InputError(f"{key} needs time, the name of the time column")
         if self.window > 1 and self.send == "estimate":
             raise InputError(
                 'an estimate already holds every sample; remove window, or set send = "measurement"'
@@ -108,6 +111,11 @@ class SensorSettings(Settings):
     @property
     def live(self) -> bool:
         return not isinstance(self.source, str | Path)
+
+    @property
+    def names_its_values(self) -> bool:
+        """Whether the keys say that its messages have named fields, so that bare numbers are no reading."""
+        return bool(self.columns or self.time) and self.format in (None, "json")
 
     @property
     def truth_fields(self) -> dict[str, str]:
@@ -152,7 +160,14 @@ class SensorSettings(Settings):
         readings = [*map(self.column, self.outputs or model.outputs)]
         others = [*map(self.column, model.inputs), *self.std.values(), *self.truth_fields.values()]
         layout = Layout(
-            self.time, self.time_unit, self.date_order, self.decimal, self.where, readings, others
+            self.time,
+            self.time_unit,
+            self.date_order,
+            self.decimal,
+            self.where,
+            readings,
+            others,
+            self.time_zone,
         )
         if path == self.truth and path != self.source:
             layout = replace(

@@ -15,7 +15,7 @@ from estimator_node.stream import Schedule
 from runtime.clocks.steps import EpochGrid, Punctuality, nanoseconds
 from runtime.core import Counts, Datagram, NodeReport, Output
 
-_AT_ONCE = 200  # streams that are published before the sockets get a turn
+_AT_ONCE = 50  # streams that are published before the sockets get a turn
 _CATCH_UP = 10  # steps. After a longer stall, or a leap of the clock, those missed are not published
 
 

@@ -74,9 +74,12 @@ class Member:
         step, reach = message.step, self._template.reach
         if step < present - reach:
             return self.refuse("too_late", present)
+        if self.bank or self.saved:
+            self._caught_up(present)
         if self._young is not None and (not self._young or step < self._base):
             self._begin(step)
-        bank = self._caught_up(present)
+        bank = self.bank
+        assert bank is not None
         if step < self._base:
             return self.refuse("too_late", present)
         if step > self.published + 1:  # or its buffers would grow to span the silence, and stay so
@@ -150,10 +153,10 @@ class Member:
         idle = present - self.published > self._template.reach + _LONG_GAP
         if self.bank is None or (idle and not (self.saved and self.pending)):
             earlier, self.bank, self._health = self.bank, self._template.make(), None
-            self._base, self.published = present - self._template.reach, present - 1
+            self._base, self.published = present, present - 1
             if self.saved:
-                self._young = None
-                self._base = self._base if self._base - self.saved.step > _LONG_GAP else self.saved.step + 1
+                self._young, oldest = None, present - self._template.reach
+                self._base = oldest if oldest - self.saved.step > _LONG_GAP else self.saved.step + 1
                 self.bank.resume(self.saved, self._base - self.saved.step)
             elif idle:
                 self._young, self.pending = bytearray(), []

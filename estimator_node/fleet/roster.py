@@ -112,7 +112,8 @@ class Roster:
 
     def _warn_of_lateness(self, name: str, steps: int) -> None:
         cause = (
-            "raise the estimator's max_delay, or check the device's clock and zone"
+            "set sensor.time_zone if its times are local, or else check its clock or raise the "
+            "estimator's max_delay"
             if steps > self.template.reach
             else "it is from before the estimate that this stream resumed from"
         )

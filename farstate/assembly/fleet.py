@@ -79,7 +79,15 @@ def _fields(scenario: Scenario, source: Topic | Udp) -> Fields:
     outputs = sensor.outputs or model.outputs
     names = [*map(sensor.column, outputs), *sensor.std.values()]
     return Fields(
-        functools.partial(VectorReader, names, sensor.format, where=sensor.where, decimal=sensor.decimal),
+        functools.partial(
+            VectorReader,
+            names,
+            sensor.format,
+            where=sensor.where,
+            decimal=sensor.decimal,
+            by_name=sensor.names_its_values,
+            guesses=False,
+        ),
         [*map(model.outputs.index, outputs)],
         [*map(model.outputs.index, sensor.std)],
         len(model.outputs),

@@ -95,7 +95,13 @@ def own_clock(scenario: Scenario, sensor: SensorSettings) -> Callable[[], OwnClo
     dt, zone = scenario.model.dt, time.localtime().tm_gmtoff * SECOND
     unit = sensor.time_unit or named_unit(sensor.time or "")
     return functools.partial(
-        OwnClock, nanoseconds(dt), nanoseconds(dt * max(_reach(scenario), 10)), unit, sensor.date_order, zone
+        OwnClock,
+        nanoseconds(dt),
+        nanoseconds(dt * max(_reach(scenario), 10)),
+        unit,
+        sensor.date_order,
+        zone,
+        sensor.time_zone,
     )
 
 

@@ -18,6 +18,7 @@ _OF_SOURCES = (
     "format",
     "time",
     "time_unit",
+    "time_zone",
     "date_order",
     "columns",
     "truth",

@@ -35,6 +35,7 @@ class VectorReader:
     """Reads values for `names`: in that order, or by name if a header, pairs or a JSON object give names.
 
     With `several`, packed floats and a flat JSON list may hold many vectors, one after another.
+    With `by_name`, values that have no name are refused. Without `guesses`, so are bytes that are not text.
     """
 
     def __init__(
@@ -45,7 +46,10 @@ class VectorReader:
         several: bool = False,
         where: Where | None = None,
         decimal: DecimalMark | None = None,
+        by_name: bool = False,
+        guesses: bool = True,
     ) -> None:
+        self._by_name, self._guesses = by_name, guesses and not by_name
         self._several, self._where, self._decimal = several, where or {}, decimal
         self.guessed_binary = False
         self._names, self._format = names, format
@@ -61,7 +65,11 @@ class VectorReader:
         if whole and self._format in (None, "json") and (value := lone_object(payload)):
             found = records_in(value, self._names)
         elif (text := None if self._format in _PACKED else _text(payload)) is None:
-            if not whole or self._format in ("text", "json") or not (self._format or len(payload) % 8 == 0):
+            if (
+                not whole
+                or self._format in ("text", "json")
+                or not (self._format or (self._guesses and len(payload) % 8 == 0))
+            ):
                 raise Unreadable("expected text")
             self.guessed_binary = self._format is None
             found = self._unpack(payload, _PACKED[self._format or "doubles"])
@@ -162,6 +170,8 @@ class VectorReader:
         return True
 
     def _in_order(self, values: Sequence[str]) -> Record:
+        if self._by_name and not self.has_header:
+            raise Unreadable(f"expected a value that is named {' or '.join(self._names)}")
         if len(values) != len(self._header):
             raise Unreadable(f"expected a value for each of {listed(self._header)}")
         return dict(zip(self._header, values, strict=True))

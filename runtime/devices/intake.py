@@ -29,11 +29,14 @@ class Intake:
         several: bool = False,
         where: Where | None = None,
         decimal: DecimalMark | None = None,
+        by_name: bool = False,
     ) -> None:
         self._own = own
         self.counts: Counter[str] = Counter()
         self._label = label
-        self._reader = VectorReader(names, format, several=several, where=where, decimal=decimal)
+        self._reader = VectorReader(
+            names, format, several=several, where=where, decimal=decimal, by_name=by_name
+        )
         self._warned: set[str] = set()
         self._notices: list[Notice] = []
 

@@ -1,7 +1,7 @@
 """The times that a device puts on its readings, as times on this host's calendar."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 
 from runtime.arrays import Array
@@ -9,9 +9,10 @@ from runtime.clocks.steps import SECOND
 from runtime.tables.cells import NUMBER
 from runtime.tables.dates import BadDate, DateOrder, read_date
 from runtime.tables.timestamps import NANOSECONDS, TimeUnit, epoch_unit
+from runtime.tables.zones import instants, offset_near
 
 _CALENDAR = 10**9 * SECOND  # September 2001. An earlier time is from a clock that has not been set
-_DAY, _ZONE_STEP, _WIDEST_ZONE = 86_400 * SECOND, 900 * SECOND, 14 * 3600 * SECOND
+_DAY = 86_400 * SECOND
 _SLACK = 120 * SECOND  # by which a clock may miss its zone
 _WORTH_TELLING = 2 * SECOND
 _DRIFT = 2e-4
@@ -25,6 +26,7 @@ class OwnClock:
     """One device's. A reading cannot come from the future, so whatever says so shows the clock to be wrong.
 
     Readings more than `reach` nanoseconds old are of no use. `local_zone` is this host's offset from UTC.
+    If `stated` gives the zone of dates that have none, no zone is guessed.
     """
 
     __slots__ = (
@@ -35,34 +37,39 @@ class OwnClock:
         "_offset",
         "_order",
         "_reach",
+        "_stated",
         "_steady",
         "_unit",
+        "_witness",
+        "_witnessed",
         "assumed",
     )
 
     def __init__(
-        self, dt: int, reach: int, unit: TimeUnit | None, order: DateOrder | None, local_zone: int = 0
+        self,
+        dt: int,
+        reach: int,
+        unit: TimeUnit | None,
+        order: DateOrder | None,
+        local_zone: int = 0,
+        stated: tzinfo | None = None,
     ) -> None:
         self.assumed: str | None = None
         """In words, if its times are not taken as they stand."""
-        self._grace, self._reach, self._unit, self._order, self._local_zone = (
-            dt // 2,
-            reach,
-            unit,
-            order,
-            local_zone,
-        )
-        self._offset = self._heard = self._steady = 0
+        self._grace, self._reach, self._unit, self._order = dt // 2, reach, unit, order
+        self._local_zone, self._stated = local_zone, stated
+        self._offset = self._heard = self._steady = self._witness = self._witnessed = 0
         self._newest: int | None = None
 
     @property
     def zone(self) -> int:
         """Seconds from UTC of the zone that its times are taken to be in."""
-        return 0 if self._offset % _ZONE_STEP or abs(self._offset) > _WIDEST_ZONE else -self._offset // SECOND
+        return 0 if self._stated else (offset_near(-self._offset, _SLACK) or 0) // SECOND
 
     def expect(self, zone: int) -> None:
         """It was in this `zone` before a restart, so no witnesses are needed if it still is."""
-        self._local_zone, self._offset = zone * SECOND, -zone * SECOND
+        if not self._stated:
+            self._local_zone, self._offset = zone * SECOND, -zone * SECOND
 
     def place(
         self, texts: Sequence[str | None], now: int, retained: bool = False
@@ -93,10 +100,7 @@ class OwnClock:
 
     def _follow(self, time: int, has_zone: bool, now: int) -> None:
         before, passed = self._newest, now - self._heard
-        keeps_pace = (
-            before is not None and time > before and abs(time - before - passed) < passed / 10 + SECOND // 10
-        )
-        self._steady, self._newest, self._heard = self._steady + 1 if keeps_pace else 1, time, now
+        self._newest, self._heard, is_witnessed = time, now, self._is_witnessed(time, now)
         needed, lag = now - time, now - time - self._offset
         if time < _CALENDAR:
             restarted = before is None or (time < before / 2 and time < passed + 10 * SECOND)
@@ -109,35 +113,43 @@ class OwnClock:
                 f"set{unit}, so they are counted back from their arrival"
             )
             return
-        if self._offset and (
-            before is None
-            or before < _CALENDAR
-            or (-self._grace <= needed < abs(lag) > _WORTH_TELLING + self._grace and abs(needed) < _SLACK)
-        ):
-            self._offset, lag, self.assumed = 0, needed, None  # it has been set
-        if (
-            not self._offset and -min(self._grace, _SLACK) <= lag <= _SLACK
-        ):  # the usual case, in which it is right
-            return
-        zone = round(needed / _ZONE_STEP) * _ZONE_STEP
-        is_a_zone = (
-            not has_zone
-            and abs(zone) <= _WIDEST_ZONE
-            and abs(needed - zone) < _SLACK
-            and abs(zone - self._offset) > _SLACK
+        is_new = before is None or before < _CALENDAR
+        is_right = (
+            -self._grace <= needed
+            and abs(needed) < _SLACK
+            and abs(lag) > max(needed, _WORTH_TELLING + self._grace)
         )
-        if is_a_zone and (lag < 0 or zone == -self._local_zone or self._steady >= _WITNESSES):
-            self._offset, lag = zone, needed - zone
-            self.assumed = f"its times have no zone, and are taken to be UTC{-zone / 3600 / SECOND:+g}"
-        if lag < -self._grace or (
-            self._offset < 0 and lag > self._reach and self._steady >= _WITNESSES and needed < 0
+        if self._offset and (is_new or is_right):
+            self._offset, lag, self.assumed = 0, needed, None  # it has been set
+        if not self._offset and -min(self._grace, _SLACK) <= lag <= _SLACK:  # the usual case
+            return
+        zone = None if has_zone else offset_near(-needed, _SLACK)
+        is_another = zone is not None and abs(zone + self._offset) > _SLACK
+        if (
+            zone is not None
+            and is_another
+            and (lag < 0 or is_witnessed or (is_new and zone == self._local_zone))
         ):
+            self._offset, lag = -zone, needed + zone
+            self.assumed = f"its times have no zone, and are taken to be UTC{zone / 3600 / SECOND:+g}"
+        if lag < -self._grace or (self._offset < 0 and lag > self._reach and is_witnessed and needed < 0):
             self._offset = needed
             if abs(lag) > _WORTH_TELLING:
+                side = "ahead of" if needed < 0 else "behind"
                 self.assumed = (
-                    f"its clock is {-needed / SECOND:,.0f} s ahead, "
-                    f"so its times are counted back from their arrival"
+                    f"its clock is {abs(needed) / SECOND:,.0f} s {side} this host's, "
+                    "so its times are counted back from their arrival"
                 )
+
+    def _is_witnessed(self, time: int, now: int) -> bool:
+        """Whether this message and some before it have kept pace with our clock, as a backlog would not."""
+        moved, passed = time - self._witness, now - self._witnessed
+        rounding = 0 if time % SECOND else min(passed // 2, SECOND)
+        keeps_pace = moved > 0 and abs(moved - passed) < passed / 10 + SECOND // 10 + rounding
+        if not keeps_pace and self._steady and (not moved or passed < SECOND):
+            return False  # it is another part of one report, which counts neither way
+        self._steady, self._witness, self._witnessed = self._steady + 1 if keeps_pace else 1, time, now
+        return self._steady >= _WITNESSES
 
     def _parse(self, text: str | None, now: int) -> tuple[int, bool] | None:
         """Nanoseconds, and whether no zone is left open."""
@@ -147,7 +159,12 @@ class OwnClock:
             try:  # a short cut for the commonest form
                 moment = datetime.fromisoformat(text)
                 has_zone = moment.tzinfo is not None
-                return (moment - _EPOCHS[has_zone]) // _MICROSECOND * 1000, has_zone
+                time = (moment - _EPOCHS[has_zone]) // _MICROSECOND * 1000
+                return (
+                    (time, has_zone)
+                    if has_zone or not self._stated
+                    else (_latest(time, self._stated, now), True)
+                )
             except (ValueError, OverflowError):
                 pass
         if NUMBER.fullmatch(text) and "," not in text:
@@ -160,7 +177,15 @@ class OwnClock:
             time, has_day, has_zone = read_date(text, self._order)
         except BadDate:
             return None
+        if self._stated and not has_zone:
+            time, has_zone = _latest(time if has_day else time + now // _DAY * _DAY, self._stated, now), True
         return time if has_day else time + round((now - self._offset - time) / _DAY) * _DAY, has_zone
+
+
+def _latest(wall: int, zone: tzinfo, now: int) -> int:
+    """Of the instants at which a clock in that zone shows this, the latest that has come."""
+    either = instants(wall, zone)
+    return max(either) if max(either) <= now + _SLACK else min(either)
 
 
 class Device:

@@ -4,12 +4,13 @@ import contextlib
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from datetime import date
+from datetime import date, tzinfo
 from typing import Literal, get_args
 
 import numpy as np
 
 from runtime.clocks.steps import SECOND
+from runtime.tables.zones import in_utc
 
 DateOrder = Literal["day-first", "month-first", "year-first"]
 
@@ -48,9 +49,12 @@ class BadDate(Exception):
         self.row, self.expected = row, expected
 
 
-def read_dates(cells: Sequence[str], order: DateOrder | None) -> list[int]:
-    """Nanoseconds since 1970, or since the first midnight if there are only times of day."""
-    if _ISO.fullmatch("\n".join([*cells, ""])):  # a short cut for the commonest form
+def read_dates(cells: Sequence[str], order: DateOrder | None, zone: tzinfo | None = None) -> list[int]:
+    """Nanoseconds since 1970, or since the first midnight if there are only times of day.
+
+    `zone` is that of dates which give none.
+    """
+    if not zone and _ISO.fullmatch("\n".join([*cells, ""])):  # a short cut for the commonest form
         with contextlib.suppress(ValueError):
             return [*np.array([cell.rstrip("Z") for cell in cells], "datetime64[ns]").view(np.int64).tolist()]
     zones: dict[str, int] = {}  # the first row of each
@@ -77,7 +81,10 @@ def read_dates(cells: Sequence[str], order: DateOrder | None) -> list[int]:
     if any(len({other[day] - readings[0][day] for day in days}) > 1 for other in readings):
         orders = '"day-first", "month-first" or "year-first"'
         raise BadDate(0, f"dates that can be read only one way; set date_order = {orders}")
-    return [readings[0][day] * _DAY + clock for day, clock in parts]
+    times = [readings[0][day] * _DAY + clock for day, clock in parts]
+    if zone and "" in zones and len(zones) > 1:
+        raise BadDate(max(zones.values()), "dates that all give a zone, or all leave it to time_zone")
+    return in_utc(times, zone) if zone and not zones.keys() & _ZONES.keys() else times
 
 
 def read_date(cell: str, order: DateOrder | None) -> tuple[int, bool, bool]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from functools import cached_property
 from pathlib import Path
 from typing import TypedDict
@@ -55,6 +56,7 @@ class Layout:
     readings: Sequence[str] = ()
     others: Sequence[str] = ()
     """The other columns that are wanted, such as inputs."""
+    zone: tzinfo | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +173,7 @@ def placed(table: Table, dt: float, layout: Layout) -> Log:
         log = Log(table, _checked(table, steps, "step"), None, dt)
         return replace(log, assumed=check_one_series(table, log.steps, layout.readings, known))
     unit, assumed = _unit(table, time, dt, layout)
-    times = timestamps(table, time, unit, layout.order)
+    times = timestamps(table, time, unit, layout.order, layout.zone)
     assumed += check_one_series(table, times, layout.readings, known)
     if unit:
         times, wraps, restarts = device_clock.mended(times, NANOSECONDS[unit])

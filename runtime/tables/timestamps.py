@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from datetime import tzinfo
 from decimal import Decimal
 from typing import Any
 
@@ -45,11 +46,13 @@ def time_column(table: Table) -> str | None:
     return next(iter(named or (name for name in once if holds_dates(table, name))), None)
 
 
-def timestamps(table: Table, name: str, unit: TimeUnit | None, order: DateOrder | None = None) -> Times:
+def timestamps(
+    table: Table, name: str, unit: TimeUnit | None, order: DateOrder | None = None, zone: tzinfo | None = None
+) -> Times:
     """Without `unit`, the column's name or else its magnitude decides."""
     if holds_dates(table, name):
         try:
-            return _as_times(read_dates(table.cells(name), order))
+            return _as_times(read_dates(table.cells(name), order, zone))
         except BadDate as bad:
             raise table.fault(bad.row, name, bad.expected) from None
     values = table.numbers(name)

@@ -11,6 +11,7 @@ from runtime.clocks.steps import SECOND
 from runtime.core import Counts, Datagram
 from runtime.devices.intake import ENDED, Intake
 from runtime.devices.own_clock import Device, OwnClock
+from runtime.devices.places import Topic
 from runtime.model.model import Model
 from runtime.tables.records import find
 from sensor_node.settings import SensorSettings
@@ -62,6 +63,7 @@ class LiveSource:
             own if len(sharing) > 1 else None,
             where=settings.where,
             decimal=settings.decimal,
+            by_name=settings.names_its_values and isinstance(settings.source, Topic),
         )
         self._blank = np.full(len(model.outputs) * (1 + bool(settings.std)), np.nan)
         self._waiting: dict[int, list[Array]] = {}

@@ -3,74 +3,23 @@
 import json
 import shutil
 import sqlite3
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import farstate
-from estimator_node.bank import Published
 from estimator_node.fleet.member import Kept
 from estimator_node.fleet.packing import packed, unpacked
 from estimator_node.sinks.streams import in_path, in_topic
-from farstate.assembly.fleet import build_fleet
 from farstate.launch.state_file import StateFile
 from runtime.clocks.steps import SECOND
-from runtime.core import READING, Datagram, Notice
+from runtime.core import READING, Datagram
 from runtime.errors import InputError
 from runtime.transports.port import Topical
 from runtime.wire.messages import LocalEstimate, Sample, Samples
+from tests.rigs.fleet import HOUR, ROOMS, START, Fleet, naive
 from tests.rigs.virtual import scenario
-
-START = 1_800_000_000  # seconds since 1970, and a whole number of steps
-ROOMS = """
-model = { preset = "level", dt = 10, outputs = ["y"], Q = 1e-3, R = 0.02 }
-sensor = { source = "mqtt:tele/+/SENSOR", time = "t" }
-transport.broker = "mqtt://127.0.0.1:1"
-"""
-HOUR = 3600
-
-
-class Fleet:
-    def __init__(self, text=ROOMS, start=0, saved=()):
-        self.scenario, self.now = scenario(text), start
-        self.core = build_fleet(self.scenario, (START + start) * SECOND, saved)
-        self.rows, self.warnings = {}, []
-
-    def until(self, seconds):
-        while (due := self.core.next_wake()) <= (now := round((START + seconds) * SECOND)):
-            self._note(self.core.wake(max(due, round((START + self.now) * SECOND))))
-            self.now = max(self.now, due / SECOND - START)
-        self.now = seconds
-        return now
-
-    def send(self, at, message, name="a", retained=False):
-        payload = message if isinstance(message, bytes) else json.dumps(message).encode()
-        self._note(
-            self.core.receive(
-                Datagram(READING, payload, Topical(f"tele/{name}/SENSOR", retained)), self.until(at)
-            )
-        )
-
-    def steps_used(self, name="a"):
-        """Those of the readings that it holds."""
-        return [
-            step
-            for step in range(-60, self.now // 10 + 2)
-            if self.core.roster.members[name].readings_at(START // 10 + step)
-        ]
-
-    def _note(self, outputs):
-        self.warnings += [each.text for each in outputs if isinstance(each, Notice)]
-        for each in (each for each in outputs if isinstance(each, Published)):
-            self.rows.setdefault(each.stream, {})[each.step - START // 10] = next(
-                iter(each.estimates.values())
-            )
-
-
-def naive(seconds):
-    return datetime.fromtimestamp(START + seconds, UTC).strftime("%Y-%m-%dT%H:%M:%S")
 
 
 @pytest.mark.parametrize("prior", ["", ", P0 = 4, x0 = 1"])
@@ -367,3 +316,22 @@ def test_an_infinite_deviation_or_value_is_still_so_after_a_restart(tmp_path):
     estimator = farstate.BufferedEstimator(model)
     assert [*map(estimator.deliver, kept.pending)] == ["used", "not_finite", "used"]
     assert estimator.estimate(0).x == pytest.approx([1])
+
+
+@pytest.mark.parametrize("rubbish", [b"404", b"[404]", bytes(range(8))])
+def test_bare_numbers_are_no_reading_where_the_values_have_names(rubbish):
+    fleet, bare = Fleet(), Fleet(ROOMS.replace(', time = "t"', ""))
+    for each in (fleet, bare):
+        each.send(0, rubbish)
+    assert fleet.core.roster.fates == {"unreadable": 1}
+    assert bare.core.roster.fates == {"used" if b"404" in rubbish else "unreadable": 1}
+
+
+def test_a_stream_whose_first_reading_is_too_late_does_not_filter_its_empty_past():
+    fleet = Fleet()
+    fleet.send(0, {"t": START - HOUR, "y": 1})
+    fleet.until(10)
+    assert fleet.core.roster.members["a"].bank.estimators["buffered"].buffer.open == 1
+    fleet.send(10, {"t": START - 500, "y": 2})
+    fleet.until(20)
+    assert fleet.rows["a"][1].x == 2
