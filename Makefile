@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak sanitised predictions
+.PHONY: bytecode demo test lint bench soak sanitised predictions
 
 demo: .venv/installed
 	$(BIN)/farstate demo
 
-test: .venv/installed-dev
+test: .venv/installed-dev bytecode
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3
 
 lint: .venv/installed-dev
@@ -15,10 +15,10 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed-bench
+bench: .venv/installed-bench bytecode
 	$(BIN)/python -m benchmarks
 
-soak: .venv/installed
+soak: .venv/installed bytecode
 	$(BIN)/python -m benchmarks.soak
 
 # The compiled decoder reads what anyone may send, so its fuzzing is also run under the address sanitiser.
@@ -31,6 +31,10 @@ sanitised: .venv/installed-dev
 
 predictions: .venv/installed
 	$(BIN)/python -m benchmarks.predictions
+
+# As an install would. Where PYTHONDONTWRITEBYTECODE is set, each process would otherwise take twice as long to start.
+bytecode: | $(BIN)/pip
+	$(BIN)/python -m compileall -q farstate runtime sensor_node channel_emulator estimator_node
 
 # Each of these installs the project, which compiles its kernels.
 SOURCES := pyproject.toml setup.py $(wildcard runtime/*.pxi runtime/estimation/kernels/*.pyx runtime/estimation/kernels/*.pxi runtime/wire/*.pyx)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,33 +45,21 @@ class Devices:
         self._roster, self._fields, self._reader = roster, fields, fields.reader()
         self._nearest = EpochGrid(dt).nearest
         self._headed: dict[str, VectorReader] = {}
-        self._is_plain = [*fields.rows] == [*range(fields.outputs)] and not (
-            fields.std_rows or fields.missing
-        )
+        self._is_in_order = [*fields.rows] == [*range(fields.outputs)] and not fields.std_rows
 
     def receive(self, datagram: Datagram, now: int) -> list[Member]:
-        roster, payload, peer = self._roster, datagram.payload, datagram.peer
-        if isinstance(peer, Topical):
-            found = self._fields.topics and self._fields.topics.fullmatch(peer.topic)
-            origin, beside, retained = (
-                stream_of(found) if found else peer.topic,
-                {TOPIC: peer.topic},
-                peer.retained,
-            )
-        else:
-            origin, beside, retained = str(getattr(peer, "origin", peer)[0]), None, False  # type: ignore[index]
+        roster, payload, field = self._roster, datagram.payload, self._fields.stream
+        origin, beside, retained = self._envelope(datagram.peer)
+        if field is None and roster.floods(origin, len(payload), now):
+            return []
         heard: list[Member] = []
         try:
-            if self._fields.stream is not None:
-                for name, records in _by_stream(
-                    self._fields.stream, self._read(payload, origin, beside)
-                ).items():
-                    if not roster.floods(name, 0, now):
-                        heard += self._take(name, records, retained, now)
-            elif not roster.floods(origin, len(payload), now) and (
-                records := self._read(payload, origin, beside)
-            ):
-                heard = self._take(origin, records, retained, now)
+            records = self._read(payload, origin, beside)
+            if field is None:
+                return self._take(origin, records, retained, now) if records else []
+            for name, own in _by_stream(field, records).items():
+                if not roster.floods(name, 0, now):
+                    heard += self._take(name, own, retained, now)
         except Unreadable as problem:
             roster.refuse(origin, "unreadable")
             roster.warn(origin, "unreadable", f"{problem}, found {payload[:60]!r}; such messages are skipped")
@@ -79,6 +68,15 @@ class Devices:
     def assumed(self, name: str) -> str | None:
         device: Device | None = self._roster.members[name].sender
         return device.clock.assumed if device else None
+
+    def _envelope(self, peer: Any) -> tuple[str, Record | None, bool]:
+        """What the topic's wildcards matched, or the sender's address; any topic; and whether it was
+        retained.
+        """
+        if not isinstance(peer, Topical):
+            return str(getattr(peer, "origin", peer)[0]), None, False
+        found = self._fields.topics and self._fields.topics.fullmatch(peer.topic)
+        return stream_of(found) if found else peer.topic, {TOPIC: peer.topic}, peer.retained
 
     def _read(self, payload: bytes, origin: str, beside: Record | None) -> list[Record]:
         try:
@@ -130,11 +128,10 @@ class Devices:
 
     def _values(self, record: Record) -> tuple[Array, Array | None]:
         """Its reading, and its deviations."""
-        given, fields = self._reader.vector(record), self._fields
-        if self._is_plain:
-            return given, None
-        y, std = np.full((2, fields.outputs), np.nan)
-        y[fields.rows], std[fields.std_rows] = given[: len(fields.rows)], given[len(fields.rows) :]
+        y, std, fields = self._reader.vector(record), None, self._fields
+        if not self._is_in_order:
+            given, (y, std) = y, np.full((2, fields.outputs), np.nan)
+            y[fields.rows], std[fields.std_rows] = given[: len(fields.rows)], given[len(fields.rows) :]
         for sign in fields.missing:
             y[y == sign] = np.nan
         return y, std if fields.std_rows else None

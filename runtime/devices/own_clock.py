@@ -114,22 +114,15 @@ class OwnClock:
             )
             return
         is_new = before is None or before < _CALENDAR
-        is_right = (
-            -self._grace <= needed
-            and abs(needed) < _SLACK
-            and abs(lag) > max(needed, _WORTH_TELLING + self._grace)
-        )
+        is_timely = -min(self._grace, _SLACK) <= needed < _SLACK
+        if is_timely and not self._offset:  # the usual case
+            return
+        is_right = is_timely and abs(lag) > max(needed, _WORTH_TELLING + self._grace)
         if self._offset and (is_new or is_right):
             self._offset, lag, self.assumed = 0, needed, None  # it has been set
-        if not self._offset and -min(self._grace, _SLACK) <= lag <= _SLACK:  # the usual case
-            return
         zone = None if has_zone else offset_near(-needed, _SLACK)
-        is_another = zone is not None and abs(zone + self._offset) > _SLACK
-        if (
-            zone is not None
-            and is_another
-            and (lag < 0 or is_witnessed or (is_new and zone == self._local_zone))
-        ):
+        is_believed = lag < 0 or is_witnessed or (is_new and zone == self._local_zone)
+        if zone is not None and is_believed and abs(zone + self._offset) > _SLACK:
             self._offset, lag = -zone, needed + zone
             self.assumed = f"its times have no zone, and are taken to be UTC{zone / 3600 / SECOND:+g}"
         if lag < -self._grace or (self._offset < 0 and lag > self._reach and is_witnessed and needed < 0):
@@ -158,15 +151,14 @@ class OwnClock:
         if text[4:5] == "-" and text[10:11] in "T ":
             try:  # a short cut for the commonest form
                 moment = datetime.fromisoformat(text)
+            except ValueError:
+                pass
+            else:
                 has_zone = moment.tzinfo is not None
                 time = (moment - _EPOCHS[has_zone]) // _MICROSECOND * 1000
-                return (
-                    (time, has_zone)
-                    if has_zone or not self._stated
-                    else (_latest(time, self._stated, now), True)
-                )
-            except (ValueError, OverflowError):
-                pass
+                if self._stated and not has_zone:
+                    return _latest(time, self._stated, now), True
+                return time, has_zone
         if NUMBER.fullmatch(text) and "," not in text:
             value = float(text)
             factor = NANOSECONDS[self._unit or epoch_unit(value)]

@@ -85,7 +85,8 @@ class Client(aiomqtt.Client):
 
     def abandon(self) -> None:
         """aiomqtt leaves the socket open after a connection that failed, or was cancelled, half-way."""
-        self._abandoned, self._client.on_socket_close = True, None
+        self._abandoned = True
+        self._client.on_socket_close = self._client.on_socket_unregister_write = None
         if (sock := self._client.socket()) is not None and sock.fileno() >= 0:
             self._loop.remove_reader(sock.fileno())
             self._loop.remove_writer(sock.fileno())

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import random
+import socket
 import types
 
 import aiomqtt
@@ -104,3 +105,12 @@ def test_a_burst_is_written_whole_through_a_websocket_that_takes_it_in_parts():
         return pipe.written, client.under_way
 
     assert asyncio.run(write()) == (written_by_paho(messages), {})
+
+
+async def test_a_client_that_is_abandoned_with_a_write_pending_closes_quietly():
+    client = Client(Broker(Address("127.0.0.1", 1)), "c", aiomqtt.Will("w"), print, list)
+    client._client._sock = sock = socket.socket()
+    client.send("t", b"", 0)
+    client.abandon()
+    client._client._sock_close()  # as its finaliser does
+    assert sock.fileno() == -1
