@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.nodes import node, peak_megabytes, processor_seconds
-from benchmarks.result import Result
+from benchmarks.result import Result, alternately
 from tests.rigs.brokers import Mosquitto
 
 _PERIOD = 5  # seconds between one stream's readings
@@ -29,7 +29,7 @@ _BARE = """
 import json, sys, aiomqtt, uvloop
 async def main():
     async with aiomqtt.Client("127.0.0.1", int(sys.argv[1])) as client:
-        await client.subscribe("tele/+/SENSOR")
+        await client.subscribe("bare/+/SENSOR")
         print(flush=True)
         async for message in client.messages:
             json.loads(message.payload)
@@ -40,7 +40,8 @@ uvloop.run(main())
 class Devices:
     """Speaks just enough MQTT to publish, which leaves the cores to those that are measured."""
 
-    def __init__(self, broker: Mosquitto, streams: int) -> None:
+    def __init__(self, broker: Mosquitto, streams: int, prefix: str = "tele") -> None:
+        self._prefix = prefix
         self._socket, self._streams, self._sent = socket.create_connection(broker.address), streams, 0
         self._socket.sendall(b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x00\x00\x00")
         self._socket.recv(4)
@@ -48,7 +49,7 @@ class Devices:
     def send(self, count: int) -> None:
         now, packets = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), []
         for self._sent in range(self._sent + 1, self._sent + count + 1):  # noqa: B020
-            topic = f"tele/room{self._sent % self._streams}/SENSOR".encode()
+            topic = f"{self._prefix}/room{self._sent % self._streams}/SENSOR".encode()
             body = (
                 len(topic).to_bytes(2)
                 + topic
@@ -78,6 +79,18 @@ def saturated(devices: Devices, pid: int) -> float:
     before = settled(pid)
     devices.send(_FLOOD)
     return _FLOOD / (settled(pid) - before)
+
+
+def beside_bare(broker: Mosquitto, devices: Devices, pid: int) -> list[float]:
+    """The fleet's rate at saturation, and the bare subscriber's."""
+    command = [sys.executable, "-c", _BARE, str(broker.address.port)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as bare:
+        try:
+            assert bare.stdout is not None and bare.stdout.readline()
+            others = Devices(broker, 10_000, "bare")
+            return alternately(lambda: saturated(devices, pid), lambda: saturated(others, bare.pid), rounds=3)
+        finally:
+            bare.kill()
 
 
 @contextlib.contextmanager
@@ -113,17 +126,9 @@ def measure() -> Iterator[Result]:
                     peak_megabytes(pid),
                 )
                 if streams == 10_000:
-                    ours = saturated(devices, pid)
+                    ours, theirs = beside_bare(broker, devices, pid)
                     time.sleep(_PERIOD + 2)
                     idle = share(pid, time.sleep, _PERIOD)
-        with subprocess.Popen(
-            [sys.executable, "-c", _BARE, str(broker.address.port)], stdout=subprocess.PIPE
-        ) as bare:
-            try:
-                assert bare.stdout is not None and bare.stdout.readline()
-                theirs = saturated(Devices(broker, 10_000), bare.pid)
-            finally:
-                bare.kill()
     yield Result(
         "A fleet of 10,000 streams, a reading each in 5 s", busy[10_000], 100, "%", "a core", at_most=0.5
     )

@@ -53,7 +53,7 @@ class SmartEstimator(Estimator):
         mean, spread = finite("x", vector("x", x, n)), None if P is None else covariance("P", P, n)
         return self.deliver(LocalEstimate(whole("step", step, 0), mean, spread))
 
-    def receive(self, step: int, y: ArrayLike, *, reading: int = 0, std: ArrayLike | None = None) -> str:
+    def receive(self, step: int, y: ArrayLike, reading: int = 0, std: ArrayLike | None = None) -> str:
         raise InputError("smart takes estimates: filter with a KalmanEstimator, and call receive_estimate")
 
     def _take(self, message: Data) -> str:

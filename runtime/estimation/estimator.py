@@ -106,7 +106,7 @@ class Estimator:
                 "static-gain or smart"
             )
 
-    def receive(self, step: int, y: ArrayLike, *, reading: int = 0, std: ArrayLike | None = None) -> str:
+    def receive(self, step: int, y: ArrayLike, reading: int = 0, std: ArrayLike | None = None) -> str:
         """Take the measurement of `step`, in which NaN marks a missing component.
 
         Number several readings of one step with `reading`: a second one with the same number is a duplicate.
