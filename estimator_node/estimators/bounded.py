@@ -47,19 +47,20 @@ class BoundedEstimator(Estimator):
         if not isinstance(message, Samples):
             return "wrong_kind"
         newest, buffer, first = message.step, self._buffer, message.step - self.window + 1
-        latest = {step: y for step, _, y, _ in message.samples if first <= step <= newest}
-        if len(latest) < self.window or newest < buffer.open - self.max_delay:
+        latest = {step: y for step, _, y, _ in message.samples}
+        try:
+            window = np.array([*map(latest.__getitem__, range(first, newest + 1))])
+        except KeyError:
             return super()._take(message)
-        window = np.array([latest[step] for step in range(first, newest + 1)])
         if self._blind:
             window[:, self._blind] = 0.0
-        if not sum(map(abs, window.ravel().tolist())) <= limits.MAGNITUDE:  # as with NaN
+        is_finite = sum(map(abs, window.ravel().tolist())) <= limits.MAGNITUDE
+        if not is_finite or newest < buffer.open - self.max_delay:
             return super()._take(message)
         fate = self._store(message.samples[-1])
         if fate in (USED, "duplicate") and newest not in self._windows:
             self._windows[newest] = window
-            if fate != USED:
-                buffer.note_data(newest)
+            buffer.note_data(newest)
             return USED
         return fate
 

@@ -195,11 +195,14 @@ cdef class Kernels:
         if not new:
             return DUPLICATE if count_present(r.m, values) else UNUSUAL
         r.counts[slot] = max(r.counts[slot], index + 1)
-        r.heard[slot] = True
+        Kernels.note_data(self, step)
+        return KEPT
+
+    cpdef void note_data(self, long long step) noexcept:
+        self.rings.heard[step % self.rings.evidence_slots] = True
         self.changed = min(self.changed, step)
         if self.latest < step < self.open:
             self.latest = step
-        return KEPT
 
     def estimate(self, wanted):
         cdef Rings* r = &self.rings
