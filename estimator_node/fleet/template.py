@@ -16,9 +16,8 @@ class Template:
         """Readings, after which a stream should no longer be waiting."""
         shared: list[object] = [model, model.x0, bank.claims]
         for each in estimators:
-            each.buffer.admit(
-                1, 0
-            )  # room for a reading that comes just before the step ahead of it is published
+            # Room for a reading that comes just before the step ahead of it is published.
+            each.buffer.admit(1, 0)
             shared += each.model, each.buffer.system, each.buffer.beliefs.P0, each.buffer.gains
             evidence = each.buffer.evidence  # a fleet has no inputs, so these stay blank
             shared += evidence.inputs, evidence.drive, evidence.applied

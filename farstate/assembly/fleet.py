@@ -66,10 +66,8 @@ def _check(scenario: Scenario) -> None:
 
 def _nodes(scenario: Scenario, roster: Roster) -> Nodes:
     clock = secrets.randbits(31) | 2**31  # of its own, since no node reads the calendar
-    station, acks = (
-        replace(station_for(scenario, Start()), clock=clock),
-        [each.ack for each in scenario.sensors],
-    )
+    station = replace(station_for(scenario, Start()), clock=clock)
+    acks = [sensor.ack for sensor in scenario.sensors]
     make = functools.partial(Node, station, scenario.model.dt, acks, scenario.settings.transport.one_way)
     return Nodes(roster, station.codec, make)
 

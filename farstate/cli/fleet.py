@@ -27,7 +27,7 @@ def fleet(
     from farstate.reports.wording import counted, reasons
     from farstate.scenario.scenario import load_scenario
 
-    default = None if out else {"to": "-", "format": format.value}
+    default = options.default_output(out, format)
     loaded = load_scenario(
         scenario, steps=steps, transport=transport, record=record, default_output=default, fleet=True
     )

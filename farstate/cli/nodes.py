@@ -61,7 +61,7 @@ def estimator(
     from farstate.cli.ending import check_standard_output
     from farstate.scenario.scenario import load_scenario
 
-    default = None if out else {"to": "-", "format": format.value}
+    default = options.default_output(out, format)
     loaded = load_scenario(
         scenario,
         speed=speed,

@@ -44,3 +44,8 @@ JUnit = Annotated[
 Timestamps = Annotated[
     bool, Option("--timestamps", help="Add a column with each step's date and time, in UTC.")
 ]
+
+
+def default_output(out: Path | None, format: FileFormat) -> dict[str, str] | None:
+    """The [[output]] of a scenario that has none: standard output, unless there is --out."""
+    return None if out else {"to": "-", "format": format.value}

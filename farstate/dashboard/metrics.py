@@ -1,14 +1,15 @@
 """A summary as Prometheus metrics."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from farstate.scoring.results import Summary, numbers_of
+from runtime.estimation.estimate import Status
 
-_STATUSES = ("waiting", "ok", "stale", "diverged")
+_STATUSES = get_args(Status)
 _CHECKS = ("noise", "outliers", "too_late", "link")
 Samples = list[tuple[list[str], float]]
 Entry = TypeVar("Entry")
