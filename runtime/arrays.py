@@ -138,3 +138,12 @@ def inverse(S: Array) -> Array:
 def nearest_turn(angles: Array, near: Array, turns: Array) -> Array:
     """`angles`, moved by whole turns to lie nearest to `near`. Where a turn is 0 it is no angle."""
     return np.asarray(angles - turns * np.rint((angles - near) / np.where(turns > 0, turns, np.inf)))
+
+
+def for_json(values: Array | None) -> list[float | None] | None:
+    """NaN becomes null. Infinity must not, since a blank deviation means that R holds; 1e308 acts as it
+    does.
+    """
+    if values is None:
+        return None
+    return [max(min(value, 1e308), -1e308) if value == value else None for value in values.tolist()]

@@ -1,7 +1,6 @@
 """`[fleet] state`: estimates in an SQLite file, which carries them over a restart."""
 
 import json
-import math
 import sqlite3
 import sys
 import threading
@@ -14,7 +13,7 @@ import orjson
 
 from estimator_node.bank import Saved
 from estimator_node.fleet.member import Kept
-from runtime.arrays import Array, covariance, finite, vector, whole
+from runtime.arrays import covariance, finite, for_json, vector, whole
 from runtime.errors import InputError
 from runtime.files.spool import set_aside
 from runtime.model.model import Model
@@ -147,23 +146,13 @@ class StateFile:
 
 def _encoded(saved: Saved | None, pending: Sequence[Data], zone: int) -> str:
     messages = [
-        [[step, number, _bounded(y), _bounded(std)] for step, number, y, std in m.samples]
+        [[step, number, for_json(y), for_json(std)] for step, number, y, std in m.samples]
         if isinstance(m, Samples)
         else {"step": m.step, "x": m.x, "P": m.P}
         for m in pending
     ]
     fields = saved and {"step": saved.step, "age": saved.age, "estimates": saved.estimates}
     return orjson.dumps({"saved": fields, "pending": messages, "zone": zone}, np.ndarray.tolist).decode()
-
-
-def _bounded(values: Array | None) -> list[float] | None:
-    """JSON would make a blank of infinity, and a blank deviation means that R holds.
-
-    This acts as infinity does.
-    """
-    return (
-        None if values is None else [math.copysign(1e308, v) if math.isinf(v) else v for v in values.tolist()]
-    )
 
 
 def _decoded(state: dict[str, Any], model: Model) -> Kept:

@@ -12,7 +12,7 @@ from farstate import __version__
 from farstate.recording.portable import files_of
 from farstate.recording.recorder import model_facts
 from farstate.scenario.scenario import Scenario
-from runtime.arrays import vector
+from runtime.arrays import for_json, vector
 from runtime.errors import InputError
 from runtime.files.mcap.reader import Recording
 from runtime.files.mcap.writer import RecordingWriter
@@ -58,10 +58,9 @@ class FleetRecorder:
     def note(self, event: Received) -> None:
         for step, reading, y, std in event.message.samples if isinstance(event.message, Samples) else ():
             fields = {"stream": event.stream, "step": step, "reading": reading, "fate": event.fate}
-            for name, values in (("y", y), ("std", std)):
-                fields |= (
-                    {} if values is None else {name: [v if np.isfinite(v) else None for v in values.tolist()]}
-                )
+            fields["y"] = [value if np.isfinite(value) else None for value in y.tolist()]
+            if std is not None:
+                fields["std"] = for_json(std)
             self._writer.add(READINGS, time.time_ns(), json.dumps(fields).encode())
         self._writer.settle()
 

@@ -11,11 +11,15 @@ import pytest
 import farstate
 from estimator_node.fleet.member import Kept
 from estimator_node.fleet.packing import packed, unpacked
+from estimator_node.fleet.roster import Received
 from estimator_node.sinks.streams import in_path, in_topic
 from farstate.launch.state_file import StateFile
+from farstate.recording.fleet import FleetRecorder, samples_in
 from runtime.clocks.steps import SECOND
 from runtime.core import READING, Datagram
 from runtime.errors import InputError
+from runtime.estimation.series import variances_of
+from runtime.files.mcap.reader import Recording
 from runtime.transports.port import Topical
 from runtime.wire.messages import LocalEstimate, Sample, Samples
 from tests.rigs.fleet import HOUR, ROOMS, START, Fleet, naive
@@ -335,3 +339,11 @@ def test_a_stream_whose_first_reading_is_too_late_does_not_filter_its_empty_past
     fleet.send(10, {"t": START - 500, "y": 2})
     fleet.until(20)
     assert fleet.rows["a"][1].x == 2
+
+
+def test_an_infinite_deviation_is_still_so_in_the_recording(tmp_path):
+    recorder = FleetRecorder(scenario(ROOMS), path := tmp_path / "r.mcap")
+    recorder.note(Received("a", Samples((Sample(5, 0, np.array([50.0]), np.array([np.inf])),)), "used"))
+    recorder.close()
+    ((_, sample),) = samples_in(path, Recording(path), 1)
+    assert variances_of(sample.std) == variances_of(np.array([np.inf]))
