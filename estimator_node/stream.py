@@ -39,7 +39,7 @@ class Schedule:
     steps: int | None = None
     started: int = 0
     legacy: bool = False
-    """True only to replay a recording by release 0.1.0, which began at the step of its first packet."""
+    """True only to replay a recording by the first release, which began at the step of its first packet."""
 
 
 class Stream:

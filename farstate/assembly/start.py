@@ -28,9 +28,7 @@ class Start:
     station: Station | None = None
     """In a replay: the one that the recorded node had."""
     legacy: bool = False
-    """In a replay: the node was of release 0.1.0, which joined a run otherwise and made nothing of
-    silence.
-    """
+    """In a replay: the node was of the first release, which joined otherwise and ignored silence."""
     recorded_plans: dict[int, Array] | None = None
     claims: Mapping[str, Array] = field(default_factory=dict)
     """From `calibration`, for the estimators that need it."""

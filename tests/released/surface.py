@@ -2,6 +2,7 @@
 
 Each `release-*.json` beside this file holds what `surface` found in that release. After a release, add its
 file with `python -m tests.released.surface >tests/released/release-VERSION.json`. Never change an old one.
+The two releases that both call themselves 0.1.0 go by their commits.
 """
 
 import base64

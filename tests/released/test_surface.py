@@ -8,10 +8,10 @@ import pytest
 from tests.released import surface
 
 RELEASES = {file.stem: json.loads(file.read_text()) for file in Path(__file__).parent.glob("release-*.json")}
-EXAMPLES = [(release, name) for release, parts in RELEASES.items() for name in parts["examples"]]
+EXAMPLES = sorted({name for parts in RELEASES.values() for name in parts["examples"]})
 CORRECTED = {
     # Under a threshold trigger, the covariance was over twice the real error.
-    ("release-0.1.0", "smart-sensor"): ["/errors/smart/mean_trace"],
+    ("release-f783f7b", "smart-sensor"): ["/errors/smart/mean_trace"],
 }
 """Results that were wrong in a release."""
 
@@ -50,12 +50,15 @@ def test_a_new_parameter_of_a_released_call_has_a_default(release):
                 assert all("default" in parameters[new] for new in parameters.keys() - released.keys())
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_fit_compare_and_filter_keep_their_keys_and_columns(release, tmp_path):
-    assert not list(breaks(RELEASES[release]["other_results"], surface.other_results(tmp_path)))
+def test_fit_compare_and_filter_keep_their_keys_and_columns(tmp_path):
+    now = surface.other_results(tmp_path)
+    for release, parts in RELEASES.items():
+        assert not list(breaks(parts["other_results"], now)), release
 
 
-@pytest.mark.parametrize(("release", "name"), EXAMPLES)
-def test_a_bundled_example_keeps_its_packets_errors_and_keys(release, name, tmp_path):
-    found = breaks(RELEASES[release]["examples"][name], surface.example(name, tmp_path))
-    assert [change.partition(" ")[0] for change in found] == CORRECTED.get((release, name), [])
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_bundled_example_keeps_its_packets_errors_and_keys(name, tmp_path):
+    now = surface.example(name, tmp_path)
+    for release, parts in RELEASES.items():
+        found = breaks(parts["examples"].get(name, {}), now)
+        assert [change.partition(" ")[0] for change in found] == CORRECTED.get((release, name), []), release
