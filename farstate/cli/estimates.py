@@ -117,10 +117,15 @@ def replay(
     if job.recording.cut_short:
         terminal.warn(f"{job.recording.cut_short} is cut short, damaged or missing, so the replay ends there")
     say_fates(job.report())
-    if job.differing:
+    found = job.agreement
+    if found.differing:
+        cause = "by more than rounding explains; the recording was changed, or this is a fault of farstate"
+        if job.corrections:
+            cause = f"because a wrong result has been corrected since: {'; '.join(job.corrections)}"
         terminal.warn(
-            f"{job.differing:,} of {job.compared:,} estimates differ from the recorded ones; "
-            "another processor, release or choice of kernels changes the last digits"
+            f"{found.differing:,} of {found.compared:,} estimates differ from the recorded ones, {cause}"
         )
-    elif job.compared:
-        terminal.say(f"All {job.compared:,} estimates are identical to the recorded ones.")
+    elif found.rounded:
+        terminal.say(f"All {found.compared:,} estimates agree with the recorded ones to 1e-9.")
+    elif found.compared:
+        terminal.say(f"All {found.compared:,} estimates are identical to the recorded ones.")

@@ -19,6 +19,7 @@ from estimator_node.sinks.rows import Rows
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.estimator import build_bank, build_estimator
 from farstate.assembly.start import Start
+from farstate.recording.agreement import Agreement, corrections_since
 from farstate.recording.portable import for_estimation, with_files_renamed
 from farstate.recording.recorder import as_recorded, model_facts
 from farstate.scenario.document import read_document
@@ -67,7 +68,7 @@ class Replay:
                 f"{path}: a fleet's recording holds readings, for `smooth` and `learn`, and cannot be "
                 "replayed"
             )
-        self.compared = self.differing = 0
+        self.agreement = Agreement()
         with tempfile.TemporaryDirectory() as folder, _damage_in(path):
             self.from_the_start = not about["first_message"]
             self.scenario = scenario = recorded_scenario(path, recording, other, Path(folder))
@@ -126,17 +127,16 @@ class Replay:
                 self._plans |= call.inputs
                 events = [output for output in self._make(call) if isinstance(output, Event)]
                 if self._rows:
-                    rows = {
-                        as_recorded(row)
-                        for e in events
-                        if isinstance(e, Published)
-                        for row in self._rows.of(e)
-                    }
-                    self.compared += len(call.estimates)
-                    self.differing += sum(row not in rows for row in call.estimates)
+                    rows = (row for e in events if isinstance(e, Published) for row in self._rows.of(e))
+                    self.agreement.note(call.estimates, map(as_recorded, rows))
                 for event in events:
                     self.board.note(event)
                     yield event
+
+    @property
+    def corrections(self) -> list[str]:
+        """Of wrong results that the recorded release gave in this scenario."""
+        return corrections_since(str(self.recording.about.get("release")), self.scenario)
 
     def report(self) -> dict[str, ScoredCounts]:
         scores = self.board.report()

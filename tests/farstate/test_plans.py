@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import farstate
+from farstate.recording.agreement import Agreement
 from farstate.recording.replay import Replay
 from tests.rigs.plants import nees
 from tests.rigs.processes import rows_in
@@ -159,7 +160,7 @@ def test_a_large_step_keeps_to_the_limits_and_the_load_is_found_and_cancelled(tm
     errors = result.truth[:-1, 0] - [float(row["angle_reference"]) for row in rows]
     assert control["tracking_rms"] == pytest.approx(np.sqrt(np.mean(errors**2)))
     replay = Replay(tmp_path / "out/recording.mcap")
-    assert list(replay.events()) and (replay.compared, replay.differing) == (500, 0)
+    assert list(replay.events()) and replay.agreement == Agreement(compared=500)
     assert (tmp_path / "out/inputs.png").exists()
 
 

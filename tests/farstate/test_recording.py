@@ -8,11 +8,12 @@ from mcap.reader import make_reader
 
 from channel_emulator.fitting.files import read_measured
 from estimator_node.bank import Published
+from farstate.recording.agreement import Agreement, corrections_since
 from farstate.recording.replay import Replay
 from runtime.errors import InputError
 from runtime.files.mcap.reader import Recording
 from tests.rigs.processes import PATIENCE, farstate, free_addresses, rows_in, rows_of, started, wait_until
-from tests.rigs.virtual import Run
+from tests.rigs.virtual import Run, scenario
 
 FIXTURES = Path(__file__).parents[1] / "recordings"
 LINK = 'channel.data.netem = "loss 20% delay 30ms 30ms duplicate 5% corrupt 5%"\n'
@@ -45,7 +46,7 @@ def test_a_replay_gives_the_same_estimates_counts_and_scores(tmp_path, text):
     run = Run(text, tmp_path)
     job, means = replayed(tmp_path / "r.mcap")
     assert means == means_of(run)
-    assert (job.compared, job.differing) == (200 * len(means), 0)
+    assert job.agreement == Agreement(compared=200 * len(means))
     for name, entry in job.report().items():
         assert [entry[key] for key in ("used", "rejected")] == [
             run.estimators[name][key] for key in ("used", "rejected")
@@ -150,7 +151,7 @@ def test_what_is_no_recording_is_refused(write, tmp_path, monkeypatch):
         Recording(tmp_path / "r.mcap")
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.mcap")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*.mcap")), ids=lambda path: path.stem)
 def test_each_released_format_still_opens_whole(path):
     job, means = replayed(path)
     stored = [
@@ -160,6 +161,34 @@ def test_each_released_format_still_opens_whole(path):
     for row in stored:
         assert means[row["estimator"]][row["step"]] == pytest.approx([row["x0"], row["x1"]], abs=1e-9)
     assert len(read_measured(path).delays) == 30
+
+
+@pytest.mark.parametrize("name", ["plans", "trigger", "nack", "damped"])
+def test_a_recording_by_an_earlier_release_replays_to_1e_9(name):
+    found = replayed(FIXTURES / f"b16ea9c-{name}.mcap")[0].agreement
+    assert found.compared >= 60 and not found.differing
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_agreement_allows_for_rounding_and_no_more_in_any_units(unit):
+    def row(x=0.0, std=1.0, status="ok", step=3):
+        return json.dumps(
+            dict(estimator="a", step=step, status=status, x=x * unit, x_std=std * unit)
+        ).encode()
+
+    found = Agreement()
+    for replayed_row in (row(), row(x=1e-10), row(std=1 + 1e-10)):
+        found.note([row()], [replayed_row])
+    assert found == Agreement(3, 2, 0)
+    for replayed_row in (row(x=1e-8), row(std=1 + 1e-8), row(status="stale"), row(step=4)):
+        found.note([row()], [replayed_row])
+    assert found == Agreement(7, 2, 4)
+
+
+def test_a_correction_is_named_only_for_the_releases_and_scenarios_that_it_concerns():
+    damped = scenario(OPEN + "estimator.damp_outliers = true")
+    assert "damp_outliers" in corrections_since("0.1.0", damped)[0]
+    assert not corrections_since("0.2.0", damped) and not corrections_since("0.1.0", scenario(OPEN))
 
 
 def test_a_live_run_replays_to_the_identical_csv(write, tmp_path):
