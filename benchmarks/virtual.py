@@ -6,8 +6,8 @@ from pathlib import Path
 
 from benchmarks import estimators
 from benchmarks.result import Result, alternately, microseconds
+from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
-from farstate.launch.watcher import Watcher
 from farstate.scenario.scenario import Recipe, Scenario
 
 MOTOR_DELAY = f"""

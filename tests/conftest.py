@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from farstate.launch.namespaces import two_hosts
+from farstate.network.namespaces import two_hosts
 from runtime.drivers.live import loop_factory
 from runtime.errors import RunError
 from runtime.estimation import kernels

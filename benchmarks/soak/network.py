@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from farstate.launch.namespaces import Host, two_hosts
+from farstate.network.namespaces import Host, two_hosts
 
 EACH_WAY = 0.025  # seconds
 

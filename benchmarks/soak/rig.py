@@ -12,7 +12,7 @@ from typing import Any
 
 from benchmarks.nodes import COMMAND, free_port
 from benchmarks.soak.network import Network
-from farstate.launch.broker import mosquitto
+from farstate.processes.broker import mosquitto
 
 NODES = ("sensor", "channel", "estimator")
 MAX_DELAY = 100

@@ -12,9 +12,9 @@ from channel_emulator.settings import LinkSettings
 from farstate.cli import terminal
 from farstate.cli.ending import conclude, exit_after
 from farstate.cli.watching import watching
+from farstate.following.watcher import Watcher
 from farstate.launch.alone import DIRECTIONS, run_alone, run_proxy
-from farstate.launch.watcher import Watcher
-from farstate.launch.wiring import configured_addresses, is_forward
+from farstate.network.wiring import configured_addresses, is_forward
 from farstate.reports.run_view import links_view
 from farstate.scenario.document import read_document
 from farstate.scenario.scenario import Scenario

@@ -33,9 +33,9 @@ def compare(
     from farstate.cli.ending import exit_after
     from farstate.cli.progress import bar
     from farstate.experiments.comparing import Comparing
-    from farstate.launch.signals import on_stop_signal
     from farstate.reports.compare_view import compare_view
     from farstate.reports.files import write_comparison
+    from runtime.drivers.signals import on_stop_signal
 
     job = Comparing(
         experiment,

@@ -12,7 +12,7 @@ from runtime.core import ESTIMATOR
 from runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from farstate.launch.watcher import Watcher
+    from farstate.following.watcher import Watcher
     from farstate.scenario.scenario import Scenario
     from farstate.scoring.results import Summary
 

@@ -18,8 +18,8 @@ def filter_log(
     from farstate.cli import terminal
     from farstate.cli.printing import print_estimates, say_fates
     from farstate.cli.progress import waiting
-    from farstate.launch.filtering import LogFilter
-    from farstate.launch.readings import labelled, whole_logs
+    from farstate.offline.filtering import LogFilter
+    from farstate.offline.readings import labelled, whole_logs
     from farstate.reports.run_view import source_remark
     from farstate.scenario.scenario import load_scenario
 
@@ -52,8 +52,8 @@ def smooth(
     from farstate.cli import terminal
     from farstate.cli.printing import print_estimates
     from farstate.cli.progress import waiting
-    from farstate.launch.readings import read_readings
-    from farstate.launch.smoothing import Smoothing
+    from farstate.offline.readings import read_readings
+    from farstate.offline.smoothing import Smoothing
     from farstate.reports.files import write_smoothed
     from farstate.reports.run_view import smoothing_remarks
     from runtime.core import Notice

@@ -13,11 +13,11 @@ from estimator_node.sinks.files import FileSink
 from farstate.cli import options, terminal
 from farstate.cli.ending import exit_after
 from farstate.cli.progress import bar
-from farstate.launch.signals import on_stop_signal
 from farstate.reports.wording import figure, ratio, reasons
 from farstate.scenario.scenario import Scenario
 from runtime.clocks.steps import EpochGrid
 from runtime.core import Event, Notice
+from runtime.drivers.signals import on_stop_signal
 from runtime.errors import RunError
 
 

@@ -25,7 +25,7 @@ from farstate.reports.wording import figure, ratio, table
 from runtime.core import DATA, kind_of
 
 if TYPE_CHECKING:
-    from farstate.launch.watcher import Watcher
+    from farstate.following.watcher import Watcher
 
 _REDRAW_PERIOD = 0.2  # seconds
 

@@ -34,9 +34,9 @@ def run(
     from farstate.cli.ending import check_standard_output, conclude
     from farstate.cli.progress import progress
     from farstate.cli.watching import watching
-    from farstate.launch.signals import on_stop_signal
     from farstate.library.running import Running
     from farstate.scenario.scenario import load_scenario
+    from runtime.drivers.signals import on_stop_signal
     from runtime.files.folder import preparing
 
     loaded = load_scenario(

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 from farstate.cli import terminal
-from farstate.launch.watcher import Watcher
+from farstate.following.watcher import Watcher
 from runtime.errors import located
 from runtime.transports.address import LOOPBACK, Address
 

@@ -15,8 +15,8 @@ from estimator_node.bank import Published
 from estimator_node.tracing import Heard
 from farstate.dashboard.frames import About, Frame, Heading, News
 from farstate.dashboard.sockets import listening
-from farstate.launch.spawning import spawn
-from farstate.launch.watcher import Watcher
+from farstate.following.watcher import Watcher
+from farstate.processes.spawning import spawn
 from farstate.scoring.control import ControlBlock
 from farstate.scoring.history import fate_of, side_by_side
 from runtime.arrays import Array

@@ -15,8 +15,8 @@ from farstate.assembly.estimator import build_bank
 from farstate.experiments.fingerprint import fingerprint
 from farstate.experiments.results import EstimatorResult, Failure, Outcome
 from farstate.experiments.traffic import on_the_wire
+from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
-from farstate.launch.watcher import Watcher
 from farstate.scenario.scenario import Recipe, Scenario
 from farstate.scoring.results import ScoreReport
 from runtime.arrays import Array, covariance

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from farstate.experiments.results import Outcome
 from farstate.experiments.trial import Batch, Trial, run_batch
-from farstate.launch.supervisor import run_processes
+from farstate.processes.supervisor import run_processes
 from farstate.scenario.scenario import Scenario
 from farstate.startup import ONE_THREAD
 from runtime.errors import InputError, RunError

@@ -1,1 +1,1 @@
-"""Running nodes: together as processes, on the virtual clock, one at a time, or over a log."""
+"""Running cores in this process: all three on the virtual clock, one on its own, or a fleet."""

@@ -14,15 +14,15 @@ from estimator_node.bank import Published
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.nodes import BUILDERS
 from farstate.assembly.start import Start
-from farstate.launch.connections import Connections, udp_ports
-from farstate.launch.lone_state import LoneState
-from farstate.launch.outlets import Outlet
-from farstate.launch.signals import on_stop_signal
-from farstate.launch.watcher import Watcher
+from farstate.following.outlets import Outlet
+from farstate.following.watcher import Watcher
+from farstate.network.connections import Connections, udp_ports
+from farstate.state.lone_state import LoneState
 from runtime.clocks.host import HostClock
 from runtime.clocks.steps import nanoseconds
 from runtime.core import DATA, DATA_ACK, ESTIMATOR, SENSOR, Event, NodeReport, Notice
 from runtime.drivers.live import LiveDriver, run_loop
+from runtime.drivers.signals import on_stop_signal
 from runtime.drivers.systemd import keep_systemd_informed
 from runtime.errors import RunError
 from runtime.transports.address import Address

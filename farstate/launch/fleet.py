@@ -8,13 +8,13 @@ from typing import Any, TypedDict
 
 from estimator_node.fleet.roster import Received
 from farstate.assembly.fleet import build_fleet, device_source
+from farstate.following.outlets import Outlet
+from farstate.following.results_folder import RECORDING_FILE, SUMMARY_FILE
 from farstate.launch.alone import drive
-from farstate.launch.connections import FLEET, Connections
-from farstate.launch.outlets import Outlet
-from farstate.launch.results_folder import RECORDING_FILE, SUMMARY_FILE
-from farstate.launch.state_file import SAVING_PERIOD, StateFile
+from farstate.network.connections import FLEET, Connections
 from farstate.recording.fleet import FleetRecorder
 from farstate.scenario.scenario import Scenario
+from farstate.state.state_file import SAVING_PERIOD, StateFile
 from runtime.clocks.host import CalendarClock
 from runtime.core import Counts, Event, Notice
 from runtime.drivers.live import LiveDriver

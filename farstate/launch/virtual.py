@@ -10,8 +10,8 @@ from farstate.assembly.channel import build_channel
 from farstate.assembly.estimator import build_estimator
 from farstate.assembly.sensor import build_sensor
 from farstate.assembly.start import Start
-from farstate.launch.outlets import Outlet
-from farstate.launch.watcher import Watcher
+from farstate.following.outlets import Outlet
+from farstate.following.watcher import Watcher
 from farstate.scenario.scenario import Scenario
 from runtime.core import CHANNEL, ESTIMATOR, SENSOR, Core, NodeReport, Notice, reverse, sender_of
 from runtime.devices.places import Topic, Udp

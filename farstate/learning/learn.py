@@ -10,7 +10,6 @@ import numpy as np
 import tomlkit
 
 from estimator_node.prior_check import PriorCheck
-from farstate.launch.readings import Readings, logged_readings, read_readings
 from farstate.learning.judging import judge
 from farstate.learning.noise import Candidate, Fit, fit_noise, has_outliers
 from farstate.learning.results import Interval, Judgement, Learnt
@@ -18,6 +17,7 @@ from farstate.learning.scores import Scorer, usual_gap
 from farstate.learning.state_space import identify
 from farstate.learning.survey import Hints, survey
 from farstate.learning.writing import new_scenario, with_noise
+from farstate.offline.readings import Readings, logged_readings, read_readings
 from farstate.scenario.document import Source
 from farstate.scenario.scenario import Recipe, Scenario, load_scenario
 from runtime import limits

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from estimator_node.estimators.buffered import Damping, KalmanEstimator, Method
 from estimator_node.prior_check import PriorCheck
-from farstate.launch.smoothing import check_size
+from farstate.offline.smoothing import check_size
 from farstate.scoring.track import Track, track_of
 from runtime import limits
 from runtime.arrays import Array, finite, floats

@@ -10,9 +10,9 @@ from typing import NoReturn, Self
 from numpy.typing import ArrayLike
 
 from estimator_node.bank import Published
+from farstate.following.watcher import Watcher
 from farstate.launch.alone import LoneNode
-from farstate.launch.watcher import Watcher
-from farstate.launch.wiring import configured_addresses
+from farstate.network.wiring import configured_addresses
 from farstate.scenario.document import Source, open_source
 from farstate.scenario.scenario import Recipe, Scenario
 from farstate.scoring.results import Summary

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
-from farstate.launch.watcher import Watcher
 from farstate.scenario.document import Source
 from farstate.scenario.scenario import Scenario, load_scenario
 from farstate.scoring.history import History
@@ -65,7 +65,7 @@ class Running:
     def carry_out(self, on_progress: Callable[[], None] = lambda: None) -> None:
         if self._virtual:
             return run_virtual(self.watcher, on_progress)
-        from farstate.launch.supervisor import run_processes
+        from farstate.processes.supervisor import run_processes
 
         return run_processes(self.watcher, on_progress)
 

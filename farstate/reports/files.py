@@ -19,8 +19,8 @@ from runtime.files.folder import write_json, writing
 from runtime.tables.writer import as_text, csv_line
 
 if TYPE_CHECKING:
-    from farstate.launch.smoothing import Smoothing
     from farstate.learning.learn import Learning
+    from farstate.offline.smoothing import Smoothing
     from farstate.reports.drawing import Drawing
 
 _STREAMS_DRAWN = 4

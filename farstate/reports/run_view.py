@@ -20,7 +20,7 @@ from runtime.core import Counts
 from runtime.tables.log import LogReport
 
 if TYPE_CHECKING:
-    from farstate.launch.smoothing import Smoothing
+    from farstate.offline.smoothing import Smoothing
 
 _ENOUGH_STEPS = 100
 _MARGIN = 0.15

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from farstate.launch.smoothing import Smoothing
+from farstate.offline.smoothing import Smoothing
 from farstate.reports.drawing import COLOURS, Drawing, legend, panels, styles
 
 _MOST_STATES, _MOST_POINTS = 6, 5_000

@@ -13,8 +13,8 @@ from estimator_node.fleet.member import Kept
 from estimator_node.fleet.packing import packed, unpacked
 from estimator_node.fleet.roster import Received
 from estimator_node.sinks.streams import in_path, in_topic
-from farstate.launch.state_file import StateFile
 from farstate.recording.fleet import FleetRecorder, samples_in
+from farstate.state.state_file import StateFile
 from runtime.clocks.steps import SECOND
 from runtime.core import READING, Datagram
 from runtime.errors import InputError

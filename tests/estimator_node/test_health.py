@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from farstate.assembly.estimator import build_bank
+from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
-from farstate.launch.watcher import Watcher
 from tests.rigs.virtual import Run, scenario
 
 MOTOR = 'steps = 1500\nmodel.preset = "motor"\n'

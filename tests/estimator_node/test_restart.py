@@ -10,7 +10,7 @@ from estimator_node.bank import Published
 from farstate.assembly.estimator import build_bank, build_estimator
 from farstate.assembly.sensor import build_sensor
 from farstate.assembly.start import Start
-from farstate.launch.outlets import Outlet
+from farstate.following.outlets import Outlet
 from runtime.core import DATA, Datagram, Notice
 from tests.rigs.processes import rows_in
 from tests.rigs.virtual import scenario

@@ -17,8 +17,8 @@ import farstate as package
 from channel_emulator.fitting.files import read_measured
 from estimator_node.bank import Published, PublishedBlock
 from estimator_node.sinks.rows import Rows
-from farstate.launch.filtering import LogFilter
-from farstate.launch.readings import whole_logs
+from farstate.offline.filtering import LogFilter
+from farstate.offline.readings import whole_logs
 from runtime.devices.formats import VectorReader
 from runtime.errors import InputError
 from runtime.tables.log import Layout, read_log

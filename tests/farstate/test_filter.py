@@ -5,8 +5,8 @@ import pytest
 
 from estimator_node.bank import Published
 from farstate import BufferedEstimator, InputError
-from farstate.launch.filtering import LogFilter
-from farstate.launch.readings import whole_logs
+from farstate.offline.filtering import LogFilter
+from farstate.offline.readings import whole_logs
 from tests.rigs.plants import feed, preset
 from tests.rigs.processes import COMMAND, farstate, rows_of
 from tests.rigs.virtual import Run, scenario

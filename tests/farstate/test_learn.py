@@ -6,7 +6,7 @@ import pytest
 
 import farstate as package
 from farstate import InputError, Model
-from farstate.launch import keeping
+from farstate.following import keeping
 from farstate.learning.shape import Shape
 from tests.rigs.plants import preset, simulate
 from tests.rigs.processes import farstate, rows_in, rows_of

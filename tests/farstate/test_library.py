@@ -133,8 +133,8 @@ def test_an_impaired_link_that_carries_nothing_is_warned_of(link, more, reason, 
         (["run", "--help"], ["numpy", "runtime.settings", "rich"]),
         (["init"], ["numpy", "runtime.settings"]),
         (["sensor", "s.toml"], ["farstate.experiments", "farstate.prediction.design", "scipy", "mcap"]),
-        (["design", "s.toml"], ["farstate.launch", "farstate.experiments.plan", "asyncio", "matplotlib"]),
-        (["run", "s.toml", "--virtual"], ["farstate.experiments", "farstate.launch.supervisor", "mcap"]),
+        (["design", "s.toml"], ["farstate.following", "farstate.experiments.plan", "asyncio", "matplotlib"]),
+        (["run", "s.toml", "--virtual"], ["farstate.experiments", "farstate.processes.supervisor", "mcap"]),
     ],
 )
 def test_a_command_loads_only_what_it_uses(arguments, unused, write, tmp_path):

@@ -6,7 +6,7 @@ import sys
 import time
 from types import SimpleNamespace
 
-from farstate.launch import spawning
+from farstate.processes import spawning
 from runtime.clocks.host import finest_clock
 
 

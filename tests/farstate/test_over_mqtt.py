@@ -71,7 +71,7 @@ def test_a_run_whose_broker_is_not_there_fails_and_says_so(write, tmp_path):
 
 def test_the_local_broker_does_not_outlive_a_run_that_is_killed():
     program = (
-        "from farstate.launch.broker import local_broker, mosquitto\n"
+        "from farstate.processes.broker import local_broker, mosquitto\n"
         "with local_broker(mosquitto()) as address: print(address, flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

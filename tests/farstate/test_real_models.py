@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import farstate as package
-from farstate.launch.readings import read_readings
-from farstate.launch.smoothing import Smoothing
+from farstate.offline.readings import read_readings
+from farstate.offline.smoothing import Smoothing
 from farstate.prediction.design import design
 from runtime.errors import InputError
 from tests.rigs.processes import farstate, rows_in, rows_of

@@ -173,7 +173,7 @@ def test_a_recording_by_an_earlier_release_replays_to_1e_9(name):
 def test_agreement_allows_for_rounding_and_no_more_in_any_units(unit):
     def row(x=0.0, std=1.0, status="ok", step=3):
         return json.dumps(
-            dict(estimator="a", step=step, status=status, x=x * unit, x_std=std * unit)
+            {"estimator": "a", "step": step, "status": status, "x": x * unit, "x_std": std * unit}
         ).encode()
 
     found = Agreement()

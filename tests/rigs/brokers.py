@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from farstate.launch.broker import mosquitto
+from farstate.processes.broker import mosquitto
 from runtime.transports.address import Address
 from tests.rigs.processes import wait_until
 

@@ -5,8 +5,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from estimator_node.bank import Published
+from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
-from farstate.launch.watcher import Watcher
 from farstate.scenario.scenario import Recipe, Scenario
 from sensor_node.core import Truth
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import aiomqtt
 import pytest
 
-from farstate.launch.broker import local_broker, mosquitto, mosquitto_settings
+from farstate.processes.broker import local_broker, mosquitto, mosquitto_settings
 from farstate.scenario.transport import TransportSettings
 from runtime.errors import RunError
 from runtime.settings.section import validate

@@ -17,15 +17,15 @@ from channel_emulator.change import Change
 from channel_emulator.core import ChannelCore
 from farstate.assembly.nodes import BUILDERS
 from farstate.assembly.start import Start
-from farstate.launch.connections import Connections
-from farstate.launch.outlets import Outlet
-from farstate.launch.protocol import Drain, Go, Job, Packed, Ready, Update, messages, pack
-from farstate.launch.signals import on_stop_signal
-from farstate.launch.spawning import descriptor_of
+from farstate.following.outlets import Outlet
+from farstate.network.connections import Connections
+from farstate.processes.protocol import Drain, Go, Job, Packed, Ready, Update, messages, pack
+from farstate.processes.spawning import descriptor_of
 from farstate.scenario.scenario import Scenario
 from runtime.clocks.host import HostClock
 from runtime.core import ESTIMATOR, Event, Notice
 from runtime.drivers.live import LiveDriver, run_loop
+from runtime.drivers.signals import on_stop_signal
 from runtime.errors import InputError, RunError
 from runtime.files.outbox import Outbox
 

@@ -18,7 +18,7 @@ from estimator_node.bank import Published
 from estimator_node.control.loop import Commanded
 from estimator_node.tape import Call
 from estimator_node.tracing import Heard
-from farstate.launch.connections import Together
+from farstate.network.connections import Together
 from farstate.scenario.scenario import Recipe
 from runtime.arrays import Array
 from runtime.core import Event, NodeReport

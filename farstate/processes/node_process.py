@@ -7,14 +7,14 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from farstate.launch.connections import Together
-from farstate.launch.protocol import messages
-from farstate.launch.spawning import spawn
+from farstate.network.connections import Together
+from farstate.processes.protocol import messages
+from farstate.processes.spawning import spawn
 from runtime.transports.address import Address
 
 _CHILD = (
     "from farstate.startup import prepare_process; prepare_process(); "
-    "from farstate.launch.child import main; main()"
+    "from farstate.processes.child import main; main()"
 )
 
 

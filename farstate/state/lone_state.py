@@ -7,7 +7,7 @@ from pathlib import Path
 
 from estimator_node.bank import Published, Saved
 from estimator_node.fleet.member import Kept
-from farstate.launch.state_file import SAVING_PERIOD, StateFile
+from farstate.state.state_file import SAVING_PERIOD, StateFile
 from runtime.clocks.steps import EpochGrid
 from runtime.model.model import Model
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 from channel_emulator.ip import IP_BACK, IP_OUT
 from estimator_node.sinks.streams import STREAM, announcements, in_topic
-from farstate.launch.namespaces import Host
-from farstate.launch.wiring import is_forward, links_sent_by, topics
+from farstate.network.namespaces import Host
+from farstate.network.wiring import is_forward, links_sent_by, topics
 from farstate.scenario.output import OutputSettings
 from farstate.scenario.scenario import Scenario
 from runtime import limits

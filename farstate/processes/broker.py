@@ -18,8 +18,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from farstate.launch.namespaces import Host
-from farstate.launch.spawning import spawn
+from farstate.network.namespaces import Host
+from farstate.processes.spawning import spawn
 from runtime.errors import RunError
 from runtime.transports.address import LOOPBACK, Address
 

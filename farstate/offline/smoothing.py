@@ -8,7 +8,7 @@ from estimator_node.bank import PublishedBlock
 from estimator_node.estimators.buffered import BufferedSettings, KalmanEstimator, KalmanSettings
 from estimator_node.prior_check import PriorCheck
 from farstate.assembly.conditions import conditions_of
-from farstate.launch.readings import Readings, labelled
+from farstate.offline.readings import Readings, labelled
 from farstate.scoring.track import Track, track_of
 from runtime import limits
 from runtime.arrays import nearest_turn

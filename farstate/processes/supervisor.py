@@ -13,14 +13,14 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.nodes import check_nodes
-from farstate.launch.broker import local_broker, mosquitto
-from farstate.launch.connections import Together
-from farstate.launch.namespaces import two_hosts
-from farstate.launch.node_process import NodeProcess
-from farstate.launch.protocol import Drain, Go, Halt, Job, Ready, Update, unpack
-from farstate.launch.spawning import handle_of
-from farstate.launch.watcher import Watcher
-from farstate.launch.wiring import partner_of
+from farstate.following.watcher import Watcher
+from farstate.network.connections import Together
+from farstate.network.namespaces import two_hosts
+from farstate.network.wiring import partner_of
+from farstate.processes.broker import local_broker, mosquitto
+from farstate.processes.node_process import NodeProcess
+from farstate.processes.protocol import Drain, Go, Halt, Job, Ready, Update, unpack
+from farstate.processes.spawning import handle_of
 from runtime.clocks.host import fine_time
 from runtime.clocks.steps import nanoseconds
 from runtime.core import CHANNEL, ESTIMATOR, ROLES, SENSOR, Notice

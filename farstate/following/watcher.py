@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, cast
 
 from channel_emulator.change import Change
 from estimator_node.noise_check import naming
-from farstate.launch.keeping import KeptLog
-from farstate.launch.results_folder import RECORDING_FILE, SUMMARY_FILE, ResultsFolder
+from farstate.following.keeping import KeptLog
+from farstate.following.results_folder import RECORDING_FILE, SUMMARY_FILE, ResultsFolder
 from farstate.prediction.results import ControlVerdict
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.control import ControlBoard

@@ -12,7 +12,7 @@ from estimator_node.report import PacketCounts
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.estimator import build_bank
 from farstate.assembly.sensor import build_sender
-from farstate.launch.readings import inputs_of, series_of
+from farstate.offline.readings import inputs_of, series_of
 from farstate.scenario.scenario import Scenario
 from runtime import limits
 from runtime.arrays import Array

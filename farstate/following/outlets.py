@@ -9,8 +9,8 @@ from estimator_node.sinks.files import FileSink
 from estimator_node.sinks.messages import MessageSink
 from estimator_node.sinks.rows import Rows
 from estimator_node.sinks.streams import SpooledSink
-from farstate.launch.connections import Connections
-from farstate.launch.results_folder import ESTIMATES_FILE
+from farstate.following.results_folder import ESTIMATES_FILE
+from farstate.network.connections import Connections
 from farstate.scenario.scenario import Scenario
 from runtime.clocks.steps import EpochGrid, StepGrid
 from runtime.core import Event, Notice

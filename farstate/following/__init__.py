@@ -1,0 +1,1 @@
+"""Following a run, however it is driven: its score, its outputs and its files."""

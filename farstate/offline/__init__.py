@@ -1,0 +1,1 @@
+"""Filtering and smoothing a whole log or recording, with no network."""

@@ -1,0 +1,1 @@
+"""The three nodes as child processes of one supervisor, and a broker for them."""

@@ -1,0 +1,1 @@
+"""The database that carries estimates over a restart."""
