@@ -11,6 +11,7 @@ from runtime.core import Event, Notice
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
 from runtime.estimation.series import Block
+from runtime.estimation.starting import resume
 from runtime.wire.messages import Data, Samples
 
 _REMEDIES = {
@@ -123,7 +124,9 @@ class Bank:
     def resume(self, saved: Saved, gap: int, step: int = 0) -> None:
         """In place of `start_at`: begin at `step`, which is `gap` steps after the saved estimates."""
         for name, estimator in self.estimators.items():
-            estimator.resume(step, *saved.estimates.get(name, next(iter(saved.estimates.values()))), gap)
+            resume(
+                estimator.buffer, step, *saved.estimates.get(name, next(iter(saved.estimates.values()))), gap
+            )
         self._heard_before, self.prior_check.is_done = step - gap - saved.age, True
 
     def count_with(self, earlier: "Bank", *, used: bool) -> None:

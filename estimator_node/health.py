@@ -43,7 +43,9 @@ class Health:
         self._estimators = estimators
         self._judges_noise = judges_noise
         self._steps = 0
-        self._innovations = {name: (0, np.zeros_like(each.totals)) for name, each in estimators.items()}
+        self._innovations = {
+            name: (0, np.zeros_like(each.buffer.totals())) for name, each in estimators.items()
+        }
         self._seemed_low = False
         self._recent_nis: dict[str, float] = {}
         self._suspected: dict[tuple[str, str], None] = {}  # a fleet has thousands, and a set is larger
@@ -61,7 +63,7 @@ class Health:
         """
         self._steps += STEPS_BETWEEN_CHECKS if self._lateness else 0
         for name, estimator in self._estimators.items():
-            self._check_noise(name, step, totals[name] if totals else estimator.totals)
+            self._check_noise(name, step, totals[name] if totals else estimator.buffer.totals())
         if self._lateness.total() >= _EVIDENCE:
             counts = np.bincount(np.minimum([*self._lateness], limits.MAX_DELAY), [*self._lateness.values()])
             within = np.cumsum(counts, dtype=np.float64)

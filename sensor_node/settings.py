@@ -122,8 +122,6 @@ class SensorSettings(Settings):
         return self.truth if isinstance(self.truth, dict) else {}
 
     def check_against(self, model: Model) -> None:
-        if self.std and model.N.any():
-            raise InputError("sensor.std cannot be combined with correlated noise")
         with located("sensor.trigger"):
             self.trigger.check(model)
         for key, names, known in (

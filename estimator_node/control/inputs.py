@@ -36,8 +36,7 @@ class Inputs:
         self._first: int | None = None  # the first step that was commanded
         self._unacknowledged = 0  # the first step of which there is no word
         self._cut_chance = 0.0
-        for estimator in estimators:
-            estimator.keep_ledger(ledger)
+        self._doubting = [estimator.doubting(ledger) for estimator in estimators]
 
     def command(self, step: int, plan: Array | None) -> None:
         """Call for every step in turn, with None if nothing was sent. That matters only to a plan."""
@@ -56,8 +55,9 @@ class Inputs:
             return
         for estimator in self._estimators:
             estimator.command(acts, u)
-            if self._in_doubt or self._cut_chance:
-                estimator.mark_doubtful(acts)
+        if self._in_doubt or self._cut_chance:
+            for each in self._doubting:
+                each.mark(acts)
 
     def heed_silence(self, step: int) -> bool:
         """Call at each step. True once the actuator has been silent for longer than its link explains."""
@@ -70,10 +70,10 @@ class Inputs:
             self._cut_chance = chance
             if doubtful:
                 self.ledger.lose_touch(first)
-            for estimator in self._estimators:
-                estimator.lose_touch(first, chance)
+            for each in self._doubting:
+                each.lose_touch(first, chance)
                 for later in range(first, self.ledger.next) if doubtful else ():
-                    estimator.mark_doubtful(later)
+                    each.mark(later)
         return silence == len(self._cut_chances) - 1
 
     def acknowledge(self, ack: ControlAck | PlanAck, shift: int, present: int) -> str:

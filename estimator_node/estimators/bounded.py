@@ -11,6 +11,7 @@ from runtime.arrays import Array, covariance
 from runtime.errors import InputError
 from runtime.estimation.estimator import USED, Estimator
 from runtime.estimation.kernels.doubt import DOUBTFUL
+from runtime.features import taken_by
 from runtime.model.model import Model
 from runtime.theory.window import least_window, window_observer
 from runtime.wire.messages import Data, Samples
@@ -27,7 +28,7 @@ class BoundedEstimator(Estimator):
     """
 
     kind = "bounded"
-    handles_drift = False
+    handles = taken_by(kind)
     _takes_plain_samples = False
 
     def __init__(

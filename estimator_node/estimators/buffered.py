@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Unpack, get_args
+from typing import Annotated, Any, Literal, Unpack, get_args
 
 import numpy as np
 from pydantic import PlainValidator
@@ -12,6 +12,7 @@ from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
 from runtime.estimation.kernels import unscented
 from runtime.estimation.kernels.damping import USUAL_THRESHOLD
+from runtime.features import Feature, check_together, taken_by
 from runtime.model.model import Model
 
 Damping = bool | float
@@ -40,9 +41,7 @@ class BufferedEstimator(Estimator):
     """
 
     kind = "buffered"
-    handles_correlated_noise = True
-    handles_angles = True
-    is_exact = True
+    handles = taken_by(kind)
     runs_in_blocks = True
 
     def __init__(
@@ -58,8 +57,7 @@ class BufferedEstimator(Estimator):
         super().__init__(model, max_delay, window, **options)
         system, beliefs = self._buffer.system, self._buffer.beliefs
         if threshold := _damping(damp_outliers):
-            if model.N.any():
-                raise InputError("damp_outliers cannot be combined with correlated noise")
+            check_together(model.features | {Feature.DAMPING})
             system.outlying = USUAL_THRESHOLD if threshold is True else threshold
             beliefs.suspicion = np.zeros((beliefs.slots, len(model.outputs), 4))
         if method not in get_args(Method):
@@ -75,6 +73,7 @@ class KalmanEstimator(BufferedEstimator):
     """The plain Kalman filter: a reading that misses its own step is discarded."""
 
     kind = "kalman"
+    handles = taken_by(kind)
 
     def __init__(
         self,
@@ -91,9 +90,6 @@ class BufferedSettings(DelayBufferSettings):
     damp_outliers: Annotated[Damping, PlainValidator(_damping)] = False
     method: Method = "extended"
 
-    fuses: ClassVar[bool] = True
-    is_exact: ClassVar[bool] = True
-
     def build(self, conditions: Conditions) -> Estimator:
         window, options = conditions.window, self.options_for(conditions)
         return BufferedEstimator(
@@ -109,9 +105,6 @@ class BufferedSettings(DelayBufferSettings):
 class KalmanSettings(EstimatorSettings):
     damp_outliers: Annotated[Damping, PlainValidator(_damping)] = False
     method: Method = "extended"
-
-    fuses: ClassVar[bool] = True
-    is_exact: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
         return KalmanEstimator(

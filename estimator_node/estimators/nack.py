@@ -1,6 +1,6 @@
 """Estimation when nobody says which inputs reached the plant."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import PlainValidator
 
@@ -9,8 +9,12 @@ from estimator_node.estimators.settings import Conditions, DelayBufferSettings
 from runtime import limits
 from runtime.arrays import probability, whole
 from runtime.errors import InputError
+from runtime.estimation.doubting import Doubting
 from runtime.estimation.estimator import Estimator
+from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.kernels.mixture import Mixture
+from runtime.estimation.ledger import Ledger
+from runtime.features import taken_by
 from runtime.model.model import Model
 from runtime.theory.link import LossChain
 
@@ -21,6 +25,32 @@ TOO_LONG_FOR_EXACT = (
     f'memory = "exact" doubles its work with each input of unknown fate, and the limit is '
     f"{limits.EXACT_INPUTS} of them; give memory a number"
 )
+
+
+class _InputChain:
+    """The chain of v, and what a silence of the actuator does to it."""
+
+    def __init__(self, buffer: DelayBuffer, fail: float, recover: float) -> None:
+        self.silent_since: int | None = None
+        self._buffer, self._fail, self._recover = buffer, fail, recover
+
+    def mark(self, step: int) -> None:
+        """The mixture allows for that."""
+
+    def lose_touch(self, step: int, chance: float) -> None:
+        self.silent_since = max(step, self._buffer.oldest)
+        self._buffer.reopen(self.silent_since + 1)
+
+    def at(self, step: int) -> tuple[float, float]:
+        """Fail and recover. In an unexplained silence, all inputs may be arriving, or none."""
+        if self.silent_since is None or step < self.silent_since:
+            return self._fail, self._recover
+        if step == self.silent_since:
+            return 0.5, 0.5
+        evidence = self._buffer.evidence
+        if evidence.heard[step % evidence.slots]:
+            return max(self._fail, _TURN_WITH_DATA), _TURN_WITH_DATA
+        return _TURN_IN_SILENCE, _TURN_IN_SILENCE
 
 
 class NackEstimator(Estimator):
@@ -35,6 +65,7 @@ class NackEstimator(Estimator):
     """
 
     kind = "nack"
+    handles = taken_by(kind)
 
     def __init__(
         self,
@@ -47,8 +78,8 @@ class NackEstimator(Estimator):
         window: int = 1,
         stale_after: int | None = None,
     ) -> None:
-        self._chain = probability("fail", fail), probability("recover", recover)
-        applied = 1 - LossChain.two_state(*self._chain).mean_loss
+        chain = probability("fail", fail), probability("recover", recover)
+        applied = 1 - LossChain.two_state(*chain).mean_loss
         super().__init__(model, max_delay, window, stale_after=stale_after, applied_probability=applied)
         if not model.inputs:
             raise InputError('nack is for lost inputs, and the model has none; give it B, or use "buffered"')
@@ -60,31 +91,16 @@ class NackEstimator(Estimator):
                 f"memory = {memory} with max_delay = {max_delay} would take {size / 2**30:.3g} GiB, "
                 f"and the limit is {limits.BUFFER_BYTES // 2**30}; lower one of them"
             )
-        self._silent_since: int | None = None
+        self._inputs = _InputChain(self._buffer, *chain)
         self._mixtures: dict[int, Mixture] = {}
         self._buffer.refilter = self._filter
 
-    def mark_doubtful(self, step: int) -> None:
-        """Its own mixture allows for that."""
-
-    def lose_touch(self, step: int, chance: float) -> None:
-        buffer = self._buffer
-        self._silent_since = max(step, buffer.open - buffer.reach - 1, buffer.beliefs.start)
-        buffer.changed = min(buffer.changed, self._silent_since + 1)
-
     def acknowledge(self, step: int, applied: bool) -> str:
-        self._silent_since = None
+        self._inputs.silent_since = None
         return super().acknowledge(step, applied)
 
-    def _chain_at(self, step: int) -> tuple[float, float]:
-        """In a silence that the link does not explain, inputs may all be arriving, or none."""
-        if self._silent_since is None or step < self._silent_since:
-            return self._chain
-        if step == self._silent_since:
-            return 0.5, 0.5
-        evidence = self._buffer.evidence
-        turn = _TURN_WITH_DATA if evidence.heard[step % evidence.slots] else _TURN_IN_SILENCE
-        return max(self._chain[0], turn) if turn == _TURN_WITH_DATA else turn, turn
+    def doubting(self, ledger: Ledger) -> Doubting:
+        return self._inputs
 
     def _filter(self, first: int, last: int) -> None:
         buffer, memory = self._buffer, -1 if self.memory == "exact" else self.memory
@@ -95,7 +111,7 @@ class NackEstimator(Estimator):
         else:
             mixture = self._mixtures[first - 1]
         for step in range(first, last + 1):
-            mixture = buffer.mixture_step(step, mixture, *self._chain_at(step - 1), memory)
+            mixture = buffer.mixture_step(step, mixture, *self._inputs.at(step - 1), memory)
             if len(mixture.x) > 2**limits.EXACT_INPUTS:
                 raise InputError(f"at step {step}: {TOO_LONG_FOR_EXACT}")
             self._mixtures[step] = mixture
@@ -115,8 +131,6 @@ def _memory(value: Any) -> Memory:
 
 class NackSettings(DelayBufferSettings):
     memory: Annotated[Memory, PlainValidator(_memory)] = 1
-
-    fuses: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
         if conditions.plans:

@@ -1,16 +1,17 @@
 """The user's own estimator, among ours."""
 
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime import limits
-from runtime.arrays import Array, covariance, finite, vector
+from runtime.arrays import covariance, finite, vector
 from runtime.errors import InputError, RunError
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import USED, Estimator
+from runtime.features import OWN, taken_by
 from runtime.model.model import Model
 from runtime.settings.section import Own
 from runtime.wire.messages import Sample
@@ -19,7 +20,8 @@ from runtime.wire.messages import Sample
 class OwnEstimator(Estimator):
     """The delay buffer keeps the accounts: what is a duplicate or too late, and the status and the age."""
 
-    handles_correlated_noise = handles_angles = True
+    kind = OWN
+    handles = taken_by(OWN)
     _takes_plain_samples = False
 
     def __init__(
@@ -27,14 +29,11 @@ class OwnEstimator(Estimator):
     ) -> None:
         super().__init__(model, max_delay, window, **options)
         self.kind, self._own = kind, own
-        self._shifts = self._feeds_through = False  # it is given the readings as they are
+        self._shifts = self._buffer.feeds_through = False  # it is given the readings as they are
+        self._buffer.refilter = self._keep_no_score
         for method in ("receive", "estimate"):
             if not callable(getattr(own, method, None)):
                 raise InputError(f"{kind} has no method {method}")
-
-    @property
-    def totals(self) -> Array:
-        return np.zeros_like(super().totals)
 
     def command(self, step: int, u: ArrayLike) -> str:
         if (fate := super().command(step, u)) == USED and hasattr(self._own, "command"):
@@ -59,6 +58,11 @@ class OwnEstimator(Estimator):
             ours.z, ours.Pz = self._target(step, ours.x, ours.P)
         return ours
 
+    def _keep_no_score(self, first: int, last: int) -> None:
+        """Our own filter gives the status, but its innovations say nothing of the user's."""
+        self._buffer.kalman_pass(first, last)
+        self._buffer.beliefs.innovations[:] = 0
+
     def _store(self, sample: Sample) -> str:
         if (fate := super()._store(sample)) == USED:
             self._own.receive(sample.step, np.where(np.abs(sample.y) <= limits.MAGNITUDE, sample.y, np.nan))
@@ -66,8 +70,6 @@ class OwnEstimator(Estimator):
 
 
 class OwnSettings(Own, DelayBufferSettings):
-    fuses: ClassVar[bool] = True
-
     def build(self, conditions: Conditions) -> Estimator:
         model, options = conditions.model, self.options_for(conditions)
         return OwnEstimator(

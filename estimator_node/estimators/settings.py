@@ -57,10 +57,6 @@ class EstimatorSettings(Settings):
     takes: ClassVar[str] = "measurement"
     """What the sensor must send."""
     uses_window: ClassVar[bool] = False
-    fuses: ClassVar[bool] = False
-    """Whether it takes several sensors."""
-    is_exact: ClassVar[bool] = False
-    """As `Estimator.is_exact`."""
 
     @abstractmethod
     def build(self, conditions: Conditions) -> Estimator: ...

@@ -8,6 +8,7 @@ from estimator_node.estimators.settings import Conditions, DelayBufferSettings, 
 from runtime.arrays import Array, covariance, finite, vector, whole
 from runtime.errors import InputError
 from runtime.estimation.estimator import USED, Estimator
+from runtime.features import taken_by
 from runtime.model.model import Model
 from runtime.theory.riccati import ideal_filtered
 from runtime.wire.messages import Data, LocalEstimate
@@ -24,8 +25,7 @@ class SmartEstimator(Estimator):
     """
 
     kind = "smart"
-    handles_angles = True
-    is_exact = True
+    handles = taken_by(kind)
     _takes_plain_samples = False
 
     def __init__(self, model: Model, max_delay: int = _GENEROUS_DELAY, **options: Unpack[Options]) -> None:
@@ -88,7 +88,6 @@ class SmartEstimator(Estimator):
 class SmartSettings(DelayBufferSettings):
     takes: ClassVar[str] = "estimate"
     uses_window: ClassVar[bool] = False
-    is_exact: ClassVar[bool] = True
 
     def build(self, conditions: Conditions) -> Estimator:
         return SmartEstimator(conditions.model, self.delay(conditions), **self.options_for(conditions))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
+from runtime.features import taken_by
 from runtime.model.model import Model
 from runtime.theory.delay_buffer import BufferDesign, affordable, design_buffer
 from runtime.theory.link import LinkProfile
@@ -28,8 +29,8 @@ class StaticGainEstimator(Estimator):
     """
 
     kind = "static-gain"
+    handles = taken_by(kind)
     runs_in_blocks = True
-    handles_angles = True
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ from runtime.errors import InputError, suggest
 from runtime.estimation.estimator import Estimator
 from runtime.estimation.kernels.doubt import DOUBTFUL
 from runtime.estimation.kernels.reference import playing_at, saturate
+from runtime.features import taken_by
 from runtime.model.model import Model
 from runtime.theory.compensation import (
     CompensatedFilter,
@@ -44,8 +45,7 @@ class StationaryEstimator(Estimator):
     """
 
     kind = "stationary"
-    handles_drift = False
-    handles_correlated_noise = True
+    handles = taken_by(kind)
 
     def __init__(
         self,

@@ -134,12 +134,9 @@ class Member:
 
     def course(self) -> Iterator[tuple[int, Array, Array]]:
         """The step, the mean and the deviations of each estimate that the first estimator still holds."""
-        if self.bank:
-            buffer = next(iter(self.bank.estimators.values())).buffer
-            beliefs = buffer.beliefs
-            for step in range(max(buffer.open - buffer.reach - 1, beliefs.start), buffer.open):
-                if not beliefs.vague[slot := step % beliefs.slots] and self.status != "waiting":
-                    yield step + self._base, beliefs.x[slot], abs(beliefs.P[slot].diagonal()) ** 0.5
+        if self.bank and self.status != "waiting":
+            for step, x, P in next(iter(self.bank.estimators.values())).buffer.held():
+                yield step + self._base, x, abs(P.diagonal()) ** 0.5
 
     def _begin(self, step: int) -> None:
         """The prior belongs at the earliest reading, as it does in a log."""

@@ -18,9 +18,7 @@ class Template:
         for each in estimators:
             # Room for a reading that comes just before the step ahead of it is published.
             each.buffer.admit(1, 0)
-            shared += each.model, each.buffer.system, each.buffer.beliefs.P0, each.buffer.gains
-            evidence = each.buffer.evidence  # a fleet has no inputs, so these stay blank
-            shared += evidence.inputs, evidence.drive, evidence.applied
+            shared += each.buffer.unchanging()
         self._shared = {id(each): each for each in shared}
         self.prior = self.make().publish(0).estimates
 

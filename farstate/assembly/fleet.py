@@ -21,6 +21,7 @@ from farstate.scenario.scenario import Scenario
 from runtime.devices.formats import VectorReader
 from runtime.devices.places import Topic, Udp, topic_pattern
 from runtime.errors import InputError, located
+from runtime.features import Feature, check_together
 
 
 def device_source(scenario: Scenario) -> Topic | Udp | None:
@@ -51,10 +52,9 @@ def build_fleet(
 
 def _check(scenario: Scenario) -> None:
     sensor = scenario.sensors[0]
-    if scenario.control or scenario.model.inputs:
-        raise InputError(
-            "a fleet only listens, so it cannot be combined with [control], or with a model that has inputs"
-        )
+    check_together(scenario.features | {Feature.FLEET})
+    if scenario.model.inputs:
+        raise InputError("a fleet only listens, so its model cannot have inputs")
     if device_source(scenario) and len(scenario.sensors) > 1:
         raise InputError("a fleet of plain devices has one [sensor]; a message may hold any of its outputs")
     for key in ("send", "window", "trigger", "keep") if device_source(scenario) else ():

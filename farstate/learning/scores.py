@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from estimator_node.estimators.buffered import KalmanEstimator, Method
 from runtime.arrays import Array, nearest_turn
+from runtime.estimation.blocks import run_block
 from runtime.estimation.series import STATUSES, Block, Series
 from runtime.model.discretise import repeat
 from runtime.model.model import Model
@@ -48,7 +49,7 @@ class Scorer:
             estimator = KalmanEstimator(
                 model, damp_outliers=damps, method=self.method, applied_probability=self.applied_probability
             )
-            blocks.append(estimator.run(self.series.part(first, end)))
+            blocks.append(run_block(estimator.buffer, self.series.part(first, end)))
             blocks[-1].totals[:] += blocks[-2].totals[-1] if first else 0
         if len(blocks) == 1:
             return blocks[0]

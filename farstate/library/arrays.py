@@ -13,7 +13,9 @@ from runtime import limits
 from runtime.arrays import Array, finite, floats
 from runtime.errors import InputError
 from runtime.estimation import smoother
+from runtime.estimation.blocks import run_block
 from runtime.estimation.series import Series, variances_of
+from runtime.features import Feature, check_together
 from runtime.model.model import Model
 
 
@@ -31,7 +33,7 @@ def filter(
     `y`, `u` and `std` have a row for each step. NaN in `y` is missing, and NaN in `std` means that R holds.
     """
     estimator = KalmanEstimator(model, damp_outliers=damp_outliers, method=method)
-    return track_of(model, estimator.run(_series(model, y, u, std)))
+    return track_of(model, run_block(estimator.buffer, _series(model, y, u, std)))
 
 
 def smooth(
@@ -45,7 +47,7 @@ def smooth(
 ) -> Track:
     """Each step's estimate given all the readings. The arguments are those of `filter`."""
     estimator = KalmanEstimator(model, damp_outliers=damp_outliers, method=method)
-    return track_of(model, smoother.smooth(estimator, _series(model, y, u, std)))
+    return track_of(model, smoother.smooth(estimator.buffer, _series(model, y, u, std)))
 
 
 def _series(model: Model, y: ArrayLike, u: ArrayLike | None, std: ArrayLike | None) -> Series:
@@ -56,8 +58,8 @@ def _series(model: Model, y: ArrayLike, u: ArrayLike | None, std: ArrayLike | No
         raise InputError("y: expected finite numbers, or NaN for a missing one; found an infinite value")
     if u is not None and not model.inputs:
         raise InputError("u: the model has no inputs; give it B")
-    if std is not None and model.N.any():
-        raise InputError("std cannot be combined with correlated noise")
+    if std is not None:
+        check_together(model.features | {Feature.STD})
     inputs = (
         np.zeros((steps, len(model.inputs)))
         if u is None

@@ -18,6 +18,7 @@ from runtime import limits
 from runtime.arrays import Array
 from runtime.core import Event, Notice
 from runtime.errors import InputError, located
+from runtime.estimation.blocks import run_block
 from runtime.estimation.estimator import USED
 from runtime.tables.log import Log, LogReport, Steps
 from runtime.wire.messages import Data, Samples
@@ -86,7 +87,7 @@ class LogFilter:
             )
         for first in range(0, len(series), _STEPS_AT_ONCE):
             part = series.part(first, first + _STEPS_AT_ONCE)
-            blocks = {name: estimator.run(part) for name, estimator in estimators.items()}
+            blocks = {name: run_block(estimator.buffer, part) for name, estimator in estimators.items()}
             yield PublishedBlock(first, blocks)
             for row in (*range(STEPS_BETWEEN_CHECKS - 1, len(part) - 1, STEPS_BETWEEN_CHECKS), len(part) - 1):
                 yield from self._health.check(

@@ -47,7 +47,7 @@ class Smoothing:
                 **settings.options_for(conditions),
             )
             estimator.start_at(readings.first)
-            self.blocks[name], self.nis[name] = smooth(estimator, readings.series), estimator.nis
+            self.blocks[name], self.nis[name] = smooth(estimator.buffer, readings.series), estimator.nis
 
     def events(self) -> Iterator[Event]:
         return labelled(self._events(), self.readings.stream, self.readings.shift)

@@ -14,10 +14,12 @@ from farstate.scenario.scenario import Scenario
 from runtime import limits
 from runtime.arrays import Array
 from runtime.errors import InputError
+from runtime.estimation.doubting import Doubting
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import USED, Estimator
 from runtime.estimation.ledger import Ledger
 from runtime.estimation.series import Series, variances_of
+from runtime.features import Feature
 from runtime.files.mcap.reader import Recording
 from runtime.model.model import Model
 from runtime.wire.messages import Data, Sample, Samples
@@ -27,7 +29,7 @@ class Collector(Estimator):
     """Stands where the estimators do, and only keeps what they would be told."""
 
     kind = "collector"
-    handles_correlated_noise = handles_angles = is_exact = True
+    handles = frozenset(Feature)
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, 0)
@@ -60,9 +62,10 @@ class Collector(Estimator):
 
     def start_at(self, step: int) -> None: ...
 
-    def keep_ledger(self, ledger: Ledger) -> None: ...
+    def doubting(self, ledger: Ledger) -> Doubting:
+        return self
 
-    def mark_doubtful(self, step: int) -> None: ...
+    def mark(self, step: int) -> None: ...
 
     def lose_touch(self, step: int, chance: float) -> None: ...
 

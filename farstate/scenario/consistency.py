@@ -12,9 +12,21 @@ from farstate.scenario.transport import TransportSettings
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK
 from runtime.devices.places import Serial, Stream, Topic, Udp, real_place
 from runtime.errors import InputError, located, suggest
+from runtime.features import OWN, Feature, check_taken, taken_by
 from runtime.model.model import Model
+from runtime.settings.section import Own
 from sensor_node.sender import packet_bytes
 from sensor_node.settings import SensorSettings
+
+
+def features_of(model: Model, settings: ScenarioSettings) -> frozenset[Feature]:
+    """Those that every estimator must take."""
+    uses = {
+        Feature.STD: any(sensor.std for sensor in settings.sensor),
+        Feature.SEVERAL_SENSORS: len(settings.sensor) > 1,
+        Feature.CONTROL: settings.control,
+    }
+    return model.features | {feature for feature, used in uses.items() if used}
 
 
 def check_sensors(model: Model, sensors: Sequence[SensorSettings]) -> None:
@@ -53,11 +65,6 @@ def check_control(
         return
     if not model.inputs:
         raise InputError("control: the model has no inputs; give it B, or remove [control]")
-    if model.D.any():
-        raise InputError(
-            "model.D cannot be combined with [control], since a step is sampled before its input is chosen; "
-            "make the last input a state"
-        )
     if deadline >= model.dt:
         raise InputError(
             f"deadline: expected less than dt = {model.dt:g} s, so that an input can arrive "
@@ -83,14 +90,16 @@ def check_control(
 
 
 def check_estimators(
-    model: Model, estimators: Mapping[str, EstimatorSettings], sensors: Sequence[SensorSettings]
+    model: Model,
+    estimators: Mapping[str, EstimatorSettings],
+    sensors: Sequence[SensorSettings],
+    used: frozenset[Feature],
 ) -> None:
     for name, settings in estimators.items():
         kind = ESTIMATORS.kind_of(settings)
         with located(f"estimator {name!r}"):
-            if len(sensors) > 1 and not settings.fuses:
-                *most, last = (kind for kind, entry in ESTIMATORS.kinds.items() if entry.fuses)
-                raise InputError(f"{kind} takes one sensor; with several, use {', '.join(most)} or {last}")
+            taken = taken_by(OWN if isinstance(settings, Own) else kind)
+            check_taken(kind, taken, used & {Feature.SEVERAL_SENSORS})
             for send in {sensor.send for sensor in sensors} - {settings.takes}:
                 fitting = next(kind for kind, entry in ESTIMATORS.kinds.items() if entry.takes == send)
                 raise InputError(
@@ -99,11 +108,7 @@ def check_estimators(
                     + f', or use kind = "{fitting}"'
                     * (len(sensors) == 1)
                 )
-            if any(sensor.std for sensor in sensors) and not settings.is_exact:
-                raise InputError(f"{kind} cannot handle sensor.std; use kalman, buffered or smart")
-            if (model.no_prior or not model.is_linear) and not settings.is_exact:
-                what = 'P0 = "unknown"' if model.no_prior else "dynamics" if model.dynamics else "measurement"
-                raise InputError(f"{kind} cannot handle {what}; use kalman, buffered or smart")
+            check_taken(kind, taken, used)
             settings.check(model, sensors[0].window)
 
 

@@ -22,6 +22,7 @@ from runtime import limits
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse, sensor_of
 from runtime.devices.places import Function, Stream, Udp
 from runtime.errors import InputError, located, suggest
+from runtime.features import check_together
 from runtime.model.model import Model, seen_through
 from runtime.model.names import check_distinct
 from runtime.settings.section import Own, validate
@@ -71,8 +72,10 @@ class Scenario:
             consistency.check_sensors(self.model, self.sensors)
             measured = [name for sensor in self.sensors for name in sensor.outputs or self.model.outputs]
             self.measured_model = seen_through(self.model, measured)
+            self.features = consistency.features_of(self.measured_model, settings)
+            check_together(self.features)
             consistency.check_control(self.model, self.control, self.deadline, self.sensors)
-            consistency.check_estimators(self.measured_model, self.estimators, self.sensors)
+            consistency.check_estimators(self.measured_model, self.estimators, self.sensors, self.features)
             consistency.check_outputs(settings, names)
             consistency.check_packets(self.model, self.sensors, settings.transport)
             consistency.check_bench(settings, self.sensors, self.links)

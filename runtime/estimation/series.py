@@ -84,7 +84,7 @@ class Block:
     age: NDArray[np.int64]
     """-1 before the first reading."""
     totals: Array
-    """What `Estimator.totals` was after each step."""
+    """What `DelayBuffer.totals` was after each step."""
     notes: Array | None
     """For a smoother: see `Beliefs.notes`."""
     undetermined: dict[int, tuple[Array, Array]]

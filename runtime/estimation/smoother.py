@@ -10,26 +10,23 @@ the next one's smoothed state, as Rauch, Tung and Striebel do.
 import numpy as np
 
 from runtime.arrays import Array, symmetric
-from runtime.estimation.estimator import Estimator
+from runtime.estimation.blocks import prepared, run_block
 from runtime.estimation.kernels import no_prior, reference
 from runtime.estimation.kernels.buffers import Evidence
+from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.series import STATUSES, Block, Series
 
 
-def smooth(estimator: Estimator, series: Series) -> Block:
-    """`estimator` must be a Kalman filter that has not started."""
-    block, buffer = estimator.run(series, notes=True), estimator.buffer
+def smooth(buffer: DelayBuffer, series: Series) -> Block:
+    """`buffer` must be that of a Kalman filter which has not started."""
+    block, model = run_block(buffer, series, notes=True), buffer.model
     assert block.notes is not None
-    n, vague, prepared = block.x.shape[1], block.undetermined, estimator.prepared(series)
-    r, N, evidence = (
-        np.zeros(n),
-        np.zeros((n, n)),
-        Evidence(1, estimator.model, buffer.evidence.applied_probability),
-    )
+    n, vague, unshifted = block.x.shape[1], block.undetermined, prepared(model, series)
+    r, N, evidence = np.zeros(n), np.zeros((n, n)), Evidence(1, model, buffer.evidence.applied_probability)
     step, known_from = len(series) - 1, max(vague, default=-1) + 1
     while (step := buffer.smooth_back(block.x, block.P, block.notes, r, N, step, known_from)) > 0:
         step -= 1
-        evidence.fill(0, prepared, step, estimator.model.B)
+        evidence.fill(0, unshifted, step, model.B)
         P, U = vague.pop(step, (block.P[step], np.zeros((n, 0))))
         expected, A, Q = reference.transition(buffer.system, evidence, 0, block.x[step], P)
         P_after, U_after = vague.get(step + 1, (block.P[step + 1], U[:, :0]))

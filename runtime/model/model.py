@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from runtime import limits
 from runtime.arrays import Array, covariance, finite, floats, matrix, vector
 from runtime.errors import InputError, RunError, located, suggest
+from runtime.features import Feature, check_together
 from runtime.model.discretise import discretise
 from runtime.model.functions import Checked, Dynamics, Measurement
 from runtime.model.names import name_each
@@ -128,23 +129,26 @@ class Model:
 
         if angles:
             self.fingerprint = zlib.crc32(self.turns.astype(">f8").tobytes(), self.fingerprint)
-            if noise[n : n + m, :n].any() or noise[n : n + m, n + m :].any():
-                raise InputError("angles cannot be combined with correlated noise")
 
         functions = [each for each in (dynamics, measurement) if each]
         if functions or self.no_prior or self.D.any() or self.offset.any() or self.drift.any():
             more = np.hstack([self.no_prior, self.D.ravel(), self.offset, self.drift]).astype(">f8").tobytes()
             named = "|".join(getattr(each, "__name__", "") for each in functions).encode()
             self.fingerprint = zlib.crc32(more + named, self.fingerprint)
-        if functions and self.no_prior:
-            raise InputError(
-                'P0 = "unknown" cannot be combined with dynamics or measurement, which need an x0 to '
-                "start from"
-            )
-        if (functions or self.no_prior) and (noise[:n, n:].any() or noise[n : n + m, n + m :].any()):
-            raise InputError(
-                f"{'functions' if functions else 'no prior'} cannot be combined with correlated noise"
-            )
+        uses = {
+            Feature.CORRELATED_NOISE: noise[:n, n : n + m].any(),
+            Feature.ANGLES: angles,
+            Feature.DYNAMICS: dynamics,
+            Feature.MEASUREMENT: measurement,
+            Feature.NO_PRIOR: self.no_prior,
+            Feature.FEEDTHROUGH: self.D.any(),
+            Feature.DRIFT: self.drift.any(),
+        }
+        self.features = frozenset(feature for feature, used in uses.items() if used)
+        # A target's noise that goes with the others' is no trouble to an estimator, but clashes as N does.
+        if noise[n : n + m, n + m :].any() or (noise[:n, n + m :].any() and (functions or self.no_prior)):
+            check_together(self.features | {Feature.CORRELATED_NOISE})
+        check_together(self.features)
 
         self.dynamics: Dynamics | None = None
         self.measurement: Measurement | None = None
@@ -179,6 +183,11 @@ class Model:
     @property
     def is_linear(self) -> bool:
         return not (self.dynamics or self.measurement)
+
+    @property
+    def shifts_readings(self) -> bool:
+        """Whether D u and the offset must be taken off a reading before it is compared with C x."""
+        return not self.measurement and bool(self.D.any() or self.offset.any())
 
     def _linearise(self, noise: Array) -> None:
         x, rest = self.x0, np.zeros(len(self.inputs))
@@ -227,6 +236,8 @@ def with_sensor(model: Model, C: Array, noise: Array) -> Model:
     changed = copy.copy(model)
     changed.C = C
     changed._set_noise(noise)
+    if not changed.N.any():
+        changed.features -= {Feature.CORRELATED_NOISE}
     return changed
 
 

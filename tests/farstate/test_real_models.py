@@ -110,7 +110,7 @@ def test_the_other_estimators_follow_drift_and_offset(more):
     ("text", "message"),
     [
         (OVEN + 'estimator.kind = "stationary"', 'stationary cannot handle P0 = "unknown"'),
-        (OVEN.replace("B = 2", "B = 2, D = 1") + "control.constant = 1", "model.D cannot be combined"),
+        (OVEN.replace("B = 2", "B = 2, D = 1") + "control.constant = 1", "D cannot be combined"),
         (SWING.replace("P0 = 0.05", 'P0 = "unknown"'), "cannot be combined with dynamics"),
         (SWING + '[estimator]\nkind = "static-gain"', "static-gain cannot handle dynamics"),
         (

@@ -84,7 +84,7 @@ def test_over_real_sockets_each_link_does_what_it_does_on_the_virtual_clock(writ
         (PAIR.replace("gyro", "encoder"), "two sensors would be called 'encoder'"),
         (
             PAIR + '[estimator]\nkind = "static-gain"',
-            "takes one sensor; with several, use buffered, kalman or nack",
+            "cannot handle several sensors; use kalman, buffered or nack",
         ),
     ],
 )

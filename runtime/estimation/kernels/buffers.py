@@ -19,6 +19,7 @@ class System:
 
     def __init__(self, model: Model) -> None:
         self.A, self.C, self.Q, self.R, self.N = model.A, model.C, model.Q, model.R, model.N
+        self.B = model.B
         self.correlated = bool(model.N.any())
         self.turns, self.has_angles = model.turns, bool(model.turns.any())
         self.drift, self.input_gain = model.drift, model.dynamics and model.dynamics.input_gain

@@ -233,14 +233,14 @@ cdef class Kernels:
                 return 3
         return 0 if self.latest < 0 else 2 if step - self.latest > self.stale_after else 1
 
-    def _run(self, series, B, block):
+    def _run(self, series, block):
         cdef Rings* r = &self.rings
         cdef const long long* starts = <long long*>data(series.starts)
         cdef const double* readings = numbers(series.readings)
         cdef const double* inputs = numbers(series.inputs)
         cdef const double* variances = self.if_any(series.variances)
         cdef const double* applied = self.if_any(series.applied)
-        cdef const double* gain = self.constant(B)
+        cdef const double* gain = self.constant(self.system.B)
         cdef double* x = <double*>data(block.x)
         cdef double* P = <double*>data(block.P)
         cdef double* totals = <double*>data(block.totals)

@@ -1,6 +1,6 @@
 """The steps that can still change: what is known of each, and the passes that filter them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class DelayBuffer:
     def __init__(
         self, model: Model, max_delay: int, window: int, stale_after: int, applied_probability: float
     ) -> None:
-        self.max_delay = max_delay
+        self.model, self.max_delay = model, max_delay
         self.reach = max_delay + window - 1
         """Steps back to the oldest sample of the latest packet."""
         self.stale_after = stale_after
@@ -45,10 +45,80 @@ class DelayBuffer:
         self.settled_innovations = np.zeros(self.beliefs.innovations.shape[1])
         self.refilter: Callable[[int, int], None] | None = None
         self.gains: Array | None = None
+        self.feeds_through = bool(model.D.any())
+        """Whether D u has been taken off the readings, so that they change with their input."""
         self.relocate()
 
     def relocate(self) -> None:
         """Call after any array is replaced."""
+
+    def begin(self, step: int, prior: tuple[Array, Array] | None) -> None:
+        """At `step`, in place of 0."""
+        if prior is not None:
+            (self.beliefs.x0, self.beliefs.P0), self.beliefs.no_prior = prior, False
+        self.beliefs.start = self.open = self.changed = step
+        self.relocate()
+
+    @property
+    def oldest(self) -> int:
+        """The oldest step whose input can still change."""
+        return max(self.open - self.reach - 1, self.beliefs.start)
+
+    def estimable(self) -> tuple[int, int]:
+        """The least and the greatest step that can be estimated next."""
+        return max(self.open - 1, self.beliefs.start), self.open + limits.STEP_GAP
+
+    def reopen(self, step: int) -> None:
+        """Have the steps from this one on filtered again."""
+        if step < self.changed:
+            self.changed = step
+
+    def command(self, step: int, u: Array) -> str:
+        fate = self.admit(step, self.reach + 1)
+        if fate == USED:
+            evidence, slot = self.evidence, step % self.evidence.slots
+            if self.feeds_through:
+                evidence.readings[slot] -= self.model.D @ (u - evidence.inputs[slot])
+                self.reopen(max(step, self.open - self.reach, self.beliefs.start))
+            evidence.inputs[slot], evidence.drive[slot] = u, self.system.B @ u
+            self.reopen(step + 1)
+        return fate
+
+    def acknowledge(self, step: int, applied: bool) -> str:
+        fate = self.admit(step, self.reach + 1)
+        if fate != USED:
+            return fate
+        evidence, slot = self.evidence, step % self.evidence.slots
+        if evidence.applied[slot] == applied:
+            return "duplicate"
+        evidence.applied[slot] = applied
+        if evidence.doubt:
+            evidence.doubt.playing.pop(step + 1, None)
+        self.reopen(step + 1)
+        return USED
+
+    def input_at(self, step: int) -> Array:
+        self.admit(step, self.reach)
+        return np.asarray(self.evidence.inputs[step % self.evidence.slots])
+
+    def first_reading(self, step: int) -> Array:
+        return np.asarray(self.evidence.readings[step % self.evidence.slots, 0])
+
+    def totals(self) -> Array:
+        """The sums so far of all that `Beliefs.innovations` has for a step."""
+        return np.asarray(self.settled_innovations + self.beliefs.innovations.sum(axis=0))
+
+    def held(self) -> Iterator[tuple[int, Array, Array]]:
+        """The step, the mean and the covariance of each determined estimate that it still has."""
+        for step in range(self.oldest, self.open):
+            if not self.beliefs.vague[slot := step % self.beliefs.slots]:
+                yield step, self.beliefs.x[slot], self.beliefs.P[slot]
+
+    def unchanging(self) -> list[object]:
+        """What copies of it may share, so long as they are given no inputs."""
+        evidence = self.evidence
+        blank = evidence.inputs, evidence.drive, evidence.applied
+        return [self.model, self.system, self.beliefs.P0, self.gains, *blank]
 
     def offer(self, step: object, index: object, y: object) -> bool:
         """A short cut for a packet of one sample. After False nothing has happened, so use `store`."""
@@ -106,10 +176,8 @@ class DelayBuffer:
 
     def estimate(self, step: int) -> Estimate | None:
         """None, and nothing done, unless `step` is an int from the last one estimated to STEP_GAP beyond."""
-        if (
-            type(step) is not int
-            or not max(self.open - 1, self.beliefs.start) <= step <= self.open + limits.STEP_GAP
-        ):
+        least, most = self.estimable()
+        if type(step) is not int or not least <= step <= most:
             return None
         if self.changed <= step < self.open:
             self._filter(self.changed, step)
@@ -129,15 +197,15 @@ class DelayBuffer:
             )
         return Estimate(step, x, P, self._status(P, age), age)
 
-    def run(self, series: Series, B: Array, block: Block) -> None:
+    def run(self, series: Series, block: Block) -> None:
         """Estimate the next steps, whose readings all come in time."""
         self.evidence.make_room(int(np.diff(series.starts).max(initial=1)), series.variances is not None)
         self.relocate()
-        self._run(series, B, block)
+        self._run(series, block)
 
-    def _run(self, series: Series, B: Array, block: Block) -> None:
+    def _run(self, series: Series, block: Block) -> None:
         for row in range(len(series)):
-            self.evidence.fill(self.open % self.evidence.slots, series, row, B)
+            self.evidence.fill(self.open % self.evidence.slots, series, row, self.system.B)
             self._write_out(self.open, row, block)
 
     def _write_out(self, step: int, row: int, block: Block) -> None:
@@ -149,7 +217,7 @@ class DelayBuffer:
             -1 if estimate.age is None else estimate.age,
         )
         block.status[row] = STATUSES.tolist().index(estimate.status)
-        block.totals[row] = self.settled_innovations + beliefs.innovations.sum(axis=0)
+        block.totals[row] = self.totals()
         if block.notes is not None:
             block.notes[row] = beliefs.notes
             if beliefs.vague[slot := step % beliefs.slots]:
