@@ -77,7 +77,7 @@ class SmartEstimator(Estimator):
         beliefs, doubt = self._buffer.beliefs, self._buffer.evidence.doubt
         for step in range(first, last + 1):
             if step in self._received and doubt:
-                doubt.playing.pop(step, None)  # the sensor knew its own inputs
+                doubt.forget(step)  # the sensor knew its own inputs
             if step in self._received:
                 beliefs.x[step % beliefs.slots], beliefs.P[step % beliefs.slots] = self._received[step]
             else:

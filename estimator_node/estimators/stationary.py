@@ -103,7 +103,7 @@ class StationaryEstimator(Estimator):
             self._buffer.system, stage.onward + applied * drive, moments, spread @ stage.estimate[:n]
         )
         if held[1] is not moments and self._buffer.evidence.doubt:
-            self._buffer.evidence.doubt.playing.pop(step, None)
+            self._buffer.evidence.doubt.forget(step)
         return held
 
     def _update(self, step: int, prior: Array, moments: Array) -> _Stage:

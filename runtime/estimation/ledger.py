@@ -19,7 +19,8 @@ class Ledger:
         self._slots = reach + 2 * self._span + 2
         self._states = np.arange(len(playback.ages))
         self._plans = np.tile(rest, (self._slots, self._span, 1))  # each carried on past its end
-        self._options = np.tile(rest, (self._slots, len(playback.law), 1))
+        self.ring = np.tile(rest, (self._slots, len(playback.law), 1))
+        """Each step's options."""
         self.next = 0
         """The first step for which no plan has been made."""
         self._told: dict[int, tuple[Array, int]] = {}  # by step: the input, and the actuator's state
@@ -40,7 +41,7 @@ class Ledger:
 
     def options(self, step: int) -> Array:
         """The input of `step` in each state of the playback."""
-        return np.asarray(self._options[step % self._slots])
+        return np.asarray(self.ring[step % self._slots])
 
     def expected(self, step: int) -> Array:
         """For a step that has its plan."""
@@ -50,7 +51,7 @@ class Ledger:
     def from_older_plans(self, first: int, weights: Array) -> Array:
         """For `first` and the steps after it, the sum of their options with a row of `weights` each."""
         slots = np.arange(first, first + len(weights)) % self._slots
-        return np.asarray(np.einsum("is,isu->iu", weights, self._options[slots]))
+        return np.asarray(np.einsum("is,isu->iu", weights, self.ring[slots]))
 
     def law_at(self, step: int) -> Array:
         """Of the playback's state, given only the word of the step before."""
@@ -82,7 +83,7 @@ class Ledger:
         whole[: len(plan)] = plan
         if self._holds:
             whole[len(plan) :] = plan[-1]
-        self._options[(step + ages) % self._slots, self._states] = whole[ages]
+        self.ring[(step + ages) % self._slots, self._states] = whole[ages]
         self._fill_in(step)
         self._told.pop(step - self._slots, None)
         self.next = step + 1
@@ -91,4 +92,4 @@ class Ledger:
         for state, playing in ((-2, self._stuck_with), (-1, self._cut_with)):
             if playing:
                 first, plan = playing
-                self._options[step % self._slots, state] = plan[min(max(step - first, 0), len(plan) - 1)]
+                self.ring[step % self._slots, state] = plan[min(max(step - first, 0), len(plan) - 1)]

@@ -15,7 +15,7 @@ import numpy as np
 
 from runtime import limits
 from runtime.estimation.estimate import Estimate, Status
-from runtime.estimation.kernels import damping, mixture, reference
+from runtime.estimation.kernels import damping, doubt, mixture, reference
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.kernels.mixture import Mixture
 from runtime.theory import window
@@ -43,6 +43,7 @@ include "steps.pxi"
 include "curved.pxi"
 include "smoothing.pxi"
 include "mixtures.pxi"
+include "doubts.pxi"
 
 
 cdef inline long long whole(object value) noexcept:
@@ -95,7 +96,7 @@ cdef class Kernels:
     cdef public long long max_delay, reach, stale_after, open, changed, latest
     cdef public object refilter
     cdef Rings rings
-    cdef object dynamics, measurement
+    cdef object dynamics, measurement, view
     cdef bint drifts
     cdef double* settled
     cdef list arrays  # those that `rings` points into
@@ -131,6 +132,17 @@ cdef class Kernels:
         r.leaning, r.vague = <double*>self.shared(beliefs.leaning), <unsigned char*>self.shared(beliefs.vague)
         r.suspicion, r.notes = self.if_any(beliefs.suspicion), self.if_any(beliefs.notes)
         self.settled = <double*>self.shared(self.settled_innovations)
+
+        self.view = evidence.doubt
+        if self.view is not None:
+            ledger = self.view.ledger
+            r.s, r.doubt_slots, r.option_slots = len(ledger.playback.law), len(self.view.steps), len(ledger.ring)
+            r.B, r.playback = self.constant(system.B), self.constant(ledger.playback.transition)
+            r.options, r.doubt_ring = <double*>self.shared(ledger.ring), <double*>self.shared(self.view.ring)
+            r.doubt_steps = <long long*>self.shared(self.view.steps)
+            r.doubt_scratch = <double*>self.shared(np.zeros(r.s * (2 + 4 * r.s + 5 * r.n + 2 * r.m)))
+            r.doubt_drive = <double*>self.shared(np.zeros(r.n * (1 + r.n)))
+            r.doubt_added = r.doubt_drive + r.n
 
         cdef int size = max(r.n, r.m) * max(r.n, r.m)
         r.T = <double*>self.shared(np.zeros(10 * size))
@@ -286,11 +298,21 @@ cdef class Kernels:
         return smooth_back(&self.rings, <double*>data(x), <double*>data(P), numbers(notes), <double*>data(r),
                            <double*>data(N), step, known_from)
 
+    cdef int linear_step(self, long long step, const double* gain, bint judged) except -1:
+        cdef Rings* r = &self.rings
+        if self.view is None or step == r.start or r.correlated or r.applied[(step - 1) % r.evidence_slots] != DOUBTFUL:
+            return filter_step(r, step, gain, judged)
+        look_ahead(r, self.view, step - 1)
+        r.playing = playing_at(r, step)
+        cdef bint done = filter_step(r, step, gain, judged)
+        r.playing = NULL
+        return done
+
     cpdef kalman_pass(self, long long first, long long last):
         cdef long long step
         cdef bint linear = self.dynamics is None and self.measurement is None
         for step in range(first, last + 1):
-            if not (filter_step(&self.rings, step, NULL, True) if linear
+            if not (self.linear_step(step, NULL, True) if linear
                     else curved_step(&self.rings, step, self.dynamics, self.measurement)):
                 reference.kalman_pass(self.system, self.evidence, self.beliefs, step, step)
 
@@ -307,7 +329,7 @@ cdef class Kernels:
 
     def gain_step(self, long long step):
         cdef Rings* r = &self.rings
-        done = r.counts[step % r.evidence_slots] < 2 and filter_step(r, step, r.gains, True)
+        done = r.counts[step % r.evidence_slots] < 2 and self.linear_step(step, r.gains, True)
         return bool(done) or DelayBuffer.gain_step(self, step)
 
     def mixture_step(self, long long step, before, double fail, double recover, int memory):
@@ -325,7 +347,7 @@ cdef class Kernels:
             Kernels.kalman_pass(self, first, last)
         else:
             for step in range(max(oldest, r.start), last + 1):
-                if not filter_step(r, step, r.gains + (last - step) * r.n * r.m, step == oldest):
+                if not self.linear_step(step, r.gains + (last - step) * r.n * r.m, step == oldest):
                     reference.static_gain_step(self.system, self.evidence, self.beliefs, self.gains, step, last)
 
     cdef void close_step(self) except *:

@@ -93,7 +93,7 @@ class DelayBuffer:
             return "duplicate"
         evidence.applied[slot] = applied
         if evidence.doubt:
-            evidence.doubt.playing.pop(step + 1, None)
+            evidence.doubt.forget(step + 1)
         self.reopen(step + 1)
         return USED
 

@@ -22,7 +22,7 @@ DOUBTFUL = -1.0
 
 @dataclass(slots=True, eq=False)
 class Playing:
-    """The estimate of z at one step."""
+    """The estimate of z at one step. One that comes from `Doubt.at` is changed in place."""
 
     mean: Array
     spread: Array
@@ -38,13 +38,13 @@ class Playing:
 
     def correct(self, K: Array, C: Array) -> None:
         """After the state has been updated with a fixed gain, which leaves z as it is."""
-        self.cross = self.cross - K @ (C @ self.cross)
+        self.cross -= K @ (C @ self.cross)
 
     def learn(self, K: Array, seen: Array, solved: Array, innovation: Array) -> None:
         """After a Kalman update. `seen` is C times `cross`, and `solved` is S^-1 times that."""
-        self.mean = self.mean + innovation @ solved
-        self.spread = self.spread - seen.T @ solved
-        self.cross = self.cross - K @ seen
+        self.mean += innovation @ solved
+        self.spread -= seen.T @ solved
+        self.cross -= K @ seen
 
 
 class Doubt:
@@ -52,25 +52,39 @@ class Doubt:
 
     def __init__(self, ledger: Ledger, B: Array, slots: int) -> None:
         self.ledger = ledger
-        self.playing: dict[int, Playing] = {}
-        """For each step that follows a doubtful one."""
-        self._cuts: dict[int, float] = {}  # by step: the chance that the link was cut just then
-        self._silent_since = -1
-        self._B, self._slots = B, slots
+        states = len(ledger.playback.law)
+        self.ring = np.zeros((slots + 2, 1 + states + len(B), states))
+        """For each step that follows a doubtful one: mean, spread and cross, one below another."""
+        self.steps = np.full(slots + 2, -1, np.int64)
+        """Whose each place in the ring is."""
+        self.cuts: dict[int, float] = {}
+        """By step: the chance that the link was cut just then."""
+        self._B = B
+
+    def at(self, step: int) -> Playing | None:
+        if self.steps[slot := step % len(self.steps)] != step:
+            return None
+        rows, states = self.ring[slot], self.ring.shape[2]
+        return Playing(rows[0], rows[1 : 1 + states], rows[1 + states :])
+
+    def forget(self, step: int) -> None:
+        if self.steps[slot := step % len(self.steps)] == step:
+            self.steps[slot] = -1
 
     def allow_for_cut(self, since: int, oldest: int, chance: float) -> None:
         """The link has been cut at `since` with this chance. Steps before `oldest` can no longer change."""
-        place, self._silent_since = max(since, oldest), since
-        intact = math.prod(1 - each for step, each in self._cuts.items() if since <= step < place)
-        self._cuts[place] = max(1 - (1 - chance) / intact, 0.0)
+        place = max(since, oldest)
+        self.cuts = {step: each for step, each in self.cuts.items() if step >= min(since, oldest - 1)}
+        intact = math.prod(1 - each for step, each in self.cuts.items() if since <= step < place)
+        self.cuts[place] = max(1 - (1 - chance) / intact, 0.0)
 
     def ahead(self, step: int, A: Array, B: Array | None = None) -> tuple[Array, Array]:
         """What the input of `step` adds to the next mean, and to the next covariance."""
-        now = self.playing.get(step)
+        now = self.at(step)
         if now is None:
             law = self.ledger.law_at(step)
             now = Playing(law, np.diag(law) - np.outer(law, law), np.zeros((len(A), len(law))))
-        if chance := self._cuts.get(step):
+        if chance := self.cuts.get(step):
             cut = (1 - chance) * np.eye(len(now.mean))
             cut[:, -1] += chance
             now = now.moved(cut)
@@ -79,21 +93,15 @@ class Doubt:
         drives -= mean[:, None]  # it changes nothing, since z sums to 1, and spares a cancellation
         carried, fresh = A @ now.cross, drives @ now.spread
         added = (2 * carried + fresh) @ drives.T
-        self.playing[step + 1] = Playing(now.mean, now.spread, carried + fresh).moved(
-            self.ledger.playback.transition
-        )
-        self.playing.pop(step - self._slots, None)
-        if self._cuts:
-            oldest = min(step - self._slots, self._silent_since)
-            self._cuts = {at: each for at, each in self._cuts.items() if at >= oldest}
+        after = Playing(now.mean, now.spread, carried + fresh).moved(self.ledger.playback.transition)
+        slot = (step + 1) % len(self.steps)
+        self.steps[slot], self.ring[slot] = step + 1, np.vstack([after.mean, after.spread, after.cross])
         return mean, (added + added.T) / 2
 
     def forget_cross(self, step: int) -> None:
-        """After the state's estimate at `step` has been replaced by one whose error has nothing to do with
-        z.
-        """
-        if now := self.playing.get(step):
-            now.cross = np.zeros_like(now.cross)
+        """After the estimate at `step` has been replaced by one whose error has nothing to do with z."""
+        if now := self.at(step):
+            now.cross[:] = 0
 
     def spread(self, step: int) -> Array:
         """The covariance of B u at one step, taken on its own."""

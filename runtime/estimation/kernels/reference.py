@@ -140,7 +140,7 @@ def prior(system: System, evidence: Evidence, beliefs: Beliefs, step: int) -> tu
     P = symmetric(A @ beliefs.P[earlier] @ A.T + Q)
     x, held = saturate(system, x, P, beliefs.x[earlier])
     if held is not P and evidence.doubt:
-        evidence.doubt.playing.pop(step, None)
+        evidence.doubt.forget(step)
     if beliefs.vague[earlier]:
         beliefs.unknown[slot] = no_prior.carried(A, beliefs.unknown[earlier])
     beliefs.vague[slot] = beliefs.vague[earlier] and beliefs.unknown[slot].size
@@ -216,7 +216,7 @@ def static_gain_step(
 
 
 def playing_at(evidence: Evidence, step: int) -> Playing | None:
-    return evidence.doubt.playing.get(step) if evidence.doubt else None
+    return evidence.doubt.at(step) if evidence.doubt else None
 
 
 def readings(evidence: Evidence, step: int) -> Array:

@@ -35,6 +35,18 @@ cdef struct Rings:
     unsigned char *vague
     double *suspicion  # NULL without damping
     double *notes  # NULL unless a smoother needs them
+    # Doubt, where inputs can be in it. `s` is the number of the playback's states.
+    int s
+    long long doubt_slots, option_slots
+    const double *B
+    const double *playback
+    const double *options
+    long long *doubt_steps
+    double *doubt_ring
+    double *doubt_scratch
+    double *doubt_drive
+    double *doubt_added
+    double *playing  # that of the step being filtered; NULL unless `look_ahead` has just been called for it
     # Scratch, each large enough for any matrix here
     double *T
     double *CP
@@ -125,12 +137,14 @@ cdef inline bint predict(Rings* r, int n, long long slot, const double* x_before
     cdef const double* y = r.readings + slot * r.rows * m
     cdef double applied = r.applied[slot], doubt = 0
     cdef bint decorrelate = r.correlated and r.counts[slot] > 0
-    if applied < 0 or (decorrelate and count_present(m, y) < m):
+    if (applied < 0 and r.playing == NULL) or (decorrelate and count_present(m, y) < m):
         return False
     cdef const double* A = r.decorrelated_A if decorrelate else r.A
     if applied != applied:
         applied = r.applied_probability
         doubt = applied * (1 - applied)
+    if applied < 0:
+        applied, drive = 1, r.doubt_drive
     product(True, 1, n, n, NULL, 1, x_before, r.A, x)
     for i in range(n):
         x[i] = x[i] + applied * drive[i] + r.drift[i]
@@ -138,6 +152,8 @@ cdef inline bint predict(Rings* r, int n, long long slot, const double* x_before
         product(True, 1, m, n, y, -1, x_before, r.C, r.U)
         product(True, 1, n, m, x, 1, r.U, r.J, x)
     coast(r, n, A, r.decorrelated_Q if decorrelate else r.Q, P_before, P)
+    for i in range(n * n if r.playing != NULL else 0):
+        P[i] += r.doubt_added[i]
     if doubt > 0:
         for i in range(n):
             for j in range(n):
@@ -234,6 +250,8 @@ cdef inline bint update(Rings* r, int n, int m, Reading* reading, long long step
         K = r.K
         if r.notes != NULL:
             take_notes(r, n, m, reading.C, K, surprise)
+    if r.playing != NULL:
+        update_playing(r, m, reading.C, K, surprise, reading.K == NULL)
     product(True, 1, n, m, x, 1, surprise, K, x)
     return joseph(r, n, m, reading, K, P)
 
