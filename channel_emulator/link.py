@@ -4,15 +4,18 @@ import heapq
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from channel_emulator.delay import Spells
 from channel_emulator.loss import Bernoulli, ChainWalk
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from runtime import limits
+from runtime.arrays import Array
 from runtime.clocks.steps import SECOND, StepGrid, nanoseconds
 from runtime.core import Counts, Datagram
 from runtime.errors import InputError
@@ -107,6 +110,23 @@ class Link:
             counts["duplicated"] += 1
             self._impair(datagram, position, chance_of_loss, self._copy, now)
         return self._queue[0][0] if self._queue else None
+
+    def transits(self, steps: Sequence[int]) -> Array:
+        """The nanoseconds for which `accept` would hold a packet of each step; infinite if it is lost.
+
+        It is many times as quick, but only for a link that neither duplicates nor queues packets.
+        """
+        count, luck = len(steps), self._original
+        positions = range(self._sent, self._sent + count) if self._dt is None else steps
+        self._sent += count
+        chances = np.fromiter(map(self._walk.loss_at, positions), float, count)
+        lost = np.fromiter(iter(luck.loss, None), float, count) < chances
+        lost |= np.fromiter(iter(luck.corrupt, None), float, 2 * count)[::2] < self._corrupt
+        usual = [luck.delay() or 0.5 for _ in positions]
+        shares = map(self._spells.share_at, positions) if self._spells else usual
+        delays = np.fromiter(map(self._delay, positions, shares), float, count)
+        held = np.rint(np.clip(delays, 0, limits.LONGEST_DURATION) * SECOND)
+        return np.where(lost | np.isinf(delays), np.inf, held)
 
     def next_release(self) -> int | None:
         return self._queue[0][0] if self._queue else None

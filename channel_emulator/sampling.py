@@ -15,15 +15,41 @@ _PACKETS, _MOST_PACKETS = 30_000, 200_000
 
 
 def sample_delays(settings: LinkSettings, timing: LinkTiming, size: int) -> Array:
-    """Each packet's delay in steps, which is infinite if it was lost. The luck is no run's own."""
+    """Each packet's delay in steps, which is infinite if it was lost. The luck is no run's own.
+
+    Estimators are designed on this very sample, so other luck would change what released recordings replay.
+    """
     count = min(max(_PACKETS, len(settings.trace.delays) if settings.trace else 0), _MOST_PACKETS)
     count = count if settings.model_fields_set else 1000
-    link, grid, payload = Link("sample", settings, 0, timing, 0), StepGrid(timing.dt), bytes(size)
-    delays, slack = [math.inf] * count, nanoseconds(timing.slack)
+    link = Link("sample", settings, 0, timing, 0)
+    if never_queues(settings, timing):
+        return steps_late(link.transits(range(count)), timing)
+    return steps_late(one_by_one(link, StepGrid(timing.dt), size, count), timing)
+
+
+def one_by_one(link: Link, grid: StepGrid, size: int, count: int) -> Array:
+    """What `Link.transits` gives, for any link."""
+    transits, payload = [math.inf] * count, bytes(size)
     for step in range(count + 1):
         for due, datagram in link.release(grid.time_of(step) if step < count else math.inf):
             if datagram.payload == payload and isinstance(sent := datagram.peer, int):
-                late = math.ceil((due - grid.time_of(sent) - slack - 1) / (timing.dt * SECOND))
-                delays[sent] = min(delays[sent], max(late, 0))
+                transits[sent] = min(transits[sent], due - grid.time_of(sent))
         link.accept(Datagram("sample", payload, step), grid.time_of(step))
-    return np.array(delays, dtype=np.float64)
+    return np.array(transits, dtype=np.float64)
+
+
+def steps_late(transits: Array, timing: LinkTiming) -> Array:
+    return np.maximum(np.ceil((transits - nanoseconds(timing.slack) - 1) / (timing.dt * SECOND)), 0.0)
+
+
+def never_queues(settings: LinkSettings, timing: LinkTiming) -> bool:
+    """With a packet a step at most, whether none is duplicated, or meets the link's rate or its limit."""
+    if settings.rate is not None or settings.duplicate:
+        return False
+    if settings.delay:
+        longest = settings.delay.quantile(1 - 1e-12)
+    elif settings.trace:
+        longest = float(settings.trace.delays.max(initial=0, where=np.isfinite(settings.trace.delays)))
+    else:
+        longest = timing.latest(len(settings.arrival or ()))
+    return longest / timing.dt + 1 < settings.limit

@@ -3,17 +3,19 @@
 import copy
 import math
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator_node.bank import Published
+from estimator_node.bank import Bank, Published
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.buffered import KalmanEstimator
+from farstate.assembly.arrivals import estimates_by_arrival, only_arrivals_matter
 from farstate.assembly.channel import build_channel
 from farstate.assembly.conditions import conditions_of
 from farstate.assembly.estimator import build_bank, build_estimator
@@ -81,6 +83,7 @@ class Rehearsal:
             self._scenario.settings = scenario.settings.model_copy(update={"event": []})
             self._warm_up = _WARM_UP
             self._scenario.model, self._scenario.measured_model = _settled(scenario)
+        self.skips_nodes = plant == "quiet" and only_arrivals_matter(self._scenario)
         radius, control = spectral_radius(scenario.model.A), scenario.control
         if (
             plant == "noisy"
@@ -93,12 +96,15 @@ class Rehearsal:
 
     @property
     def seconds_a_step(self) -> float:
-        """Roughly, on a desktop. Work is shared out by this and not by the clock, so that results repeat."""
+        """Roughly, on a desktop. Work is shared out by this and not by the clock, so that results repeat.
+
+        It sets the length of a calibration too, so with a noisy plant it must stay as it was released.
+        """
         scenario, conditions = self._scenario, conditions_of(self._scenario)
         depth = 1 + min(conditions.traffic.link.delay_quantile(0.5), 1000) + conditions.window // 4
         kernel = 1 + len(scenario.model.A) ** 3 / 1500
         senders = sum(
-            45
+            (3 if self.skips_nodes else 45)
             + 6 * s.window
             + 35 * (s.ack + s.retries**0.5)
             + (40 + kernel) * (2 * s.trigger.watches_error + (s.send == "estimate"))
@@ -113,6 +119,9 @@ class Rehearsal:
                 else min(depth, 1 + settings.delay(conditions))
             )
             each = _MICROSECONDS.get(kind, 0) * (1 + kernel / 5) * 2 ** min(max(_memory(settings) - 2, 0), 8)
+            if self.skips_nodes:
+                total += 1 + kernel + steps * (kernel / 8 + each)
+                continue
             total += 10 + 2 * kernel + steps * (kernel + each)
             total += (
                 70
@@ -128,9 +137,26 @@ class Rehearsal:
         """Without end. Raises RunError if the plant runs away."""
         bank = pickle.dumps(build_bank(self._scenario, None, acknowledged=True))
         for episode in range(2**32):
-            yield from self._episode(self._scenario.with_seed(_FIRST_SEED + episode, self._length), bank)
+            scenario = self._scenario.with_seed(_FIRST_SEED + episode, self._length)
+            yield from (self._by_arrival if self.skips_nodes else self._by_nodes)(
+                scenario, pickle.loads(bank)
+            )
 
-    def _episode(self, scenario: Scenario, bank: bytes) -> Iterator[Block]:
+    def _by_arrival(self, scenario: Scenario, bank: Bank) -> Iterator[Block]:
+        for estimates in estimates_by_arrival(scenario, bank.estimators, _BLOCK):
+            rows = list(zip(*estimates.values(), strict=True))
+            self.steps += len(rows)
+            if rows[0][0].step < self._warm_up or scenario.model.no_prior:
+                counted = [self._counts(row[0].step, row) for row in rows]
+                estimates = {name: [*compress(each, counted)] for name, each in estimates.items()}
+            if all(estimates.values()):
+                yield _block(estimates, [])
+
+    def _counts(self, step: int, estimates: Iterable[Estimate]) -> bool:
+        waiting = self._scenario.model.no_prior and any(each.status == "waiting" for each in estimates)
+        return step >= self._warm_up and not waiting
+
+    def _by_nodes(self, scenario: Scenario, bank: Bank) -> Iterator[Block]:
         plant = (
             None
             if self._plant == "logs"
@@ -144,10 +170,8 @@ class Rehearsal:
         def note(event: Event) -> None:
             if isinstance(event, Published):
                 self.steps += 1
-                waiting = scenario.model.no_prior and any(
-                    e.status == "waiting" for e in event.estimates.values()
-                )
-                published.extend([event] * (event.step >= self._warm_up and not waiting))
+                if self._counts(event.step, event.estimates.values()):
+                    published.append(event)
             elif self._plant == "noisy" and isinstance(event, Truth) and not scenario.model.is_linear:
                 x = event.values[
                     : len(scenario.model.A)
@@ -163,13 +187,14 @@ class Rehearsal:
 
         ends: dict[str, Core[NodeReport]] = {
             SENSOR: build_sensor(scenario, start),
-            ESTIMATOR: build_estimator(scenario, start, pickle.loads(bank)),
+            ESTIMATOR: build_estimator(scenario, start, bank),
         }
         destinations = {link: ends[sender_of(reverse(link))] for link in scenario.lanes}
         network = VirtualNetwork(build_channel(scenario, start), list(ends.values()), destinations, note)
         while not ends[ESTIMATOR].finished and network.advance():
             if published and (len(published) >= _BLOCK or ends[ESTIMATOR].finished):
-                yield _block(published, best)
+                by_name = {name: [each.estimates[name] for each in published] for name in bank.estimators}
+                yield _block(by_name, [best.pop(each.step) for each in published if each.step in best])
                 published.clear()
 
 
@@ -193,11 +218,9 @@ def _settled(scenario: Scenario) -> tuple[Model, Model]:
     return models
 
 
-def _block(published: list[Published], best: dict[int, Estimate]) -> Block:
+def _block(by_name: dict[str, list[Estimate]], informed: list[Estimate]) -> Block:
     block = Block({}, {}, {})
-    informed = [best.pop(each.step) for each in published if each.step in best]
-    for name in published[0].estimates:
-        estimates = [each.estimates[name] for each in published]
+    for name, estimates in by_name.items():
         block.claims[name] = np.array([e.P for e in estimates])
         block.ages[name] = np.array([-1 if e.age is None else e.age for e in estimates])
         if len(informed) == len(estimates):
