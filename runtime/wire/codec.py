@@ -59,7 +59,7 @@ class Codec:
         self._version = bytes([self._mark])
         self._check_bytes = _MAC_BYTES if self.keyed else _CRC_BYTES
         self._pack = msgpack.Packer().pack
-        self._outputs = len(model.outputs)
+        self._outputs, self._inputs = len(model.outputs), len(model.inputs)
         # Nodes at different speeds disagree about the length of a step, just as with different models.
         self.fingerprint = zlib.crc32(b"" if speed == 1 else float(speed).hex().encode(), model.fingerprint)
         self._model = model
@@ -88,7 +88,7 @@ class Codec:
         message: Message,
         stream: str | None,
     ) -> bytes:
-        """The same as `encode`, by a short cut for the commonest packet."""
+        """The same as `encode`, by a short cut for the commonest packets."""
         if compiled and not stream:
             payload: bytes | None = compiled.pack(
                 self._mark, not self.keyed, self.fingerprint, sensor, session, sequence, clock, time, message
@@ -111,7 +111,11 @@ class Codec:
         if (
             compiled
             and not self.keyed
-            and (packet := compiled.unpack(VERSION, True, self.fingerprint, self._outputs, payload))
+            and (
+                packet := compiled.unpack(
+                    VERSION, True, self.fingerprint, self._outputs, self._inputs, payload
+                )
+            )
         ):
             return packet  # type: ignore[no-any-return]
         framed = payload[: -self._check_bytes]
@@ -120,7 +124,11 @@ class Codec:
         if (
             compiled
             and self.keyed
-            and (packet := compiled.unpack(self._mark, False, self.fingerprint, self._outputs, framed))
+            and (
+                packet := compiled.unpack(
+                    self._mark, False, self.fingerprint, self._outputs, self._inputs, framed
+                )
+            )
         ):
             return packet  # type: ignore[no-any-return]
         if framed[0] != self._mark:
@@ -218,10 +226,10 @@ class Codec:
         return DataAck(step, _whole(session), _whole(sequence), used)
 
     def _control(self, step: int, session: object, u: object) -> Control:
-        return Control(step, _whole(session), _finite(_vector(u, len(self._model.inputs))))
+        return Control(step, _whole(session), _finite(_vector(u, self._inputs)))
 
     def _rows(self, values: object, most: int) -> Array:
-        size, width = len(_array(values)), len(self._model.inputs)
+        size, width = len(_array(values)), self._inputs
         if not 0 < size <= most * width:
             raise ValueError("expected a whole number of inputs")
         return _finite(_vector(values, size)).reshape(-1, width)
