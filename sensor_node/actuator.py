@@ -61,7 +61,7 @@ class Actuator:
         self._earlier_controllers: deque[int] = deque(maxlen=limits.SESSIONS)
         self._played: int | None = None  # the first step of the plan last played from
         self._step = self._arrivals = 0
-        self._applied: deque[Array] = deque(maxlen=rules.history or 0)
+        self._applied = np.empty((0, len(self.rest)))  # the newest, a row each
 
     def receive(self, controller: int, first: int, plan: Array) -> str:
         late = first + len(plan) <= self._step
@@ -74,12 +74,11 @@ class Actuator:
             return "old_session"
         if first in self._plans:
             return "duplicate"
-        if any(
-            first < other <= self._step and first + len(plan) <= other + len(its)
-            for other, its in self._plans.items()
-        ):
-            return "superseded"
-        self._plans[first] = np.clip(plan, self.rules.least, self.rules.most) if self._limited else plan
+        end = first + len(plan)
+        for other, its in self._plans.items():
+            if first < other <= self._step and end <= other + len(its):
+                return "superseded"
+        self._plans[first] = plan.clip(self.rules.least, self.rules.most) if self._limited else plan
         self._newest = max(self._newest, first)
         return "used"
 
@@ -89,20 +88,22 @@ class Actuator:
         A simulation waits for a node that is `overdue`. A real plant does not, so its input is lost.
         """
         step, self._step = self._step, self._step + 1
-        first = None if overdue and self._encode else max((f for f in self._plans if f <= step), default=None)
+        begun = [first for first in self._plans if first <= step]
+        first = max(begun) if begun and not (overdue and self._encode) else None
         if first is not None:
             self._last, self._played = self._plans[first][step - first], first
         elif not self.rules.holds and not (overdue and self._encode and self.rules.history):
             self._last = self.rest  # but a device that is given nothing keeps what it has
-        self._plans = {f: plan for f, plan in self._plans.items() if f + len(plan) > self._step}
+        for each in begun:
+            if each + len(self._plans[each]) <= self._step:
+                del self._plans[each]
         applied = Applied(step + self.rules.lag, self._last, first is not None)
         if self.rules.history is None:
             self._arrivals = (self._arrivals << 1 | applied.from_a_packet) % 2**ACK_HISTORY
             return applied, ControlAck(step, self._arrivals)
-        self._applied.append(self._last)
-        return applied, PlanAck(
-            step, None if self._played is None else step - self._played, np.array(self._applied)
-        )
+        kept = self._applied[1:] if len(self._applied) == self.rules.history else self._applied
+        self._applied = np.concatenate((kept, self._last[None]))
+        return applied, PlanAck(step, None if self._played is None else step - self._played, self._applied)
 
     def to_device(self, u: Array) -> list[Datagram]:
         return [Datagram(ACTUATION, self._encode(u))] if self._encode else []

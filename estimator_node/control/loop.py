@@ -108,7 +108,8 @@ class ControlLoop:
         if plan is None or (station and (actuator is None or step < actuator[1])):
             self.inputs.command(step, None)
             return []
-        plan = np.minimum(np.maximum(plan, -limits.MAGNITUDE), limits.MAGNITUDE)
+        if not sum(map(abs, plan.ravel().tolist())) <= limits.MAGNITUDE:
+            plan = np.clip(plan, -limits.MAGNITUDE, limits.MAGNITUDE)
         self.inputs.command(step, plan)
         commanded = Commanded(step, plan, self._planner.set_points(step))
         if not (station and actuator and grid):

@@ -67,9 +67,7 @@ class Planner:
             return np.asarray(np.clip(plan, law.least, law.most)) if self._limited else plan
         others = self._ledger.from_older_plans(first, self._older)
         if not kept:
-            plan = np.asarray(
-                self._maps @ np.concatenate([x, offsets.ravel(), others.ravel(), _ONE])
-            ).reshape(offsets.shape)
+            plan = self._maps.dot(np.concatenate((x, offsets, others, _ONE), None)).reshape(offsets.shape)
             if not self._limited or ((law.least <= plan) & (plan <= law.most)).all():
                 return plan
         plan, y = self._ledger.carried_on(first), x
@@ -81,6 +79,8 @@ class Planner:
 
     def scheduled(self, step: int) -> Array:
         schedule = self._law.schedule
+        if step >= len(schedule) - 1:
+            return schedule[-1:].repeat(self._horizon, 0)
         return schedule[np.minimum(np.arange(step, step + self._horizon), len(schedule) - 1)]
 
     def set_points(self, step: int) -> Array:

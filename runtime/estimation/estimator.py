@@ -125,6 +125,8 @@ class Estimator(ReleasedNames):
 
         If the model has D, give it before asking for the estimate of `step`.
         """
+        if self._buffer.offer_input(step, u):
+            return USED
         if not self.model.inputs:
             raise InputError("u: the model has no inputs; give it B")
         u = finite("u", vector("u", u, len(self.model.inputs)))

@@ -21,6 +21,8 @@ class Ledger:
         self._plans = np.tile(rest, (self._slots, self._span, 1))  # each carried on past its end
         self.ring = np.tile(rest, (self._slots, len(playback.law), 1))
         """Each step's options."""
+        self._places = (np.arange(self._slots)[:, None] + playback.ages) % self._slots * len(playback.law)
+        self._places += self._states  # by a plan's slot: the rows of the ring that its inputs go to
         self.next = 0
         """The first step for which no plan has been made."""
         self._told: dict[int, tuple[Array, int]] = {}  # by step: the input, and the actuator's state
@@ -46,12 +48,16 @@ class Ledger:
     def expected(self, step: int) -> Array:
         """For a step that has its plan."""
         told = self._told.get(step)
-        return told[0] if told else self.playback.law @ self.options(step)
+        return told[0] if told else self.playback.law.dot(self.ring[step % self._slots])
 
     def from_older_plans(self, first: int, weights: Array) -> Array:
         """For `first` and the steps after it, the sum of their options with a row of `weights` each."""
-        slots = np.arange(first, first + len(weights)) % self._slots
-        return np.asarray(np.einsum("is,isu->iu", weights, self.ring[slots]))
+        slot = first % self._slots
+        options = self.ring[slot : slot + len(weights)]
+        if len(options) < len(weights):
+            options = np.concatenate([options, self.ring[: len(weights) - len(options)]])
+        sums: Array = (weights[:, None] @ options)[:, 0]
+        return sums
 
     def law_at(self, step: int) -> Array:
         """Of the playback's state, given only the word of the step before."""
@@ -63,7 +69,7 @@ class Ledger:
         state = self.playback.state_of(age)
         self._told[step] = u, state
         self._cut_with = self._stuck_with = None
-        if state == self._states[-1]:
+        if state == len(self._states) - 1:
             known = age is not None and age < self._span and step - age < self.next
             plan = self._plans[(step - age) % self._slots].copy() if age is not None and known else None
             self._stuck_with = (
@@ -83,7 +89,7 @@ class Ledger:
         whole[: len(plan)] = plan
         if self._holds:
             whole[len(plan) :] = plan[-1]
-        self.ring[(step + ages) % self._slots, self._states] = whole[ages]
+        self.ring.reshape(-1, len(self.rest))[self._places[step % self._slots]] = whole.take(ages, 0)
         self._fill_in(step)
         self._told.pop(step - self._slots, None)
         self.next = step + 1

@@ -78,6 +78,9 @@ class Playback:
 
     def state_of(self, age: int | None) -> int:
         """None is the age of no plan at all."""
-        if age is None or age >= self.ages[-1]:
-            return len(self.ages) - 1
-        return int(np.abs(self.ages[:-1] - age).argmin())
+        return self._states_by_age[-1 if age is None or age >= len(self._states_by_age) else age]
+
+    @cached_property
+    def _states_by_age(self) -> list[int]:
+        nearest = [int(np.abs(self.ages[:-1] - age).argmin()) for age in range(self.ages[-1])]
+        return [*nearest, len(self.ages) - 1]

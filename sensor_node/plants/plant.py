@@ -73,9 +73,10 @@ class OwnPlant:
         model = self._model
         names = model.states + model.targets if isinstance(state, Mapping) else model.states
         known = _by_name("state", state, names)
-        if (np.abs(known) > limits.MAGNITUDE).any():
+        if any(abs(value) > limits.MAGNITUDE for value in known.tolist()):
             raise InputError("its state has become infinite")
-        return np.pad(known, (0, len(model.states + model.targets) - len(known)), constant_values=np.nan)
+        missing = len(model.states) + len(model.targets) - len(known)
+        return np.append(known, [np.nan] * missing) if missing else known
 
     def _call(self, when: str, call: Callable[[], Any]) -> Any:
         self._calls.put(call)

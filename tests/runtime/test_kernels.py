@@ -15,6 +15,7 @@ from runtime.estimation import kernels
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from tests.rigs.plants import preset
 from tests.rigs.processes import farstate as command
+from tests.rigs.virtual import Run
 
 KINDS = {
     "buffered": lambda model: farstate.BufferedEstimator(model, 4, window=2),
@@ -92,3 +93,23 @@ def test_a_copy_goes_its_own_way(kind, clone):
 def test_the_version_says_which_are_in_use():
     assert f"with {kernels.IN_USE} kernels" in command("--version").stdout
     assert "with numpy kernels" in command("--version", env=os.environ | {"FARSTATE_KERNELS": "numpy"}).stdout
+
+
+@pytest.mark.skipif(kernels.IN_USE != "compiled", reason="the compiled kernels are not built")
+@pytest.mark.parametrize("control", ["horizon = 5", 'horizon = 3, on_loss = "hold", lag = 1', "horizon = 1"])
+def test_both_filter_inputs_in_doubt_alike_through_a_cut(control, monkeypatch):
+    link = '{ netem = "loss gemodel 8% 30% delay 10ms 9ms" }'
+    text = f"""
+    steps = 120
+    model = {{ preset = "motor", B = [[0, 1], [1, 0.5]], C = [[1, 0], [1, 1]] }}
+    control = {{ kind = "lqr", {control} }}
+    channel = {{ data = {link}, control = {link}, control_ack = {link} }}
+    event = {{ at = "0.4s", duration = "0.4s", cut = true }}
+    estimator = [{{}}, {{ kind = "static-gain" }}, {{ kind = "stationary" }}, {{ kind = "bounded" }}]
+    """
+    compiled = Run(text).estimates
+    monkeypatch.setattr(kernels, "Buffer", DelayBuffer)
+    for name, plain in Run(text).estimates.items():
+        for one, other in zip(compiled[name], plain, strict=True):
+            assert_allclose(one.x, other.x, rtol=1e-9, atol=1e-9)
+            assert_allclose(one.P, other.P, rtol=1e-9, atol=1e-9)

@@ -97,7 +97,7 @@ cdef class Kernels:
     cdef public object refilter
     cdef Rings rings
     cdef object dynamics, measurement, view
-    cdef bint drifts
+    cdef bint drifts, plain_inputs
     cdef double* settled
     cdef list arrays  # those that `rings` points into
     cdef tuple deep  # likewise the readings and their variances, which grow by themselves
@@ -117,6 +117,7 @@ cdef class Kernels:
         r.turns = self.constant(system.turns) if system.has_angles else NULL
         r.p, r.outlying, r.no_prior = evidence.inputs.shape[1], system.outlying, beliefs.no_prior
         r.drift, self.drifts = self.constant(system.drift), system.drift.any()
+        r.B, self.plain_inputs = self.constant(system.B), r.p and not self.feeds_through
         self.dynamics, self.measurement = system.dynamics, system.measurement
         if r.correlated:
             J = system.N @ np.linalg.pinv(system.R, hermitian=True)
@@ -137,7 +138,7 @@ cdef class Kernels:
         if self.view is not None:
             ledger = self.view.ledger
             r.s, r.doubt_slots, r.option_slots = len(ledger.playback.law), len(self.view.steps), len(ledger.ring)
-            r.B, r.playback = self.constant(system.B), self.constant(ledger.playback.transition)
+            r.playback = self.constant(ledger.playback.transition)
             r.options, r.doubt_ring = <double*>self.shared(ledger.ring), <double*>self.shared(self.view.ring)
             r.doubt_steps = <long long*>self.shared(self.view.steps)
             r.doubt_scratch = <double*>self.shared(np.zeros(r.s * (2 + 4 * r.s + 5 * r.n + 2 * r.m)))
@@ -170,6 +171,28 @@ cdef class Kernels:
     def offer(self, step, index, y):
         return self.keep(whole(step), whole(index), y, self.max_delay) == KEPT
 
+    def offer_input(self, step, u):
+        cdef Rings* r = &self.rings
+        cdef double values[MOST]
+        cdef long long i, at = whole(step)
+        if not self.plain_inputs or not self.holds(at, self.reach + 1) or not unpack(u, r.p, values):
+            return False
+        for i in range(r.p):
+            if not fabs(values[i]) <= MAGNITUDE:
+                return False
+        copy(r.p, values, r.inputs + at % r.evidence_slots * r.p)
+        product(True, 1, r.n, r.p, NULL, 1, values, r.B, r.drive + at % r.evidence_slots * r.n)
+        self.changed = min(self.changed, at + 1)
+        return True
+
+    def admit(self, step, long long reach):
+        return "used" if self.holds(whole(step), reach) else DelayBuffer.admit(self, step, reach)
+
+    cdef inline bint holds(self, long long step, long long reach) noexcept:
+        """Whether the step can still change, and has a slot already."""
+        cdef Rings* r = &self.rings
+        return max(self.open - reach, r.start) <= step <= self.open + min(r.evidence_slots - r.belief_slots, STEP_GAP)
+
     def store(self, step, index, y, variances=None):
         if variances is None and whole(index) == self.rings.rows and self.evidence.make_room(index + 1, False):
             self.find_readings()
@@ -180,18 +203,14 @@ cdef class Kernels:
 
     def readings_at(self, long long step):
         cdef Rings* r = &self.rings
-        if step < max(self.open - self.reach, r.start) or step - self.open > r.evidence_slots - r.belief_slots:
-            return 0
-        return r.counts[step % r.evidence_slots]
+        return r.counts[step % r.evidence_slots] if self.holds(step, self.reach) else 0
 
     cdef int keep(self, long long step, long long index, object y, long long reach) noexcept:
         """UNUSUAL unless it is in time, there is room, and it has some value and none that is infinite."""
         cdef Rings* r = &self.rings
         cdef double values[MOST]
         cdef int i, new = 0
-        if step < max(self.open - reach, r.start) or step - self.open >= r.evidence_slots - r.belief_slots + 1:
-            return UNUSUAL
-        if step - self.open > STEP_GAP or not 0 <= index < r.rows or not unpack(y, r.m, values):
+        if not self.holds(step, reach) or not 0 <= index < r.rows or not unpack(y, r.m, values):
             return UNUSUAL
         cdef long long slot = step % r.evidence_slots
         cdef double* row = r.readings + (slot * r.rows + index) * r.m
@@ -252,7 +271,6 @@ cdef class Kernels:
         cdef const double* inputs = numbers(series.inputs)
         cdef const double* variances = self.if_any(series.variances)
         cdef const double* applied = self.if_any(series.applied)
-        cdef const double* gain = self.constant(self.system.B)
         cdef double* x = <double*>data(block.x)
         cdef double* P = <double*>data(block.P)
         cdef double* totals = <double*>data(block.totals)
@@ -271,7 +289,7 @@ cdef class Kernels:
                 r.variances[slot * r.rows * m + i] = NAN if variances == NULL else variances[starts[row] * m + i]
             if r.p:
                 copy(r.p, inputs + row * r.p, r.inputs + slot * r.p)
-                product(True, 1, n, r.p, NULL, 1, inputs + row * r.p, gain, r.drive + slot * n)
+                product(True, 1, n, r.p, NULL, 1, inputs + row * r.p, r.B, r.drive + slot * n)
             r.applied[slot] = NAN if applied == NULL else applied[row]
             self.close_step()
             slot = step % r.belief_slots

@@ -124,6 +124,10 @@ class DelayBuffer:
         """A short cut for a packet of one sample. After False nothing has happened, so use `store`."""
         return False
 
+    def offer_input(self, step: object, u: object) -> bool:
+        """Likewise a short cut for `command`."""
+        return False
+
     def store(self, step: int, index: int, y: Array, variances: Array | None = None) -> str:
         fate = self.admit(step, self.reach)
         if fate != USED:

@@ -8,6 +8,7 @@ cdef struct Rings:
     bint correlated, no_prior, has_likelihood
     # The system. With correlated noise, J, A - J C and Q - J N' are for a reading with every component.
     const double *A
+    const double *B
     const double *C
     const double *Q
     const double *R
@@ -38,7 +39,6 @@ cdef struct Rings:
     # Doubt, where inputs can be in it. `s` is the number of the playback's states.
     int s
     long long doubt_slots, option_slots
-    const double *B
     const double *playback
     const double *options
     long long *doubt_steps
