@@ -26,10 +26,12 @@ def poisson_rate(model: Model, order: int = 2) -> float:
 
 def static_gain_arrival(model: Model) -> float | None:
     """l_c: fixed gains are stable exactly when more than this share of readings arrives, independently."""
-    from scipy.linalg import schur
-
     if not detectable(model.A, model.C):
         return None
+    if spectral_radius(model.A) <= 1:
+        return 0.0
+    from scipy.linalg import schur
+
     triangle, basis, count = schur(model.A, sort=lambda real, imag: math.hypot(real, imag) > 1 + MARGIN)
     if not count:
         return 0.0

@@ -15,10 +15,10 @@ from runtime.theory.link import Fates, LossChain
 
 _ROUNDS = 20
 _STEPS_PER_ROUND = 200
-_NEWTON_STEPS = 60
+_NEWTON_STEPS, _EAGER_STEPS = 60, 12
 _TOLERANCE = 1e-12
 _LOOSE = 1e-9  # for large systems
-_LARGEST_SOLVE = 1500  # unknowns
+_LARGEST_SOLVE, _QUICK_SOLVE = 1500, 100  # unknowns
 
 
 def lyapunov(A: Array, Q: Array) -> Array:
@@ -63,7 +63,7 @@ def riccati_step(model: Model, fates: Fates, P: Array, L: Array | None = None) -
 
 def mix_states(fates: Fates, P: Array) -> Array:
     """From covariances by the state of the chain in this step, to covariances by its state in the next."""
-    return symmetric(np.tensordot(fates.backward, P, axes=1))
+    return symmetric((fates.backward @ P.reshape(len(P), -1)).reshape(P.shape))
 
 
 def steady_prior(model: Model, fates: Fates, L: Array | None = None) -> Array | None:
@@ -77,6 +77,8 @@ def steady_prior(model: Model, fates: Fates, L: Array | None = None) -> Array | 
         return _steady_with_gain(model, fates, L)
     scale = max(float(model.noise.max()), 1e-100)
     P = np.tile(np.eye(len(model.A)) * scale * 1e6, (len(fates.loss), 1, 1))
+    if P.size <= _QUICK_SOLVE and (solution := _eagerly(model, fates, P)) is not None:
+        return solution
     earlier = np.inf
     for _ in range(_ROUNDS):
         for _ in range(_STEPS_PER_ROUND):
@@ -115,13 +117,10 @@ def switched_covariance(fates: Fates, arrived: Array, lost: Array, noise: Array)
     states, n = len(fates.loss), len(lost)
     if states * n * n > _LARGEST_SOLVE:
         return _iterate_switched(fates, arrived, lost, noise)
-    per_state = [
-        p * np.kron(lost, lost) + (1 - p) * np.kron(F, F)
-        for p, F in zip(fates.loss, np.broadcast_to(arrived, (states, n, n)), strict=True)
-    ]
-    operator = np.block(
-        [[weight * block for weight, block in zip(row, per_state, strict=True)] for row in fates.backward]
-    )
+    loss, F = fates.loss[:, None, None], np.broadcast_to(arrived, (states, n, n))
+    squared = np.einsum("sab,scd->sacbd", F, F).reshape(states, n * n, n * n)
+    per_state = loss * np.einsum("ab,cd->acbd", lost, lost).reshape(n * n, -1) + (1 - loss) * squared
+    operator = np.einsum("ji,iab->jaib", fates.backward, per_state).reshape(states * n * n, -1)
     sources = np.column_stack([noise.ravel(), np.tile(np.eye(n).ravel(), states)])
     try:
         solution, probe = np.linalg.solve(np.eye(len(operator)) - operator, sources).T.reshape(
@@ -143,6 +142,19 @@ def _iterate_switched(fates: Fates, arrived: Array, lost: Array, noise: Array) -
             break
         if _settled(P, before, _LOOSE):
             return P
+    return None
+
+
+def _eagerly(model: Model, fates: Fates, P: Array) -> Array | None:
+    """Away from the edge of stability, a few steps give a gain from which Newton's method soon ends."""
+    with np.errstate(all="ignore"):
+        for _ in range(2 * len(model.A) + 4):
+            P = riccati_step(model, fates, P)
+        for _ in range(_EAGER_STEPS if np.abs(P).max() < 1e200 else 0):
+            better = _steady_with_gain(model, fates, predictor_gain(model, P))
+            if better is None or _settled(better, P):
+                return better
+            P = better
     return None
 
 
