@@ -6,7 +6,18 @@ from pathlib import Path
 
 from farstate.startup import prepare_process
 
-GROUPS = ("estimators", "sockets", "ticks", "processor", "virtual", "scaling", "files", "fleet", "endurance")
+GROUPS = (
+    "estimators",
+    "sockets",
+    "ticks",
+    "processor",
+    "virtual",
+    "commands",
+    "scaling",
+    "files",
+    "fleet",
+    "endurance",
+)
 
 
 def cpu_times() -> tuple[int, int]:

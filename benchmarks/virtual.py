@@ -17,15 +17,12 @@ estimator = [{{ kind = "buffered", max_delay = 15 }}, {{ kind = "static-gain", m
 """
 
 
-class _Unpredicted(Watcher):
-    def predict(self, *, simulate: bool = True) -> None:
-        """A prediction by simulation takes more steps of the same kind, which would be counted as none."""
+PENDUBOT_DELAYED = Path(__file__).parents[1] / "tests" / "scenarios" / "pendubot-delayed.toml"
 
 
 def simulate(text: str, steps: int) -> None:
-    watcher = _Unpredicted(
-        Scenario(Recipe(Path("benchmark"), tomllib.loads(text) | {"steps": steps})), None, lambda _: None
-    )
+    scenario = Scenario(Recipe(Path("benchmark"), tomllib.loads(text) | {"steps": steps}))
+    watcher = Watcher(scenario, None, lambda _: None, simulates=False)
     run_virtual(watcher)
     assert watcher.finish()["steps"] == steps
 
@@ -45,3 +42,7 @@ def measure() -> Iterator[Result]:
         lambda: microseconds(lambda: estimators.in_order(model, due), len(due)),
     )
     yield Result("One whole `--virtual` step", ours, theirs, "us", "one FilterPy step", at_most=0.8)
+    ours, theirs = alternately(
+        lambda: step_cost(PENDUBOT_DELAYED.read_text(), 5_000), lambda: step_cost(MOTOR_DELAY, 10_000)
+    )
+    yield Result("A virtual step of pendubot-delayed", ours, theirs, "us", "one of motor-delay", at_most=4)

@@ -27,6 +27,7 @@ def compare(
         Option(metavar="DIR", help="Write a report here, and take up the runs that it already holds."),
     ] = None,
     as_json: options.Json = False,
+    no_predict: options.NoPredict = False,
 ) -> None:
     """Compare protocols and estimators. Each variant gets many runs, all with the same luck."""
     from farstate.cli import terminal
@@ -47,6 +48,7 @@ def compare(
         live=live,
         out=out,
         ip=ip,
+        predict=not no_predict,
     )
     signals: list[int] = []
     with on_stop_signal(signals.append), bar("runs", job.schedule.total) as show:

@@ -11,7 +11,15 @@ from farstate.cli import options
 from farstate.library import calls
 
 
-def design(scenario: options.ScenarioFile, out: options.Out = None, as_json: options.Json = False) -> None:
+def design(
+    scenario: options.ScenarioFile,
+    out: options.Out = None,
+    as_json: options.Json = False,
+    precision: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Simulate until each standard error is this share, as 0.005."),
+    ] = None,
+) -> None:
     """Give stability, gains and predicted error, without running."""
     from farstate.cli import terminal
     from farstate.cli.progress import bar
@@ -21,7 +29,7 @@ def design(scenario: options.ScenarioFile, out: options.Out = None, as_json: opt
 
     terminal.show_library_warnings()
     with bar("percent", 100) as show:
-        report = calls.design(scenario, progress=lambda share: show(round(100 * share)))
+        report = calls.design(scenario, progress=lambda share: show(round(100 * share)), precision=precision)
     view = design_view(scenario.name, report)
     if out:
         make_folder(out)

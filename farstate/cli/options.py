@@ -41,6 +41,7 @@ Metrics = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Promethe
 JUnit = Annotated[
     Path | None, Option(metavar="FILE", help="Write the result of each [[expect]] as JUnit XML.")
 ]
+NoPredict = Annotated[bool, Option("--no-predict", help="Leave out predictions that have to be simulated.")]
 Timestamps = Annotated[
     bool, Option("--timestamps", help="Add a column with each step's date and time, in UTC.")
 ]

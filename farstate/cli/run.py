@@ -28,6 +28,7 @@ def run(
     as_json: options.Json = False,
     junit: options.JUnit = None,
     timestamps: options.Timestamps = False,
+    no_predict: options.NoPredict = False,
 ) -> None:
     """Run all three nodes on this machine, and summarise."""
     from farstate.cli import terminal
@@ -52,7 +53,7 @@ def run(
     check_standard_output(loaded, as_json)
     if virtual and (dashboard or dashboard_address or metrics):
         raise InputError("a virtual run is over too soon to watch; leave out --virtual, and see --speed")
-    job = Running(loaded, virtual, out, terminal.warn)
+    job = Running(loaded, virtual, out, terminal.warn, predict=not no_predict)
     if junit:
         with preparing(junit.parent, "--junit"):
             junit.unlink(missing_ok=True)  # an earlier verdict must not pass for this run's
@@ -82,6 +83,7 @@ def demo(
     metrics: options.Metrics = None,
     as_json: options.Json = False,
     junit: options.JUnit = None,
+    no_predict: options.NoPredict = False,
 ) -> None:
     """Run a bundled example as three processes, and show the result."""
     from farstate.cli import terminal
@@ -107,6 +109,7 @@ def demo(
         *watch,
         as_json,
         junit,
+        no_predict=no_predict,
     )
     terminal.say(f"To make it your own: farstate init {example}")
 

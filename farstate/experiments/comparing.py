@@ -31,6 +31,7 @@ class Comparing:
         live: bool,
         out: Path | None,
         ip: bool = False,
+        predict: bool = True,
     ) -> None:
         given = {"steps": steps, "seed": seed, "channel.level": "ip" if ip else None}
         overrides = {key: value for key, value in given.items() if value is not None}
@@ -43,7 +44,9 @@ class Comparing:
                 "--cluster has its own workers and the virtual clock; leave out --workers, --live and --ip"
             )
         with located(plan.path):
-            self._theories = [theory_of(case, plan.runs, plan.warm_up) for case in plan.cases]
+            self._theories = [
+                theory_of(case, plan.runs, plan.warm_up, simulate=predict) for case in plan.cases
+            ]
             for case in plan.cases if cluster or self._live else ():
                 case.scenario.check_portable()
         self.schedule = Schedule(plan, live=self._live)

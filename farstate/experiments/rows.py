@@ -36,15 +36,14 @@ _MANY_RUNS = 30
 _CONGESTION_CONTROL = Path("/proc/sys/net/ipv4/tcp_congestion_control")
 
 
-def theory_of(case: Case, runs: int, warm_up: int = 0) -> Theory:
+def theory_of(case: Case, runs: int, warm_up: int = 0, *, simulate: bool = True) -> Theory:
     """It also builds the nodes, so that a mistake in any case is told before the first run."""
     scenario = case.scenario
     try:
         check_nodes(scenario)
         Expectations(scenario)
-        found = verdicts(
-            scenario, Effort(_SECONDS_A_CASE, runs * (scenario.steps or 0) // 2, warm_up=warm_up)
-        )
+        effort = Effort(_SECONDS_A_CASE, runs * (scenario.steps or 0) // 2, warm_up=warm_up)
+        found = verdicts(scenario, effort if simulate else None)
         theory = Theory(found.estimators, found.control, {})
     except InputError as error:
         raise InputError(f"{case.label}: {str(error).removeprefix(f'{scenario.path}: ')}") from None

@@ -51,7 +51,7 @@ class Trial(Watcher):
         self._within = dict.fromkeys(self._bounds, 0)
         self._steps = 0
 
-    def predict(self, *, simulate: bool = True) -> None:
+    def predict(self) -> None:
         """That is done once for the whole case."""
 
     def result(self) -> Outcome:

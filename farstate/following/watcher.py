@@ -32,7 +32,10 @@ _WARNINGS_KEPT = 100
 
 
 class Watcher:
-    """Gathers events and reports, keeps the score, and knows why the run ended."""
+    """Gathers events and reports, keeps the score, and knows why the run ended.
+
+    Unless it `simulates` and follows every node, its predictions are only those that a formula gives.
+    """
 
     def __init__(
         self,
@@ -40,7 +43,10 @@ class Watcher:
         out: Path | None,
         warn: Callable[[str], None],
         roles: Collection[str] = ROLES,
+        *,
+        simulates: bool = True,
     ) -> None:
+        self._simulates, self._is_whole = simulates, {*roles} == {*ROLES}
         self.scenario = scenario
         self.out = out
         self.reports = Reports()
@@ -74,7 +80,7 @@ class Watcher:
         self._folder: ResultsFolder | None = None
         with located(scenario.path):
             self._expectations = (
-                Expectations(scenario) if scenario.settings.expect and {*roles} == {*ROLES} else None
+                Expectations(scenario) if scenario.settings.expect and self._is_whole else None
             )
             self._growth = Growth(scenario) if self._has_truth and Growth.applies_to(scenario) else None
 
@@ -82,7 +88,7 @@ class Watcher:
     def tracing(self) -> bool:
         return self.records or bool(self.tracers)
 
-    def predict(self, *, simulate: bool = True) -> None:
+    def predict(self) -> None:
         """Work out what to expect of the run, and warn of anything unstable.
 
         It takes no longer than a short run.
@@ -90,18 +96,15 @@ class Watcher:
         from farstate.prediction.simulation import Effort
         from farstate.prediction.verdicts import verdicts
 
-        effort = (
-            Effort(_SECONDS_TO_PREDICT, 2 * (self.scenario.settings.steps or 10**6)) if simulate else None
-        )
-        found = verdicts(self.scenario, effort)
+        effort = Effort(_SECONDS_TO_PREDICT, 2 * (self.scenario.settings.steps or 10**6))
+        found = verdicts(self.scenario, effort if self._simulates and self._is_whole else None)
         for name, verdict in found.estimators.items():
             self._expected[name] = cast(Expected, {key: verdict.get(key) for key in Expected.__annotations__})
             if verdict["stable"] is False:
                 self._warn(f"{name} is {verdict['advice']}")
         control = self._loop_verdict = found.control
-        if control and (
-            control["stable"] is False or (control["stable"] is None and control["predicted_cost"] is None)
-        ):
+        is_in_doubt = control and control["stable"] is None and self._simulates and not found.held
+        if control and (control["stable"] is False or is_in_doubt):
             self._warn(f"the controller is {control['advice']}")
         for warning in control["warnings"] if control else ():
             self._warn(warning)

@@ -67,7 +67,7 @@ class LoneNode:
         core = BUILDERS[role](scenario, start)
         self._outlet = None
         if role == ESTIMATOR:
-            watcher.predict(simulate=False)
+            watcher.predict()
         watcher.open_files(patient=False)
         if role == ESTIMATOR:
             self._outlet = Outlet(

@@ -23,15 +23,23 @@ if TYPE_CHECKING:
 _LOG = logging.getLogger("farstate")
 
 
-def design(scenario: Source, *, progress: Callable[[float], None] | None = None) -> Design:
-    """Stability, gains and predicted error, without a run. `progress` is given the share that is done."""
-    from farstate.prediction.design import design
+def design(
+    scenario: Source, *, progress: Callable[[float], None] | None = None, precision: float | None = None
+) -> Design:
+    """Stability, gains and predicted error, without a run. `progress` is given the share that is done.
+
+    With `precision`, it simulates until each standard error is at most that share of its figure.
+    """
+    from farstate.prediction.design import design, short_of
     from farstate.scenario.scenario import load_scenario
 
     loaded = load_scenario(scenario)
     for doubt in loaded.doubts():
         _LOG.warning(doubt)
-    return design(loaded, progress)
+    found = design(loaded, progress, precision)
+    for name in short_of(found, precision) if precision else ():
+        _LOG.warning(f"{name}: the limit on simulation came before a precision of {precision:g}")
+    return found
 
 
 def fit(
@@ -93,6 +101,7 @@ def compare(
     cluster: str | None = None,
     live: bool = False,
     out: str | os.PathLike[str] | None = None,
+    predict: bool = True,
 ) -> Comparison:
     """Run each variant of an experiment many times. The keywords are the options of `farstate compare`.
 
@@ -102,7 +111,15 @@ def compare(
 
     folder = None if out is None else Path(out)
     job = Comparing(
-        experiment, runs=runs, steps=steps, seed=seed, workers=workers, cluster=cluster, live=live, out=folder
+        experiment,
+        runs=runs,
+        steps=steps,
+        seed=seed,
+        workers=workers,
+        cluster=cluster,
+        live=live,
+        out=folder,
+        predict=predict,
     )
     result = job.carry_out(_LOG.info)
     assert result is not None

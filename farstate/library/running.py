@@ -44,9 +44,15 @@ class Running:
     """All three nodes on this machine. Add to `watcher` whatever is to follow the run, before `carry_out`."""
 
     def __init__(
-        self, scenario: Scenario, virtual: bool, out: Path | None, warn: Callable[[str], None]
+        self,
+        scenario: Scenario,
+        virtual: bool,
+        out: Path | None,
+        warn: Callable[[str], None],
+        *,
+        predict: bool = True,
     ) -> None:
-        self.watcher = Watcher(scenario, out, warn)
+        self.watcher = Watcher(scenario, out, warn, simulates=predict)
         self._virtual, self._history = virtual, History(state_turns(scenario.model))
         if out:
             self.watcher.tracers.append(self._history.note)
@@ -92,6 +98,7 @@ def run(
     out: str | os.PathLike[str] | None = None,
     speed: float = 1.0,
     transport: str | None = None,
+    predict: bool = True,
 ) -> Run:
     """Run a scenario as three processes in real time, or with `virtual` in this one and without waiting.
 
@@ -100,7 +107,8 @@ def run(
     """
     loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport)
     tracks = Tracks(loaded.model, loaded.estimators, _length(loaded))
-    job = Running(loaded, virtual, None if out is None else Path(out), logging.getLogger("farstate").warning)
+    folder, warn = None if out is None else Path(out), logging.getLogger("farstate").warning
+    job = Running(loaded, virtual, folder, warn, predict=predict)
     job.watcher.board.followers.append(tracks.follow)
     try:
         job.carry_out()

@@ -18,27 +18,32 @@ from farstate.prediction.results import (
     EstimatorDesign,
     ModelFacts,
 )
-from farstate.prediction.simulation import Effort
+from farstate.prediction.simulation import ROUGHEST, Effort
 from farstate.prediction.stability import Setting
 from farstate.prediction.theories import theory_for
 from farstate.prediction.verdicts import verdicts_in
 from farstate.scenario.scenario import Scenario
 from runtime import limits
-from runtime.errors import located
+from runtime.errors import InputError, located
 from runtime.theory import structure
 from runtime.theory.riccati import ideal_filtered, ideal_prior
 
 _SECONDS = 3.0
+_PATIENT_SECONDS, _PATIENT_STEPS = 600.0, 10**7  # when a precision is asked for
+_FINEST = 1e-4
 _OF_ANY_LINK = ("gains", "min_window", "bound_trace", "bound")
 _MOMENTS = (2, 4, 6)
 
 
-def design(scenario: Scenario, show: Callable[[float], None] | None = None) -> Design:
+def design(
+    scenario: Scenario, show: Callable[[float], None] | None = None, precision: float | None = None
+) -> Design:
     """`show` is given the share of the work that is done."""
+    tell = show or (lambda _: None)
+    effort = _effort(precision)._replace(show=lambda share: tell(0.6 * share))
     with located(scenario.path):
         setting = Setting(scenario)
-        conditions, tell = setting.conditions, show or (lambda _: None)
-        found = verdicts_in(setting, Effort(_SECONDS, show=lambda share: tell(0.6 * share)))
+        conditions, found = setting.conditions, verdicts_in(setting, effort)
         estimators: dict[str, EstimatorDesign] = {}
         drawn = curves(setting)
         tell(0.9)
@@ -73,6 +78,27 @@ def design(scenario: Scenario, show: Callable[[float], None] | None = None) -> D
             "estimators": estimators,
         }
     return cast(Design, _plain(report))
+
+
+def short_of(report: Design, precision: float) -> list[str]:
+    """The names of those whose standard error is a larger share than this."""
+    figures = {
+        name: (e["predicted_mse"], e["predicted_mse_error"]) for name, e in report["estimators"].items()
+    }
+    if control := report["control"]:
+        figures["control"] = control["predicted_cost"], control["predicted_cost_error"]
+    return [name for name, (value, error) in figures.items() if value and error and error > precision * value]
+
+
+def _effort(precision: float | None) -> Effort:
+    if precision is None:
+        return Effort(_SECONDS)
+    if not isinstance(precision, float) or not _FINEST <= precision <= ROUGHEST:
+        raise InputError(
+            f"precision: expected a share from {_FINEST:g} to {ROUGHEST:g}, such as 0.005; "
+            f"found {precision!r}"
+        )
+    return Effort(_PATIENT_SECONDS, _PATIENT_STEPS, precision=precision)
 
 
 def _model(conditions: Conditions) -> ModelFacts:

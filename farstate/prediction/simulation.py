@@ -19,7 +19,8 @@ from runtime.core import ROLES, Event
 from runtime.errors import RunError
 from runtime.settings.section import Own
 
-_PRECISION = 0.005  # a standard error, as a share of its mean, that is small enough to stop at
+PRECISION = 0.015
+ROUGHEST = 0.25  # a prediction whose standard error is a larger share of it than this is left out
 _LEAST_STEPS, _FEWEST_TO_STOP = 500, 10_000
 
 
@@ -31,6 +32,8 @@ class Effort(NamedTuple):
     """Is given the share that is done."""
     warm_up: int = 0
     """Steps that are left out of an episode which is as the run will be."""
+    precision: float = PRECISION
+    """A standard error, as a share of its mean, that is small enough to stop at."""
 
 
 @dataclass
@@ -42,6 +45,13 @@ class Simulated:
     fall: str | None = None
     """In words, if the loop fell."""
     notes: list[str] = field(default_factory=list)
+
+
+def is_within(mean: Mean, share: float) -> bool:
+    """Whether its standard error is known to be at most this share of it."""
+    return mean.value == 0 or (
+        mean.value is not None and mean.error is not None and mean.error <= share * mean.value
+    )
 
 
 def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: Effort) -> Simulated | None:
@@ -66,8 +76,9 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     )
     found = Simulated(errors={name: Mean() for name in names}, priors={name: Mean() for name in names})
     growth = Growth(scenario) if feedback and noisy and Growth.applies_to(scenario) else None
+    score = _LoopScore(scenario, found.cost, growth)
     if feedback and noisy:
-        rehearsal.on_episode = _LoopScore(scenario, found.cost, growth).begin
+        rehearsal.on_episode = score.begin
     most = int(max(min(effort.seconds / rehearsal.seconds_a_step, effort.steps), _LEAST_STEPS))
     whole = length or 1  # stopping within it would leave a part out
     if whole > most:
@@ -85,15 +96,20 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
                     )
             found.steps = rehearsal.steps
             if whole > 1 and found.steps % whole == 0:
-                for mean in found.errors.values():
+                score.settle()
+                for mean in (*found.errors.values(), found.cost):
                     mean.end_episode()
+            means = [*found.errors.values(), *[found.cost] * with_cost]
             if effort.show:
-                effort.show(min(found.steps / most, 1))
+                effort.show(
+                    min(max(found.steps / most, _share_done(means, found.steps, effort.precision)), 1)
+                )
             if growth and growth.finding:
                 raise RunError
-            means = [*found.errors.values(), *[found.cost] * with_cost]
             may_stop = found.steps >= _FEWEST_TO_STOP and found.steps % whole == 0
-            if found.steps >= most or (may_stop and all(map(_is_precise, means))):
+            if found.steps >= most or (
+                may_stop and all(m.value is None or is_within(m, effort.precision) for m in means)
+            ):
                 break
     except RunError as error:
         if not feedback or "x = [" in str(error):  # the second is a fault of the user's own function
@@ -107,9 +123,12 @@ class _LoopScore:
         self._scenario, self._cost, self._growth = scenario, cost, growth
         self._board: ControlBoard | None = None
 
-    def begin(self, warm_up: int) -> Callable[[Event], None]:
+    def settle(self) -> None:
         if self._board:
             self._board.settle(final=True)
+
+    def begin(self, warm_up: int) -> Callable[[Event], None]:
+        self.settle()
         board = self._board = ControlBoard(self._scenario, ROLES)
         board.warm_up, growth = warm_up, self._growth
         board.followers.append(self._follow)
@@ -153,5 +172,7 @@ def _length(scenario: Scenario) -> int | None:
     return None
 
 
-def _is_precise(mean: Mean) -> bool:
-    return not mean.value or (mean.error is not None and mean.error <= _PRECISION * mean.value)
+def _share_done(means: Collection[Mean], steps: int, precision: float) -> float:
+    """A standard error falls as the root of the steps."""
+    shares = [(precision * mean.value / mean.error) ** 2 for mean in means if mean.value and mean.error]
+    return min([*shares, steps / _FEWEST_TO_STOP])

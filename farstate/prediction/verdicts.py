@@ -12,7 +12,7 @@ from farstate.prediction.advice import remedy
 from farstate.prediction.control import Holding, LoopTheory
 from farstate.prediction.forecast import Forecast, least_passing
 from farstate.prediction.results import ControlVerdict, Prediction, Verdict
-from farstate.prediction.simulation import Effort, Simulated, simulate
+from farstate.prediction.simulation import ROUGHEST, Effort, Simulated, is_within, simulate
 from farstate.prediction.stability import Judgement, Setting
 from farstate.prediction.theories import theory_for
 from farstate.scenario.scenario import Scenario
@@ -27,6 +27,8 @@ _WORDS = {True: "stable", False: "unstable", None: "undecided"}
 class Verdicts:
     estimators: dict[str, Verdict]
     control: ControlVerdict | None
+    held: bool = False
+    """Whether the loop was simulated, and did not fall."""
 
     @property
     def stable(self) -> bool | None:
@@ -72,6 +74,7 @@ def verdicts_in(setting: Setting, effort: Effort | None) -> Verdicts:
     return Verdicts(
         {name: _verdict(setting, name, each, holding, found) for name, each in judged.items()},
         _loop_verdict(setting, loop, holding, cost, found) if loop and holding else None,
+        held=bool(found and not found.fall and found.cost.weight),
     )
 
 
@@ -117,11 +120,21 @@ def _verdict(
             f"{_WORDS[loop.stable]}"
         )
     if found and not found.fall and name in found.errors and (mean := found.errors[name]).value is not None:
-        verdict["predicted_mse"], verdict["predicted_mse_error"] = mean.value, mean.error
-        verdict["predicted_is_bound"], verdict["method"] = False, "simulation"
-        verdict["predicted_prior_trace"] = found.priors[name].value
+        if is_within(mean, ROUGHEST):
+            verdict["predicted_mse"], verdict["predicted_mse_error"] = mean.value, mean.error
+            verdict["predicted_is_bound"], verdict["method"] = False, "simulation"
+            verdict["predicted_prior_trace"] = found.priors[name].value
+        else:
+            verdict["assumes"].append(_too_rough(found))
         verdict["assumes"] += found.notes + _heavy_tail(setting, settings)
     return verdict
+
+
+def _too_rough(found: Simulated) -> str:
+    return (
+        f"{found.steps:,} simulated steps do not give the error to within {ROUGHEST:.0%}, so no figure is "
+        "given; `farstate design --precision 0.1` simulates for longer"
+    )
 
 
 def _input_is_bounded(setting: Setting) -> bool:
@@ -171,6 +184,8 @@ def _loop_verdict(
         advice += loop.remedy()
     elif holding.stable is None and simulated and found:
         advice += f"; it held for a simulation of {found.steps:,} steps"
+    if simulated and not is_within(simulated, ROUGHEST):
+        simulated = None
     return {
         "gain": loop.loop.law.gain.tolist(),
         "horizon": playback.horizon,

@@ -8,8 +8,12 @@ import pytest
 
 import farstate
 from benchmarks.predictions.judging import judge
-from channel_emulator.sampling import sample_delays
+from channel_emulator.link import Link
+from channel_emulator.sampling import never_queues, one_by_one, sample_delays
+from farstate import examples
+from farstate.assembly.rehearsal import Rehearsal
 from farstate.prediction.stability import Setting
+from runtime.clocks.steps import StepGrid
 from tests.rigs.virtual import Run, scenario
 
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
@@ -152,3 +156,81 @@ def test_a_slice_of_the_drawn_scenarios(seed):
     for row in judge(seed, 4000):
         assert False not in (row.prediction_holds, row.claim_holds, row.bound_holds), row.label
         assert not row.stable or (row.predicted and not row.diverged), row.label
+
+
+LINKS = [
+    'netem = "loss gemodel 5% 40% delay 20ms 15ms corrupt 5%"',
+    'arrival = [0.1, 0.5, 0.8], per = "step", loss = { kind = "markov", fail = 0.1, recover = 0.3 }',
+    'delay = { kind = "lognormal", median = "9ms", sigma = 0.5, correlation = 0.7 }',
+    'trace = { path = "t.csv", start = "random" }',
+]
+TRACE = "n,delay_ms\n0,5\n0,\n0,35\n0,12\n0,0\n"
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_a_link_sampled_at_once_meets_the_fates_of_single_packets(link, write):
+    given = scenario(f'model.preset = "motor"\nchannel.data = {{ {link} }}', write("t.csv", TRACE).parent)
+    settings, timing = given.link_settings("data"), given.timing("data")
+    quick, slow = (Link("a", settings, 3, timing, 0) for _ in range(2))
+    assert never_queues(settings, timing)
+    found = [*quick.transits(range(700)), *quick.transits(range(700, 2000))]
+    assert found == one_by_one(slow, StepGrid(timing.dt), 50, 2000).tolist()
+
+
+@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize(
+    "rest",
+    [
+        'estimator = [{}, { kind = "kalman" }, { kind = "static-gain" }]',
+        'sensor = { window = 3, trigger.every = 2 }\nestimator = [{}, { kind = "bounded" }]',
+        'sensor = { send = "estimate", trigger = { kind = "poisson", rate = 40 } }',
+        'model.C = [[1, 0], [0, 1]]\nmodel.P0 = "unknown"\n'
+        'sensor = [{ outputs = ["y0"] }, { outputs = ["y1"] }]',
+    ],
+)
+def test_a_rehearsal_without_nodes_gives_the_covariances_that_the_nodes_do(link, rest, write):
+    text = f'model.preset = "motor"\nchannel.data = {{ {link} }}\n{rest}'
+    given = scenario(text, write("t.csv", TRACE).parent)
+    quick, slow = (Rehearsal(given, "quiet", 200, 20) for _ in range(2))
+    assert quick.skips_nodes
+    slow.skips_nodes = False
+    one, other = next(quick.blocks()), next(slow.blocks())
+    for name in given.estimators:
+        assert one.claims[name] == pytest.approx(other.claims[name], rel=1e-12)
+        assert one.ages[name].tolist() == other.ages[name].tolist()
+
+
+LOSSY = {"steps": 300, "model": {"preset": "motor"}, "channel": {"data": {"netem": "loss 80%"}}}
+
+
+def test_a_finer_precision_is_reached_and_agrees_with_the_default():
+    usual, fine = (farstate.design(LOSSY, precision=p)["estimators"]["buffered"] for p in (None, 0.003))
+    assert fine["predicted_mse_error"] / fine["predicted_mse"] <= 0.003
+    assert 0.003 < usual["predicted_mse_error"] / usual["predicted_mse"] <= 0.015
+    assert fine["predicted_mse"] == pytest.approx(
+        usual["predicted_mse"], abs=4 * usual["predicted_mse_error"]
+    )
+    for wrong in (0.0, 5.0, float("nan"), "1%"):
+        with pytest.raises(farstate.InputError, match="precision: expected a share"):
+            farstate.design(LOSSY, precision=wrong)
+
+
+def test_without_predicting_a_run_is_the_same_and_keeps_what_a_formula_gives():
+    given = LOSSY | {"estimator": [{}, {"kind": "static-gain"}]}
+    usual, quick = (farstate.run(given, True, predict=p).summary["estimators"] for p in (True, False))
+    assert (
+        quick["static-gain"] == usual["static-gain"] and quick["buffered"]["mse"] == usual["buffered"]["mse"]
+    )
+    assert (usual["buffered"]["method"], quick["buffered"]["method"]) == ("simulation", "formula")
+    assert quick["buffered"]["predicted_is_bound"]
+    experiment = {"runs": 2, "scenario": given, "variant": [{"name": "only"}]}
+    rows = farstate.compare(experiment, workers=1, predict=False)["results"]
+    assert [row["method"] for row in rows] == ["formula"] * 2
+
+
+def test_a_prediction_that_is_too_rough_is_left_out():
+    summary = farstate.run(examples.path("servo-bench"), virtual=True).summary
+    entry = summary["estimators"]["buffered"]
+    assert entry["predicted_mse"] is summary["control"]["predicted_cost"] is None
+    assert "to within 25%" in " ".join(entry["assumes"])
+    assert not any("undecided" in warning for warning in summary["warnings"])

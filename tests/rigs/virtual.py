@@ -19,18 +19,14 @@ class Run(Watcher):
     """Runs a scenario, and keeps all that happened."""
 
     def __init__(self, text, folder=Path(), follower=None, simulate=False):
-        self.simulates = simulate
         self.warnings, self.states, self.estimates = [], [], defaultdict(list)
-        super().__init__(scenario(text, folder), None, self.warnings.append)
+        super().__init__(scenario(text, folder), None, self.warnings.append, simulates=simulate)
         if follower:
             self.tracers.append(follower.note)
             self.board.followers.append(follower.follow)
         run_virtual(self)
         self.summary = self.finish()
         self.links, self.estimators = self.summary["links"], self.summary["estimators"]
-
-    def predict(self):
-        super().predict(simulate=self.simulates)
 
     def note(self, event):
         super().note(event)
