@@ -22,7 +22,7 @@ class SensorGroup:
             for place, others in sharing.items()
         }
         self.finished = False
-        self._sensors, self._plant = sensors, plant
+        self._sensors, self.plant = sensors, plant
         self._each = list(sensors.values())
 
     def next_wake(self) -> int | None:
@@ -49,8 +49,8 @@ class SensorGroup:
 
     def close(self) -> list[Output]:
         self.finished = True
-        if self._plant:
-            self._plant.close()
+        if self.plant:
+            self.plant.close()
         return [output for sensor in self._sensors.values() for output in sensor.close()]
 
     def report(self) -> SensorReport:

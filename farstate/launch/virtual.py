@@ -17,6 +17,7 @@ from runtime.core import CHANNEL, ESTIMATOR, SENSOR, Core, NodeReport, Notice, r
 from runtime.devices.places import Topic, Udp
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.errors import InputError, RunError
+from sensor_node.plants.plant import OwnPlant
 
 _WAKES_BETWEEN_UPDATES = 5000
 
@@ -42,18 +43,20 @@ def run_virtual(
     def collect_reports() -> None:
         watcher.reports |= {role: core.report() for role, core in cores.items()}
 
-    try:
+    def advance_to_the_end() -> None:
         for wakes in itertools.count(1):
-            if (
-                (sensor.finished and estimator.finished)
-                or watcher.signal
-                or outlet.unread
-                or not network.advance()
-            ):
+            is_over = (sensor.finished and estimator.finished) or watcher.signal or outlet.unread
+            if is_over or not network.advance():
                 break
             if wakes % _WAKES_BETWEEN_UPDATES == 0:
                 collect_reports()
                 on_progress()
+
+    try:
+        if isinstance(sensor.plant, OwnPlant):
+            sensor.plant.guard.host(advance_to_the_end)
+        else:
+            advance_to_the_end()
     except RunError as error:
         watcher.failures.append(str(error))
     finally:

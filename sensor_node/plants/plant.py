@@ -1,8 +1,6 @@
 """What the sensor node needs of a plant, and the guard around one that is the user's own."""
 
 import contextlib
-import queue
-import threading
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
@@ -11,6 +9,7 @@ import numpy as np
 
 from runtime import limits
 from runtime.arrays import Array, vector
+from runtime.devices.guard import Guard, Hung
 from runtime.errors import InputError, RunError
 from runtime.model.model import Model
 
@@ -32,12 +31,13 @@ class OwnPlant:
     """
 
     def __init__(self, label: str, make: Callable[[], Any], model: Model, timeout: float) -> None:
-        self._label, self._model, self._timeout = label, model, timeout
+        self._label, self._model = label, model
         self._u, self._step, self._sampled = np.zeros(len(model.inputs)), -1, (np.empty(0), np.empty(0))
-        self._calls: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
-        self._answers: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
-        self._usable = True
-        threading.Thread(target=self._serve, daemon=True).start()
+        self.guard = Guard(
+            timeout,
+            lambda when: f"the plant {label} gave no answer for {timeout:g} s {when}; see plant.timeout",
+        )
+        self._is_open = True
         self._own = self._call("as it started", make)
         for method in ("measure", "advance"):
             if not callable(getattr(self._own, method, None)):
@@ -58,11 +58,11 @@ class OwnPlant:
         self._u = u
 
     def close(self) -> None:
-        if self._usable and callable(close := getattr(self._own, "close", None)):
+        if self._is_open and not self.guard.is_stuck and callable(close := getattr(self._own, "close", None)):
             with contextlib.suppress(RunError):
                 self._call("as it closed", close)
-        self._usable = False
-        self._calls.put(None)
+        self._is_open = False
+        self.guard.close()
 
     def _take_step(self) -> tuple[Any, Any]:
         if self._step:
@@ -79,28 +79,16 @@ class OwnPlant:
         return np.append(known, [np.nan] * missing) if missing else known
 
     def _call(self, when: str, call: Callable[[], Any]) -> Any:
-        self._calls.put(call)
         try:
-            result, error = self._answers.get(timeout=self._timeout)
-        except queue.Empty:
-            self._usable = False
-            raise RunError(
-                f"the plant {self._label} gave no answer for {self._timeout:g} s {when}; see plant.timeout"
-            ) from None
-        if isinstance(error, InputError | RunError):
+            return self.guard.call(when, call)
+        except Hung:
+            raise
+        except (InputError, RunError) as error:
             raise RunError(f"the plant {self._label}, {when}: {error}") from None
-        if error:
+        except (Exception, SystemExit) as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             cause = f"{type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
             raise RunError(f"the plant {self._label} failed {when} with {cause}") from None
-        return result
-
-    def _serve(self) -> None:
-        while call := self._calls.get():
-            try:
-                self._answers.put((call(), None))
-            except BaseException as error:
-                self._answers.put((None, error))
 
 
 def _by_name(what: str, value: Any, names: Sequence[str]) -> Array:
