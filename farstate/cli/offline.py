@@ -24,7 +24,6 @@ def design(
     from farstate.cli import terminal
     from farstate.cli.progress import bar
     from farstate.reports.design_view import design_view
-    from farstate.reports.files import write_design
     from runtime.files.folder import make_folder
 
     terminal.show_library_warnings()
@@ -38,6 +37,8 @@ def design(
     else:
         terminal.show(view)
     if out:
+        from farstate.reports.files import write_design
+
         terminal.say(write_design(out, view, report))
 
 

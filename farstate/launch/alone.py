@@ -28,6 +28,7 @@ from runtime.errors import RunError
 from runtime.transports.address import Address
 
 _PROXY_STEP = 0.004  # with no model, a release counts as late after a quarter of this: 1 ms
+_YOUNG_OBJECTS = 700  # between collections, so that each is short
 DIRECTIONS = {DATA: "forward", DATA_ACK: "back"}
 _PULSE_PERIOD = 0.11  # seconds
 _HEAD_START = 0.2  # seconds from a sensor's start to its step 0
@@ -178,4 +179,5 @@ def drive(
                     task.cancel()
 
     gc.freeze()  # a full collection over all that was imported would take longer than a step
+    gc.set_threshold(_YOUNG_OBJECTS)
     run_loop(run())

@@ -9,12 +9,14 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 # Okabe and Ito's colours, which stay apart for the colour-blind. Markers do the same in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>PX"
+_DPI = 200
 _WIDTH = 6.6  # inches: the text of a two-column page
 
 matplotlib.rcParams.update(
@@ -46,11 +48,20 @@ class Drawing:
     def save(self, folder: Path) -> Path:
         """Returns the SVG file."""
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a glyph that the font lacks
-            self.figure.savefig(folder / f"{self.name}.png", dpi=200)
-            self.figure.set_layout_engine("none")
+            _settle(self.figure)
+            self.figure.savefig(folder / f"{self.name}.png", dpi=_DPI, pil_kwargs={"compress_level": 3})
             self.figure.savefig(folder / f"{self.name}.pdf", metadata={"CreationDate": None})
             self.figure.savefig(folder / f"{self.name}.svg", metadata={"Date": None})
         return folder / f"{self.name}.svg"
+
+
+def _settle(figure: Figure) -> None:
+    """Work out the layout once. With any layout engine, even "none", each saving draws the figure twice."""
+    figure.set_dpi(_DPI)
+    FigureCanvasAgg(figure)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
 
 
 def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
