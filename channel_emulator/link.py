@@ -114,14 +114,15 @@ class Link:
     def transits(self, steps: Sequence[int]) -> Array:
         """The nanoseconds for which `accept` would hold a packet of each step; infinite if it is lost.
 
-        It is many times as quick, but only for a link that neither duplicates nor queues packets.
+        It is many times as quick, but only for a link that never changes, and neither duplicates nor queues.
         """
         count, luck = len(steps), self._original
         positions = range(self._sent, self._sent + count) if self._dt is None else steps
         self._sent += count
-        chances = np.fromiter(map(self._walk.loss_at, positions), float, count)
+        chances = self._walk.losses_at(positions)
         lost = np.fromiter(iter(luck.loss, None), float, count) < chances
-        lost |= np.fromiter(iter(luck.corrupt, None), float, 2 * count)[::2] < self._corrupt
+        if self._corrupt:
+            lost |= np.fromiter(iter(luck.corrupt, None), float, 2 * count)[::2] < self._corrupt
         usual = [luck.delay() or 0.5 for _ in positions]
         shares = map(self._spells.share_at, positions) if self._spells else usual
         delays = np.fromiter(map(self._delay, positions, shares), float, count)

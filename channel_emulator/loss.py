@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from bisect import bisect_right
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -92,6 +93,11 @@ class ChainWalk:
         self._thresholds = [_thresholds(row) for row in chain.transition]
         self._state = bisect_right(_thresholds(first_state), self._random())
         self._position = 0
+
+    def losses_at(self, positions: Sequence[int]) -> Array:
+        if len(self._loss) == 1:  # there is nowhere to move to
+            return np.full(len(positions), self._loss[0])
+        return np.fromiter(map(self.loss_at, positions), float, len(positions))
 
     def loss_at(self, position: int) -> float:
         """The chance of loss after `position` moves. The path is the same wherever it is looked at."""

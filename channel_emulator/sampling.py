@@ -12,6 +12,8 @@ from runtime.clocks.steps import SECOND, StepGrid, nanoseconds
 from runtime.core import Datagram
 
 _PACKETS, _MOST_PACKETS = 30_000, 200_000
+_SAMPLES_KEPT = 16
+_SAMPLES: dict[object, Array] = {}  # a program that runs a scenario for many seeds asks for the same again
 
 
 def sample_delays(settings: LinkSettings, timing: LinkTiming, size: int) -> Array:
@@ -19,6 +21,17 @@ def sample_delays(settings: LinkSettings, timing: LinkTiming, size: int) -> Arra
 
     Estimators are designed on this very sample, so other luck would change what released recordings replay.
     """
+    if settings.trace:  # its file may change
+        return _sample(settings, timing, size)
+    key = repr(settings), bool(settings.model_fields_set), timing, size if settings.rate else 0
+    if (sample := _SAMPLES.get(key)) is None:
+        if len(_SAMPLES) >= _SAMPLES_KEPT:
+            _SAMPLES.clear()
+        sample = _SAMPLES[key] = _sample(settings, timing, size)
+    return sample.copy()
+
+
+def _sample(settings: LinkSettings, timing: LinkTiming, size: int) -> Array:
     count = min(max(_PACKETS, len(settings.trace.delays) if settings.trace else 0), _MOST_PACKETS)
     count = count if settings.model_fields_set else 1000
     link = Link("sample", settings, 0, timing, 0)

@@ -14,6 +14,8 @@ Array = NDArray[np.float64]
 
 def floats(name: str, value: object) -> Array:
     """A fresh float array of any shape."""
+    if type(value) is list and {*map(type, value)} == {float}:  # the usual case, which needs no checks
+        return np.array(value)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -78,7 +78,9 @@ class Actuator:
         for other, its in self._plans.items():
             if first < other <= self._step and end <= other + len(its):
                 return "superseded"
-        self._plans[first] = plan.clip(self.rules.least, self.rules.most) if self._limited else plan
+        self._plans[first] = (
+            np.minimum(np.maximum(plan, self.rules.least), self.rules.most) if self._limited else plan
+        )
         self._newest = max(self._newest, first)
         return "used"
 

@@ -58,7 +58,7 @@ class Planner:
         first = step + self._lag
         offsets = self.scheduled(step)
         if self.reference.names:
-            offsets += self.reference.at(first, horizon) @ law.from_reference.T
+            offsets += self.reference.at(first, horizon).dot(law.from_reference.T)
         if given is not None:
             offsets[kept:] += given
         x = self._when_it_acts(step, x)
@@ -68,12 +68,12 @@ class Planner:
         others = self._ledger.from_older_plans(first, self._older)
         if not kept:
             plan = self._maps.dot(np.concatenate((x, offsets, others, _ONE), None)).reshape(offsets.shape)
-            if not self._limited or ((law.least <= plan) & (plan <= law.most)).all():
+            if not self._limited or not np.count_nonzero((plan < law.least) | (plan > law.most)):
                 return plan
         plan, y = self._ledger.carried_on(first), x
         for age in range(horizon):
             if age >= kept:
-                plan[age] = np.minimum(np.maximum(offsets[age] - law.gain @ x, law.least), law.most)
+                plan[age] = np.minimum(np.maximum(offsets[age] - law.gain.dot(x), law.least), law.most)
             x, y = self._onward(age, x, y, plan[age], others[age])
         return plan
 
@@ -98,9 +98,9 @@ class Planner:
 
     def _onward(self, age: int, x: Array, y: Array, u: Array, older: Array) -> tuple[Array, Array]:
         drift = self._drift if x.ndim == 1 else np.outer(self._drift, np.eye(x.shape[1])[-1])
-        x, chance = self._A @ x + self._B @ u + drift, self._already[age]
+        x, chance = self._A.dot(x) + self._B.dot(u) + drift, self._already[age]
         if age <= self._last_arrival:
-            y = self._A @ y + self._B @ older + drift
+            y = self._A.dot(y) + self._B.dot(older) + drift
             x = chance * x + (1 - chance) * y
         return x, y
 

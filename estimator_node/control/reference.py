@@ -1,5 +1,6 @@
 """Set points: `[control] reference`, and their values at each step."""
 
+from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -102,6 +103,7 @@ class Reference:
                 )
             series = [_series(name, entry, model.dt) for name, entry in named.items()]
         self._steps = np.unique(np.concatenate([[0], *(steps for steps, _ in series)]))
+        self._changes: list[float] = self._steps.tolist()
         self._values = np.zeros((len(self._steps), len(named)))
         for column, (steps, values) in enumerate(series):
             self._values[:, column] = np.append(0.0, values)[
@@ -119,9 +121,11 @@ class Reference:
 
     def at(self, first: int, count: int) -> Array:
         """A row for each of `count` steps."""
-        return np.asarray(
-            self._values[self._steps.searchsorted(np.arange(first, first + count), side="right") - 1]
-        )
+        after = bisect_right(self._changes, first)
+        if after == len(self._changes) or first + count <= self._changes[after]:
+            return self._values[after - 1 : after].repeat(count, 0)
+        rows = self._steps.searchsorted(np.arange(first, first + count), side="right")
+        return self._values.take(rows - 1, 0)
 
     def hear(self, datagram: Datagram) -> None:
         for values in self.intake.take(datagram):

@@ -35,7 +35,7 @@ from sensor_node.core import Truth
 from sensor_node.plants.model import SimulatedPlant
 
 _FIRST_SEED = 2**61  # far from any run's
-_BLOCK = 250
+_BLOCK, _BLOCK_OF_ARRIVALS = 250, 1000
 _WARM_UP = 200
 _GROWTH = 1e9  # that an unstable plant is allowed in one episode, before rounding matters
 _MICROSECONDS = {"smart": 40, "bounded": 120, "stationary": 320, "nack": 40}  # for a step of a small model
@@ -143,10 +143,11 @@ class Rehearsal:
             )
 
     def _by_arrival(self, scenario: Scenario, bank: Bank) -> Iterator[Block]:
-        for estimates in estimates_by_arrival(scenario, bank.estimators, _BLOCK):
-            rows = list(zip(*estimates.values(), strict=True))
-            self.steps += len(rows)
-            if rows[0][0].step < self._warm_up or scenario.model.no_prior:
+        for estimates in estimates_by_arrival(scenario, bank.estimators, _BLOCK_OF_ARRIVALS):
+            some = next(iter(estimates.values()))
+            self.steps += len(some)
+            if some[0].step < self._warm_up or scenario.model.no_prior:
+                rows = zip(*estimates.values(), strict=True)
                 counted = [self._counts(row[0].step, row) for row in rows]
                 estimates = {name: [*compress(each, counted)] for name, each in estimates.items()}
             if all(estimates.values()):

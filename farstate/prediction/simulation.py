@@ -14,7 +14,7 @@ from farstate.prediction.stability import Setting
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.control import ControlBlock, ControlBoard
 from farstate.scoring.growth import Growth
-from farstate.scoring.running_mean import Mean
+from farstate.scoring.running_mean import EPISODES_FOR_AN_ERROR, Mean
 from runtime.core import ROLES, Event
 from runtime.errors import RunError
 from runtime.settings.section import Own
@@ -84,6 +84,8 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     if whole > most:
         found.notes.append(f"the simulation covers only the first {most:,} of {whole:,} steps")
     most = most // whole * whole or most
+    if with_cost and _LEAST_STEPS <= whole < most < EPISODES_FOR_AN_ERROR * whole:
+        most = whole  # too few episodes to show their scatter would tell little more than one
     model = scenario.model
     try:
         for block in rehearsal.blocks():

@@ -1,5 +1,7 @@
 """Noticing that the true state has run away, however well it is being estimated."""
 
+import math
+
 import numpy as np
 
 from estimator_node.control.loop import Commanded
@@ -58,12 +60,13 @@ class Growth:
 
     def note(self, event: Event) -> None:
         if isinstance(event, Truth):
-            size = sum(value * value for value in event.values[: self._states].tolist())
+            size = math.hypot(*event.values.tolist()[: self._states])
+            size *= size
             if size > self._limit and size > self._peak:
                 self._peak = size
                 self.finding = (
                     f"the plant ran away: by step {event.step:,} its true state had reached {size**0.5:.1e}"
                 )
         elif isinstance(event, Commanded) and len(event.reference):
-            target = self._from_reference @ event.reference
-            self._limit = max(self._limit, _FACTOR**2 * float(target @ target))
+            target = self._from_reference.dot(event.reference)
+            self._limit = max(self._limit, _FACTOR**2 * float(target.dot(target)))

@@ -8,6 +8,7 @@ from runtime.arrays import Array
 
 _BATCHES = 10  # there are from this many to twice as many
 _SHORTEST_BATCH = 10
+EPISODES_FOR_AN_ERROR = 5
 
 
 class Mean:
@@ -49,7 +50,7 @@ class Mean:
         """The standard error; None until there are 100 values."""
         if len(self._episodes) > 2 and self.value is not None:
             totals, weights = np.diff(self._episodes, axis=0).T
-            if len(totals) >= _BATCHES // 2 or np.ptp(totals) <= 1e-9 * totals.max():
+            if len(totals) >= EPISODES_FOR_AN_ERROR or np.ptp(totals) <= 1e-9 * totals.max():
                 return float((totals / np.maximum(weights, 1)).std(ddof=1) / math.sqrt(len(totals)))
         if len(self._marks) <= _BATCHES or not self.value:
             return None

@@ -21,8 +21,9 @@ class Ledger:
         self._plans = np.tile(rest, (self._slots, self._span, 1))  # each carried on past its end
         self.ring = np.tile(rest, (self._slots, len(playback.law), 1))
         """Each step's options."""
-        self._places = (np.arange(self._slots)[:, None] + playback.ages) % self._slots * len(playback.law)
-        self._places += self._states  # by a plan's slot: the rows of the ring that its inputs go to
+        places = np.arange(self.ring.size).reshape(self.ring.shape)
+        # By a plan's slot: where in the ring its inputs go, for the state that would play each.
+        self._places = places[(np.arange(self._slots)[:, None] + playback.ages) % self._slots, self._states]
         self.next = 0
         """The first step for which no plan has been made."""
         self._told: dict[int, tuple[Array, int]] = {}  # by step: the input, and the actuator's state
@@ -31,8 +32,9 @@ class Ledger:
 
     def add(self, step: int, plan: Array) -> None:
         """The plan made for `step` and those after it. For a step that got none, the one before plays on."""
-        for missed in range(max(self.next, step - self._slots), step):
-            self._enter(missed, self.carried_on(missed))
+        if self.next < step:
+            for missed in range(max(self.next, step - self._slots), step):
+                self._enter(missed, self.carried_on(missed))
         self._enter(step, plan)
 
     def carried_on(self, step: int) -> Array:
@@ -89,8 +91,9 @@ class Ledger:
         whole[: len(plan)] = plan
         if self._holds:
             whole[len(plan) :] = plan[-1]
-        self.ring.reshape(-1, len(self.rest))[self._places[step % self._slots]] = whole.take(ages, 0)
-        self._fill_in(step)
+        self.ring.put(self._places[step % self._slots], whole.take(ages, 0))
+        if self._stuck_with or self._cut_with:
+            self._fill_in(step)
         self._told.pop(step - self._slots, None)
         self.next = step + 1
 

@@ -51,7 +51,7 @@ class SimulatedPlant:
         if self._model.dynamics:
             self._u = u
         elif not self._quiet:
-            self._x += self._model.B @ u
+            self._x += self._model.B.dot(u)
 
     def close(self) -> None: ...
 

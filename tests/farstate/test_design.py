@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import Model, NackEstimator, examples
+from farstate.following.watcher import Watcher
 from farstate.prediction.design import design
 from tests.rigs.plants import RAMP, assert_mean, nees, squared_errors
 from tests.rigs.processes import farstate, summary_of
@@ -223,7 +224,9 @@ def test_feedback_without_acknowledgements_is_not_called_stable():
     text += 'channel.control.netem = "loss 60%"\n'
     assert design(scenario(text))["control"]["stable"] is True
     assert design(scenario(text + "control.ack = false"))["control"]["stable"] is not True
-    assert "set ack = true" in Run(text + "control.ack = false").warnings[0]
+    warnings = []
+    Watcher(scenario(text + "control.ack = false"), None, warnings.append, ["estimator"]).predict()
+    assert "set ack = true" in warnings[0]
 
 
 def test_a_limit_that_bites_is_simulated_and_no_floor_is_claimed_with_correlated_noise():
