@@ -1,5 +1,6 @@
 """Whole commands, from start to exit, beside the time that Python takes to import numpy and SciPy."""
 
+import logging
 import subprocess
 import sys
 import tempfile
@@ -34,6 +35,7 @@ def further_run() -> float:
 
 
 def measure() -> Iterator[Result]:
+    logging.getLogger("farstate").setLevel(logging.ERROR)
     motor, servo = examples.path("motor"), examples.path("servo-bench")
     with tempfile.TemporaryDirectory() as folder:
         for title, words, target in (

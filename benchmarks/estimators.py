@@ -245,7 +245,7 @@ def measure() -> Iterator[Result]:
             "FilterPy predicting forward",
             25,
         ),
-        ("Random delays of 0 to 15 steps", small, (0, 15), rewinding, "FilterPy with rewinding", 60),
+        ("Random delays of 0 to 15 steps", small, (0, 15), rewinding, "FilterPy with rewinding", 35),
         ("30 states, 10 outputs", large, (0, 0), batch, "statsmodels' batch filter", 1),
     ):
         due = arrivals(model, *delays)

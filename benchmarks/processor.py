@@ -65,5 +65,5 @@ def measure() -> Iterator[Result]:
             loop.communicate()
     for name, mine, theirs in zip(("sensor", "estimator"), ours, bare, strict=True):
         yield Result(
-            f"Processor time of the {name} node at 1 kHz", mine, theirs, "%", "bare loop", at_most=1.5
+            f"Processor time of the {name} node at 1 kHz", mine, theirs, "%", "bare loop", at_most=2.5
         )

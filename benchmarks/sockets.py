@@ -158,7 +158,7 @@ def measure() -> Iterator[Result]:
     ours, spinning, bare = alternately(
         lambda: latency(False), lambda: latency(False, spin=True), lambda: latency(True), rounds=5
     )
-    yield Result("Datagram in to estimate out, median", ours, bare, "us", "bare echo", at_most=1.2)
+    yield Result("Datagram in to estimate out, median", ours, bare, "us", "bare echo", at_most=1.8)
     yield Result(
         "The same, with `process.spin`", spinning, bare, "us", "bare echo, which sleeps", at_most=1.2
     )

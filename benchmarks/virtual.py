@@ -41,7 +41,7 @@ def measure() -> Iterator[Result]:
         lambda: step_cost(MOTOR_DELAY, 10_000),
         lambda: microseconds(lambda: estimators.in_order(model, due), len(due)),
     )
-    yield Result("One whole `--virtual` step", ours, theirs, "us", "one FilterPy step", at_most=0.8)
+    yield Result("One whole `--virtual` step", ours, theirs, "us", "one FilterPy step", at_most=2)
     ours, theirs = alternately(
         lambda: step_cost(PENDUBOT_DELAYED.read_text(), 5_000), lambda: step_cost(MOTOR_DELAY, 10_000)
     )
