@@ -176,7 +176,8 @@ def test_the_sensor_node_is_small_and_loads_no_plotting_or_web_library(write, tm
     (nobody,) = free_addresses(1)
     settings = f'transport = {{ kind = "{transport}", estimator = "{nobody}", broker = "mqtt://{nobody}" }}\n'
     sensor = 'sensor = { source = "python:board:read", send = "estimate" }\n'
-    farstate("sensor", write("s.toml", f'steps = 10\nmodel.preset = "constant-velocity"\n{sensor}{settings}'))
+    path = write("s.toml", f'steps = 10\nmodel.preset = "constant-velocity"\n{sensor}{settings}')
+    farstate("sensor", path, env=os.environ)
     kibibytes, *modules = (tmp_path / "seen").read_text().split()
     assert int(kibibytes) * 1024 < 80e6
     assert not {"matplotlib", "aiohttp", "websockets", "amqtt", "http.server"} & set(modules)

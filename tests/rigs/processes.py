@@ -9,13 +9,20 @@ import subprocess
 import sys
 import time
 
+from tests.rigs import warm
+
 PATIENCE = 120
 COMMAND = [sys.executable, "-m", "farstate"]
 
 
-def farstate(*arguments, status=0, prefix=(), **options):
-    command = [*prefix, *COMMAND, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
+def farstate(*arguments, status=0, prefix=(), cwd=None, **options):
+    """Only with a `prefix`, or options for `subprocess.run`, is an interpreter started afresh."""
+    words = [*map(str, arguments)]
+    if prefix or options:
+        command = [*prefix, *COMMAND, *words]
+        result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, cwd=cwd, **options)
+    else:
+        result = warm.run(words, cwd, PATIENCE)
     assert "Traceback" not in result.stderr, result.stderr
     assert result.returncode == status, result.stderr
     return result
