@@ -62,14 +62,15 @@ class Planner:
         if given is not None:
             offsets[kept:] += given
         x = self._when_it_acts(step, x)
+        plan: Array
         if horizon == 1:
-            plan: Array = offsets - law.gain @ x
+            plan = offsets - law.gain @ x
             return np.asarray(np.clip(plan, law.least, law.most)) if self._limited else plan
         others = self._ledger.from_older_plans(first, self._older)
         if not kept:
             plan = self._maps.dot(np.concatenate((x, offsets, others, _ONE), None)).reshape(offsets.shape)
             if not self._limited or not np.count_nonzero((plan < law.least) | (plan > law.most)):
-                return plan
+                return np.asarray(plan)
         plan, y = self._ledger.carried_on(first), x
         for age in range(horizon):
             if age >= kept:
