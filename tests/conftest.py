@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -16,6 +17,12 @@ from tests.rigs.processes import PATIENCE
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
+
+gc.set_threshold(100_000)  # as the command does: imports and runs make many objects, and hardly any garbage
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture

@@ -15,21 +15,24 @@ PATIENCE = 120
 COMMAND = [sys.executable, "-m", "farstate"]
 
 
-def farstate(*arguments, status=0, prefix=(), cwd=None, **options):
-    """Only with a `prefix`, or options for `subprocess.run`, is an interpreter started afresh."""
+def farstate(*arguments, status=0, prefix=(), cwd=None, figures=True, **options):
+    """Only with a `prefix`, or options for `subprocess.run`, is an interpreter started afresh.
+
+    Any other command can go without `figures`, as if matplotlib were not installed. That saves seconds.
+    """
     words = [*map(str, arguments)]
     if prefix or options:
         command = [*prefix, *COMMAND, *words]
         result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, cwd=cwd, **options)
     else:
-        result = warm.run(words, cwd, PATIENCE)
+        result = warm.run(words, cwd, PATIENCE, hidden=[] if figures else ["matplotlib"])
     assert "Traceback" not in result.stderr, result.stderr
     assert result.returncode == status, result.stderr
     return result
 
 
-def summary_of(*arguments):
-    return json.loads(farstate(*arguments, "--json").stdout)
+def summary_of(*arguments, **options):
+    return json.loads(farstate(*arguments, "--json", **options).stdout)
 
 
 @contextlib.contextmanager

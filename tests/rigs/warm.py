@@ -4,6 +4,7 @@ Importing is most of a short command's time. Each still has its own process, pip
 """
 
 import atexit
+import contextlib
 import functools
 import gc
 import importlib
@@ -20,10 +21,10 @@ from concurrent.futures import ThreadPoolExecutor
 _LONGEST_REQUEST = 2**17
 
 
-def run(arguments, cwd, timeout):
-    """As `subprocess.run` would, with its output captured as text."""
+def run(arguments, cwd, timeout, hidden=()):
+    """As `subprocess.run` would, with its output captured as text. `hidden` modules seem not installed."""
     ours, theirs = zip(os.pipe(), os.pipe(), os.pipe(), strict=True)
-    request = [arguments, os.path.realpath(cwd or os.curdir), dict(os.environ)]
+    request = [arguments, os.path.realpath(cwd or os.curdir), dict(os.environ), hidden]
     socket.send_fds(_server(), [json.dumps(request).encode()], theirs)
     for descriptor in theirs:
         os.close(descriptor)
@@ -53,21 +54,23 @@ def _load():
     import farstate.startup
 
     farstate.startup.prepare_process()
+    gc.disable()
     for module in pkgutil.walk_packages(farstate.__path__, "farstate."):
         importlib.import_module(module.name)
     for name in ("scipy.stats", *(f"matplotlib.backends.backend_{kind}" for kind in ("agg", "pdf", "svg"))):
         importlib.import_module(name)
     farstate.run({"steps": 1, "model": {"preset": "motor"}}, virtual=True, predict=False)
     gc.freeze()
+    gc.enable()
 
 
 def _serve(requests):
     """Returns only in a process that is to be a command."""
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while True:
         request, descriptors, _, _ = socket.recv_fds(requests, _LONGEST_REQUEST, 3)
+        _reap(os.WNOHANG if request else 0)
         if not request:
-            sys.exit()
+            os._exit(0)
         if not os.fork():
             requests.close()
             return _become_command(*json.loads(request), *descriptors)
@@ -75,8 +78,14 @@ def _serve(requests):
             os.close(descriptor)
 
 
-def _become_command(arguments, folder, environment, out, err, news):
-    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+def _reap(options):
+    """Only the time of children that are waited for counts towards that of the suite."""
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, options)[0]:
+            pass
+
+
+def _become_command(arguments, folder, environment, hidden, out, err, news):
     if child := os.fork():
         os.write(news, b"%d\n" % child)
         os.write(news, b"%d" % os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
@@ -93,6 +102,7 @@ def _become_command(arguments, folder, environment, out, err, news):
     os.environ.clear()
     os.environ.update(environment)
     time.tzset()
+    sys.modules.update(dict.fromkeys(hidden))
     sys.argv = ["farstate", *arguments]
 
 
