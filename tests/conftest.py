@@ -69,6 +69,18 @@ def write(tmp_path):
     return write
 
 
+@pytest.fixture
+def rough_curves(monkeypatch):
+    """`design` simulates the points of its curves for as few steps as it ever does."""
+    monkeypatch.setattr("farstate.prediction.curves._SECONDS", 0)
+
+
+@pytest.fixture
+def rough_design(rough_curves, monkeypatch):
+    """And its predictions too. This is for tests that read no simulated figure."""
+    monkeypatch.setattr("farstate.prediction.design._SECONDS", 0)
+
+
 @pytest.fixture(scope="module", params=["compiled", "numpy"])
 def both_kernels(request):
     if request.param == "compiled" and kernels.IN_USE != "compiled":

@@ -7,9 +7,12 @@ from numpy.testing import assert_allclose
 from farstate import Model, NackEstimator, examples
 from farstate.following.watcher import Watcher
 from farstate.prediction.design import design
+from farstate.prediction.verdicts import verdicts
 from tests.rigs.plants import RAMP, assert_mean, nees, squared_errors
 from tests.rigs.processes import farstate, summary_of
 from tests.rigs.virtual import Run, scenario
+
+pytestmark = pytest.mark.usefixtures("rough_curves")
 
 MOTOR, PENDULUM, TWO_POLE = (f'model.preset = "{name}"\n' for name in ("motor", "pendulum", "two-pole"))
 ON_THE_RAMP = f"channel.data.arrival = {RAMP}\n"
@@ -57,7 +60,8 @@ def test_a_poisson_smart_sensor_has_the_reference_error(rate, gap):
 
 
 def test_at_the_edge_of_stability_the_error_is_still_the_closed_form():
-    entry = only("model = { A = 1.25, C = 1, Q = 1, R = 0 }\n" + SMART + lost(63.999))
+    text = "model = { A = 1.25, C = 1, Q = 1, R = 0 }\n" + SMART + lost(63.999)
+    entry = verdicts(scenario(text), None).estimators["smart"]
     assert entry["predicted_mse"] == pytest.approx(0.63999 / (1 - 0.63999 * 1.25**2), rel=1e-6)
 
 
@@ -105,6 +109,7 @@ def test_at_the_edge_of_stability_the_error_is_still_the_closed_form():
         ("model = { A = [[2, 0], [0, -2]], C = [1, 1], Q = 1, R = 1 }\n" + lost(15), None, "window = 2"),
     ],
 )
+@pytest.mark.usefixtures("rough_design")
 def test_a_verdict_comes_with_its_remedy(text, stable, advice):
     report = design(scenario(text))
     (entry,) = json.loads(json.dumps(report, allow_nan=False))["estimators"].values()
@@ -134,6 +139,7 @@ def test_an_exact_prediction_is_met_by_a_run_whose_covariance_is_honest(text):
 
 
 @pytest.mark.parametrize("kind", ["buffered", "bounded"])
+@pytest.mark.usefixtures("rough_design")
 def test_a_bound_lies_a_little_above_the_run_and_the_floor_below_it(kind):
     text = f'steps = 5000\n{MOTOR}{BURSTS}sensor.window = 8\nestimator.kind = "{kind}"'
     report, run = design(scenario(text)), Run(text)
@@ -174,6 +180,7 @@ def test_bursts_of_lost_inputs_break_the_white_bound_and_not_the_one_that_is_rep
     assert entry["predicted_mse"] == pytest.approx(7 / 9, abs=3 * entry["predicted_mse_error"])
 
 
+@pytest.mark.usefixtures("rough_design")
 def test_the_bound_and_probability_questions_are_answered_all_three_ways():
     entry = only(
         "model = { A = 1.3, C = 1, Q = 0.5, R = 1 }\n"
@@ -211,12 +218,6 @@ def test_run_warns_of_an_unstable_estimator_or_controller_and_goes_on():
         "square grows by 1.44, so the rare long ones make its mean unbounded",
     ]
     assert run.summary["steps"] == 20
-
-
-@pytest.mark.parametrize("name", examples.names())
-def test_every_bundled_example_has_a_stable_design_that_can_be_shown(name):
-    output = farstate("design", examples.path(name)).stdout
-    assert ": stable" in output and ": unstable" not in output
 
 
 def test_feedback_without_acknowledgements_is_not_called_stable():

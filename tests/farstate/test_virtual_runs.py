@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from farstate import examples
 from tests.rigs.plants import assert_mean, nees, squared_errors
 from tests.rigs.virtual import Run
 
@@ -20,14 +19,6 @@ max_delay = 20
 [[estimator]]
 kind = "kalman"
 """
-
-
-@pytest.mark.parametrize("name", examples.names())
-def test_every_bundled_example_runs_and_its_first_estimator_has_data(name):
-    run = Run(examples.path(name).read_text(), examples.path(name).parent)
-    assert run.failures == []
-    assert run.summary["steps"] == run.scenario.steps
-    assert next(iter(run.estimators.values()))["used"] > 10
 
 
 def test_every_datagram_is_accounted_for():

@@ -113,9 +113,17 @@ def _parameters(function):
     return found
 
 
+def run_and_design(name, folder):
+    path = examples.path(name)
+    return summary_of("run", path, "--virtual", "--out", folder, figures=False), summary_of("design", path)
+
+
 def example(name, folder):
+    return seen_of_example(*run_and_design(name, folder), folder)
+
+
+def seen_of_example(summary, design, folder):
     """What a bundled scenario sends and scores with its own seed, and the keys of all that is said of it."""
-    summary = summary_of("run", examples.path(name), "--virtual", "--out", folder)
     tables = {file.name: file.read_text().partition("\n")[0] for file in folder.glob("*.csv")}
     return {
         "links": summary["links"],
@@ -126,7 +134,7 @@ def example(name, folder):
         "packets": _packets(folder / "recording.mcap"),
         "columns": tables,
         "summary": _shape(summary),
-        "design": _shape(summary_of("design", examples.path(name))),
+        "design": _shape(design),
     }
 
 
@@ -164,7 +172,9 @@ def other_results(folder):
     bound = examples.path("covariance-bound")
     return {
         "fit": _shape(summary_of("fit", folder / "ping.txt")),
-        "compare": _shape(summary_of("compare", bound, "--runs", 2, "--workers", 1, "--out", folder)),
+        "compare": _shape(
+            summary_of("compare", bound, "--runs", 2, "--workers", 1, "--out", folder, figures=False)
+        ),
         "results.csv": dict.fromkeys(
             (folder / "results.csv").read_text().partition("\n")[0].split(","), True
         ),

@@ -4,11 +4,16 @@ import json
 from pathlib import Path
 
 import pytest
+from rich.console import Console
 
+from farstate import examples
+from farstate.cli import terminal
+from farstate.reports.design_view import design_view
+from farstate.scenario.scenario import load_scenario
 from tests.released import surface
 
 RELEASES = {file.stem: json.loads(file.read_text()) for file in Path(__file__).parent.glob("release-*.json")}
-EXAMPLES = sorted({name for parts in RELEASES.values() for name in parts["examples"]})
+EXAMPLES = sorted({name for parts in RELEASES.values() for name in parts["examples"]} | {*examples.names()})
 CORRECTED = {
     # Under a threshold trigger, the covariance was over twice the real error.
     ("release-f783f7b", "smart-sensor"): ["/errors/smart/mean_trace"],
@@ -57,8 +62,17 @@ def test_fit_compare_and_filter_keep_their_keys_and_columns(tmp_path):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_a_bundled_example_keeps_its_packets_errors_and_keys(name, tmp_path):
-    now = surface.example(name, tmp_path)
+def test_a_bundled_example_runs_shows_a_stable_design_and_keeps_its_packets_errors_and_keys(
+    name, tmp_path, capsys
+):
+    summary, design = surface.run_and_design(name, tmp_path)
+    assert summary["steps"] == load_scenario(examples.path(name)).steps
+    assert next(iter(summary["estimators"].values()))["used"] > 10
+    terminal.show(design_view(name, design), Console(force_terminal=False))
+    shown = capsys.readouterr().out
+    assert ": stable" in shown and ": unstable" not in shown
+
+    now = surface.seen_of_example(summary, design, tmp_path)
     for release, parts in RELEASES.items():
         found = breaks(parts["examples"].get(name, {}), now)
         assert [change.partition(" ")[0] for change in found] == CORRECTED.get((release, name), []), release

@@ -24,9 +24,10 @@ def compare(path, **options):
     return outcome(path, **options)["results"]
 
 
-def outcome(path, **options):
+def outcome(path, predict=True, **options):
     plan = load_experiment(path, **options)
-    theories, schedule = [theory_of(case, plan.runs) for case in plan.cases], Schedule(plan, live=False)
+    theories = [theory_of(case, plan.runs, simulate=predict) for case in plan.cases]
+    schedule = Schedule(plan, live=False)
     carry_out(schedule)
     return results(plan, schedule.tallies, theories, live=False)
 
