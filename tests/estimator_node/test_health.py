@@ -13,7 +13,7 @@ STATIC = MOTOR + 'estimator = { kind = "static-gain", max_delay = 10 }\n'
 def designed_for(believed, real):
     """The faults and warnings of estimators that were built for one scenario and meet another."""
     warnings = []
-    watcher = Watcher(scenario(real), None, warnings.append)
+    watcher = Watcher(scenario(real), None, warnings.append, simulates=False)
     run_virtual(watcher, bank=build_bank(scenario(believed), None, acknowledged=False))
     (entry,) = watcher.finish()["estimators"].values()
     return entry, warnings

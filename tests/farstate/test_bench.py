@@ -37,14 +37,25 @@ LOST = [*range(10, 20), *range(51, 55), *range(60, 71)]
 
 
 def test_the_servo_passes_for_twenty_seeds(write):
-    (row,) = compare(write("e.toml", f"scenario = '{SERVO}'\nruns = 20"))
+    (row,) = compare(write("e.toml", f"scenario = '{SERVO}'\nruns = 20"), predict=False)
     assert row["passed"] == 1
 
 
 def test_a_cut_across_the_large_step_exits_3_and_names_the_check(write, tmp_path):
     farstate("init", "servo-bench", cwd=tmp_path)
     path = write("s.toml", SERVO.read_text().replace('at = "14s"', 'at = "5.1s"'))
-    result = farstate("run", path, "--virtual", "--junit", tmp_path / "j.xml", "--out", tmp_path, status=3)
+    result = farstate(
+        "run",
+        path,
+        "--virtual",
+        "--junit",
+        tmp_path / "j.xml",
+        "--out",
+        tmp_path,
+        "--no-predict",
+        status=3,
+        figures=False,
+    )
     cases = ElementTree.parse(tmp_path / "j.xml").iter("testcase")
     assert [case.get("name") for case in cases if case.find("failure") is not None] == ["little overshoot"]
     page = (tmp_path / "report.html").read_text()
@@ -61,7 +72,7 @@ def test_the_same_packets_are_lost_over_real_sockets(write, tmp_path, how, reque
     if how:
         request.getfixturevalue("namespaces")
     path = write("s.toml", MOTOR + EVENTS)
-    summary = json.loads(farstate("run", path, *how, "--out", tmp_path, "--json").stdout)
+    summary = json.loads(farstate("run", path, *how, "--out", tmp_path, "--json", figures=False).stdout)
     if all(node["late"] == 0 for node in summary["timing"].values()):
         fates = [
             json.loads(text)
@@ -150,11 +161,12 @@ def test_sensors_behind_one_bottleneck_share_its_rate():
 
 
 def test_the_choice_is_the_cheapest_whose_whole_interval_meets_the_limit(write):
-    plain, retry = compare(write("e.toml", EXPERIMENT))
+    plain, retry = compare(write("e.toml", EXPERIMENT), predict=False)
     assert retry["mse_high"] < plain["mse_high"] and plain["bytes_per_second"] < retry["bytes_per_second"]
     for limit, chosen in (
         (plain["mse_high"], plain),
         (0.999 * plain["mse_high"], retry),
         (retry["mse"], None),
     ):
-        assert outcome(write("e.toml", f"{EXPERIMENT}[choose]\nmax.mse = {limit}"))["choice"] == chosen
+        path = write("e.toml", f"{EXPERIMENT}[choose]\nmax.mse = {limit}")
+        assert outcome(path, predict=False)["choice"] == chosen

@@ -76,6 +76,7 @@ def test_python_in_the_docs_runs(code, tmp_path):
 
 
 @pytest.mark.parametrize("text", [block for block in blocks("toml") if "[model]" in block.values[0]])
+@pytest.mark.usefixtures("rough_design")
 def test_scenarios_in_the_docs_run(text):
     assert design(scenario(text))["estimators"]
     text = re.sub(r"^(source|actuator|steps) = .*", "", text, flags=re.MULTILINE)

@@ -20,7 +20,7 @@ from tests.rigs.virtual import Run
 
 
 def test_a_row_is_what_single_runs_give(write):
-    plain, retry = compare(write("e.toml", "warm_up = 10\n" + EXPERIMENT))
+    plain, retry = compare(write("e.toml", "warm_up = 10\n" + EXPERIMENT), predict=False)
     errors = {}
     for row, extra in ((plain, ""), (retry, "sensor = { ack = true, retries = 2 }")):
         runs = [Run(f"seed = {seed}{SCENARIO}{extra}") for seed in range(5, 17)]
@@ -46,7 +46,7 @@ def test_a_row_is_what_single_runs_give(write):
 
 
 def test_variants_that_change_nothing_that_matters_differ_by_exactly_nothing(write):
-    acked = compare(write("e.toml", EXPERIMENT.replace(", retries = 2", "")))[1]
+    acked = compare(write("e.toml", EXPERIMENT.replace(", retries = 2", "")), predict=False)[1]
     assert (acked["difference_low"], acked["difference_high"]) == (0, 0)
 
 
@@ -113,7 +113,9 @@ def test_a_case_whose_runs_fail_has_no_figure_and_spoils_no_other(write):
 
 
 @pytest.mark.parametrize("name", examples.experiments())
-def test_bundled_experiments_run_and_agree_with_their_theory(name):
+def test_bundled_experiments_run_and_agree_with_their_theory(name, monkeypatch):
+    # Calibration changes only the error that an estimator claims, which is not read here.
+    monkeypatch.setattr("farstate.assembly.calibration._STEPS", 1000)
     if name == "udp-vs-mqtt":
         assert all(case.scenario.at_ip_level for case in load_experiment(examples.path(name)).cases)
         return
@@ -138,7 +140,9 @@ def test_an_interrupted_experiment_resumes_and_workers_make_no_difference(write,
         assert "the same command goes on" in process.communicate(timeout=PATIENCE)[1]
         assert process.returncode == 130
     journal.write_bytes(journal.read_bytes() + b'{"case":"cut sh')
-    resumed = farstate("compare", path, "--runs", 4, "--workers", 3, "--out", journal.parent, "--json")
+    resumed = farstate(
+        "compare", path, "--runs", 4, "--workers", 3, "--out", journal.parent, "--json", figures=False
+    )
     assert "runs are already in" in resumed.stderr
     rows = json.loads(resumed.stdout)["results"]
     assert rows == compare(path, runs=4)
@@ -181,7 +185,7 @@ def test_live_runs_send_what_virtual_ones_do(write):
 def test_runs_meet_all_of_a_trace_and_variants_the_same_part_of_it(write):
     write("trace.csv", "seq,delay_ms\n" + "".join(f"{index},1\n" for index in [*range(100), 199]))
     text = EXPERIMENT.replace('loss = { kind = "markov", fail = 0.2, recover = 0.3 }', 'trace = "trace.csv"')
-    plain, retry = compare(write("e.toml", text))
+    plain, retry = compare(write("e.toml", text), predict=False)
     assert plain["age"] > 0.05
     assert retry["age"] == pytest.approx(plain["age"], rel=0.02)  # retries do not hurry through the outage
 

@@ -117,6 +117,7 @@ def test_what_cannot_be_run_or_kept_is_refused_at_once(scenario, message):
         ("data_ack", {}, "no sensor has ack = true"),
     ],
 )
+@pytest.mark.usefixtures("rough_design")
 def test_an_impaired_link_that_carries_nothing_is_warned_of(link, more, reason, caplog):
     scenario = MOTOR | more | {"channel": {link: {"netem": "loss 5%"}}}
     with caplog.at_level(logging.WARNING, "farstate"):

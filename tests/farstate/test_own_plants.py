@@ -67,7 +67,7 @@ def test_the_truth_is_the_plants_own_response_live_virtual_and_compared(plant, w
     virtual = Run(path.read_text(), tmp_path)
     assert np.ravel(virtual.states) == pytest.approx(EXACT, abs=1e-12)
 
-    farstate("run", path, "--out", tmp_path / "out")
+    farstate("run", path, "--out", tmp_path / "out", figures=False)
     applied, x = [float(row["u_applied"]) for row in rows_in(tmp_path / "out/inputs.csv")], 0
     for row, u in zip(rows_in(tmp_path / "out/true_states.csv"), applied, strict=False):
         assert float(row["x"]) == pytest.approx(x, abs=1e-9)
@@ -75,7 +75,7 @@ def test_the_truth_is_the_plants_own_response_live_virtual_and_compared(plant, w
     assert x > 0
 
     sweep = 'scenario = "s.toml"\nruns = 2\nsweep."plant.options.gain" = [1, 3]'
-    like_the_model, unlike = compare(write("e.toml", sweep))
+    like_the_model, unlike = compare(write("e.toml", sweep), predict=False)
     assert like_the_model["mse"] < 1e-20 and unlike["mse"] == pytest.approx(
         virtual.estimators["buffered"]["mse"]
     )
@@ -93,7 +93,9 @@ def test_the_truth_is_the_plants_own_response_live_virtual_and_compared(plant, w
 def test_a_plant_that_goes_wrong_ends_the_run_with_its_files(write, tmp_path, how, fault, message):
     write("lag_plant.py", PLANT)
     path = write("s.toml", f'{LAG}use = "python:lag_plant:Lag"\ntimeout = 2\noptions.fault = "{fault}"')
-    result = farstate("run", path, *how, "--out", tmp_path, "--junit", tmp_path / "j.xml", status=1)
+    result = farstate(
+        "run", path, *how, "--out", tmp_path, "--junit", tmp_path / "j.xml", status=1, figures=False
+    )
     assert re.search(message, result.stderr)
     assert len(rows_in(tmp_path / "true_states.csv")) == 10
     assert json.loads((tmp_path / "summary.json").read_text())["steps"] >= 9
@@ -127,7 +129,7 @@ def test_a_program_over_udp_takes_one_step_for_each_request(write, tmp_path, how
     with udp_socket() as sock:
         threading.Thread(target=serve, args=[sock], daemon=True).start()
         path = write("s.toml", f'{LAG}use = "udp://{address_of(sock)}"')
-        farstate("run", path, *how, "--out", tmp_path)
+        farstate("run", path, *how, "--out", tmp_path, figures=False)
     assert [float(row["x"]) for row in rows_in(tmp_path / "true_states.csv")] == states
     assert not how or states == pytest.approx(EXACT)
     with pytest.raises(InputError, match="cannot repeat a run"):

@@ -13,6 +13,8 @@ from tests.rigs.plants import nees
 from tests.rigs.processes import rows_in
 from tests.rigs.virtual import Run
 
+pytestmark = pytest.mark.usefixtures("rough_curves")
+
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
 PENDUBOT = {"model": {"preset": "pendubot", "P0": 0.01}}
 SERVO = """
@@ -62,7 +64,7 @@ def test_design_gives_the_known_cost_and_a_run_agrees(scenario, cost):
     control = farstate.design(scenario)["control"]
     assert (control["stable"], control["method"]) == (True, "formula")
     assert control["predicted_cost"] == pytest.approx(cost, abs=1e-6)
-    found = farstate.run(scenario, virtual=True, steps=8000).summary["control"]
+    found = farstate.run(scenario, virtual=True, steps=8000, predict=False).summary["control"]
     assert found["cost"] == pytest.approx(cost, abs=3.5 * found["cost_error"])
 
 
@@ -148,7 +150,7 @@ def test_through_a_cut_the_band_covers_the_plant_whichever_links_were_cut(links,
 def test_a_large_step_keeps_to_the_limits_and_the_load_is_found_and_cancelled(tmp_path, write):
     text = f'steps = 500\n{SERVO}horizon = "auto"\nmin = -12\nmax = 12\n'
     text += f'reference.angle = [["1s", 30]]\n{BAD_LINKS}'
-    result = farstate.run(write("s.toml", text), virtual=True, out=tmp_path / "out")
+    result = farstate.run(write("s.toml", text), virtual=True, out=tmp_path / "out", predict=False)
     rows = rows_in(tmp_path / "out/inputs.csv")
     assert max(abs(float(row[key])) for row in rows for key in ("volts_commanded", "volts_applied")) == 12
     assert [float(rows[step]["angle_reference"]) for step in (49, 50)] == [0, 30]
@@ -178,7 +180,9 @@ def test_a_load_that_swings_is_cancelled_too():
     turn = [[np.cos(0.2), -np.sin(0.2)], [np.sin(0.2), np.cos(0.2)]]
     A = np.block([[np.array([[1.1, 1, 0]])], [np.zeros((2, 1)), np.array(turn)]])
     model = {"A": A, "B": [1, 0, 0], "C": [1, 0, 0], "Q": 0, "R": 1, "P0": 0, "x0": [0, 1, 0]}
-    result = farstate.run({"steps": 100, "model": model, "control": {"kind": "lqr"}}, virtual=True)
+    result = farstate.run(
+        {"steps": 100, "model": model, "control": {"kind": "lqr"}}, virtual=True, predict=False
+    )
     assert abs(result.truth[:, 0]).max() < 1e-9
 
 

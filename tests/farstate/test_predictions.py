@@ -1,5 +1,6 @@
 """Scenarios that no closed form describes: their verdicts, and their errors by simulation."""
 
+import functools
 import tomllib
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from farstate.assembly.rehearsal import Rehearsal
 from farstate.prediction.stability import Setting
 from runtime.clocks.steps import StepGrid
 from tests.rigs.virtual import Run, scenario
+
+pytestmark = pytest.mark.usefixtures("rough_curves")
 
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
 
@@ -66,14 +69,14 @@ def test_the_cost_of_late_inputs_is_the_known_one(delay, cost):
 def test_a_constant_load_is_cancelled():
     loaded = case("load-state")
     loaded["model"] |= {"Q": [0, 0, 0], "R": 1e-12}
-    result = farstate.run(loaded, virtual=True)
+    result = farstate.run(loaded, virtual=True, predict=False)
     assert result.summary["control"]["stable"]
     assert abs(result.truth[-1, 0]) < 1e-4 < 0.01 < abs(result.truth[-1, 2])
 
 
 def test_a_run_whose_state_runs_away_fails_however_honest_its_estimator():
     with pytest.raises(farstate.RunError, match="ran away") as caught:
-        farstate.run(case("control-correlated"), virtual=True, steps=4000)
+        farstate.run(case("control-correlated"), virtual=True, steps=4000, predict=False)
     summary = caught.value.result.summary
     assert summary["runaway"] and summary["estimators"]["buffered"]["nees"] == pytest.approx(1, abs=0.1)
 
@@ -108,7 +111,9 @@ def test_a_real_trace_is_predicted_from_its_own_course(real_data):
 
 @pytest.mark.parametrize("name", ["threshold-ack", "bounded-threshold"])
 def test_claims_are_true_under_a_threshold(name):
-    for entry in farstate.run(case(name), virtual=True, steps=8000).summary["estimators"].values():
+    for entry in (
+        farstate.run(case(name), virtual=True, steps=8000, predict=False).summary["estimators"].values()
+    ):
         assert entry["claimed_mse"] == pytest.approx(
             entry["mse"], abs=0.03 * entry["mse"] + 3 * entry["mse_error"]
         )
@@ -118,7 +123,7 @@ def test_claims_are_true_under_a_threshold(name):
 def test_a_logs_own_gaps_count_as_missing_samples(write):
     log = write("log.csv", "step,y0\n" + "".join(f"{10 * row},0\n" for row in range(300)))
     sparse = {"model": {"A": 1, "C": 1, "Q": 0.01, "R": 0.1}, "sensor": {"source": log}}
-    found, run = farstate.design(sparse), farstate.run(sparse, virtual=True)
+    found, run = farstate.design(sparse), farstate.run(sparse, virtual=True, predict=False)
     entry = found["estimators"]["buffered"]
     assert entry["predicted_mse"] == pytest.approx(run.estimates["buffered"].P.mean())
     assert entry["predicted_mse"] > 3 * found["ideal_mse"] and (entry["stable"], found["least_mse"]) == (
@@ -127,6 +132,7 @@ def test_a_logs_own_gaps_count_as_missing_samples(write):
     )
 
 
+@pytest.mark.usefixtures("rough_design")
 def test_an_unstable_plant_on_a_trace_is_undecided_and_its_longest_outage_is_given(write):
     trace = write("t.csv", "n,delay_ms\n" + "0,1\n" * 200 + "0,\n" * 20 + "0,1\n" * 200)
     entry = farstate.design({"model": {"preset": "pendulum"}, "channel": {"data": {"trace": trace}}})[
@@ -152,7 +158,9 @@ def test_a_prediction_does_not_depend_on_the_runs_seed_and_is_no_copy_of_it():
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, 4])
-def test_a_slice_of_the_drawn_scenarios(seed):
+def test_a_slice_of_the_drawn_scenarios(seed, monkeypatch):
+    # The predictions that are judged are those of `design`.
+    monkeypatch.setattr(farstate, "run", functools.partial(farstate.run, predict=False))
     for row in judge(seed, 4000):
         assert False not in (row.prediction_holds, row.claim_holds, row.bound_holds), row.label
         assert not row.stable or (row.predicted and not row.diverged), row.label

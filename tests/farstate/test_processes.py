@@ -29,8 +29,8 @@ def alive(id):
 def test_a_live_run_agrees_with_a_virtual_one_up_to_lateness(write, tmp_path):
     link = '[channel.data]\nnetem = "loss gemodel 5% 40% delay 40ms duplicate 5%"\n'
     path = write("s.toml", f'seed = 3\nsteps = 150\n{MOTOR}dt = "20ms"\n{link}[estimator]\nmax_delay = 150')
-    live = summary_of("run", path, "--out", tmp_path / "live")
-    virtual = summary_of("run", path, "--out", tmp_path / "virtual", "--virtual")
+    live = summary_of("run", path, "--out", tmp_path / "live", figures=False)
+    virtual = summary_of("run", path, "--out", tmp_path / "virtual", "--virtual", figures=False)
 
     assert virtual["links"]["data"].items() <= live["links"]["data"].items()
     counts = live["estimators"]["buffered"]
@@ -45,12 +45,12 @@ def test_a_live_run_agrees_with_a_virtual_one_up_to_lateness(write, tmp_path):
 
 @pytest.mark.parametrize("example", ["smart-sensor", "pendubot", "stationary", "no-ack"])
 def test_every_protocol_runs_over_real_sockets_with_every_datagram_accounted_for(example):
-    summary = summary_of("demo", example, "--steps", 60, "--speed", 0.5)
+    summary = summary_of("demo", example, "--steps", 60, "--speed", 0.5, "--no-predict")
     links = summary["links"]
     for name, link in links.items():
         for receiver in summary["estimators"].values() if name == "data" else [link]:
             assert receiver["used"] + sum(receiver["rejected"].values()) == link["delivered"] > 0
-    assert set(links) == set(summary_of("demo", example, "--steps", 60, "--virtual")["links"])
+    assert set(links) == set(summary_of("demo", example, "--steps", 60, "--virtual", "--no-predict")["links"])
 
 
 @on_linux

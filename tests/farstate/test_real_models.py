@@ -70,6 +70,7 @@ def test_a_simulated_nonlinear_plant_is_estimated_honestly(tmp_path, more):
     assert "control" not in more or np.mean(run.states[200:], axis=0)[0] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.usefixtures("rough_curves")
 def test_design_predicts_a_nonlinear_model_by_simulation_and_never_calls_it_stable(tmp_path):
     entry = design(scenario(SWING, tmp_path))["estimators"]["buffered"]
     assert (entry["stable"], entry["method"]) == (None, "simulation") and "linearised at x0" in entry[
@@ -82,7 +83,7 @@ def test_design_predicts_a_nonlinear_model_by_simulation_and_never_calls_it_stab
 
 def test_a_replay_takes_code_only_from_a_scenario_and_gives_the_live_estimates(write, tmp_path):
     path = write("s.toml", SWING)
-    farstate("run", path, "--steps", 50, "--out", tmp_path / "out")
+    farstate("run", path, "--steps", 50, "--out", tmp_path / "out", "--no-predict", figures=False)
     recording = tmp_path / "out/recording.mcap"
     assert "model.dynamics" in farstate("replay", recording, cwd=tmp_path, status=2).stderr
     assert rows_of(farstate("replay", recording, "--scenario", path).stdout) == rows_in(
@@ -155,7 +156,7 @@ def test_smoothing_a_recording_uses_every_packet_however_late(write, tmp_path):
         'model.preset = "motor"\nsensor.source = "log.csv"\n'
         'estimator.max_delay = 1\nchannel.data.netem = "delay 200ms 150ms"'
     )
-    farstate("run", write("s.toml", text), "--virtual", "--out", tmp_path)
+    farstate("run", write("s.toml", text), "--virtual", "--out", tmp_path, "--no-predict", figures=False)
     rows = rows_of(farstate("smooth", tmp_path / "recording.mcap", "--out", tmp_path / "smooth").stdout)
     assert [float(row["x0"]) for row in rows] == pytest.approx(
         package.smooth(scenario(text).model, y).x[:, 0]

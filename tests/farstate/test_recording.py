@@ -193,7 +193,7 @@ def test_a_correction_is_named_only_for_the_releases_and_scenarios_that_it_conce
 
 def test_a_live_run_replays_to_the_identical_csv(write, tmp_path):
     path = write("s.toml", CLOSED.replace('recording.to = "r.mcap"', ""))
-    farstate("run", path, "--out", tmp_path, "--speed", 4)
+    farstate("run", path, "--out", tmp_path, "--speed", 4, figures=False)
     result = farstate("replay", tmp_path / "recording.mcap")
     assert result.stdout == (tmp_path / "estimates.csv").read_text()
     assert "All 200 estimates are identical" in result.stderr
@@ -251,8 +251,8 @@ def test_out_replaces_its_earlier_recording_and_record_replaces_nothing(write, t
     def recordings():
         return sorted(file.relative_to(tmp_path).as_posix() for file in tmp_path.rglob("*.mcap"))
 
-    farstate(*run)
-    farstate(*run, "--record", tmp_path / "out" / "recording.mcap")
+    farstate(*run, figures=False)
+    farstate(*run, "--record", tmp_path / "out" / "recording.mcap", figures=False)
     assert recordings() == ["out/recording.1.mcap", "out/recording.mcap"]
-    farstate(*run, "--record", tmp_path / "kept.mcap")
+    farstate(*run, "--record", tmp_path / "kept.mcap", figures=False)
     assert recordings() == ["kept.mcap"]

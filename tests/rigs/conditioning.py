@@ -1,7 +1,15 @@
 """Estimation with no filter: write down the joint Gaussian of everything, and condition on what arrived."""
 
 import numpy as np
-from scipy.linalg import block_diag
+
+
+def _block_diagonal(*blocks):
+    """SciPy's takes longer than all the rest of `condition`."""
+    whole, start = np.zeros((sum(map(len, blocks)),) * 2), 0
+    for block in blocks:
+        whole[start : start + len(block), start : start + len(block)] = block
+        start += len(block)
+    return whole
 
 
 def condition(model, step, readings, drives):
@@ -11,7 +19,7 @@ def condition(model, step, readings, drives):
     """
     n, m, width = len(model.A), len(model.C), len(model.noise)
     extra = [key for key in readings if key[1] > 0]  # further readings of a step have noise of their own
-    sources = block_diag(model.P0, *[model.noise] * (step + 1), *[model.R] * len(extra))
+    sources = _block_diagonal(model.P0, *[model.noise] * (step + 1), *[model.R] * len(extra))
     pick = np.eye(len(sources))
 
     def noise(k):

@@ -57,13 +57,18 @@ def feed(estimator, readings, delays):
     return estimates
 
 
+def _errors(estimates, states):
+    return np.array([estimate.x - x for estimate, x in zip(estimates, states, strict=True)])
+
+
 def squared_errors(estimates, states):
-    return np.array([np.sum((estimate.x - x) ** 2) for estimate, x in zip(estimates, states, strict=True)])
+    return (_errors(estimates, states) ** 2).sum(axis=1)
 
 
 def nees(estimates, states):
-    errors = [(estimate.x - x, estimate.P) for estimate, x in zip(estimates, states, strict=True)]
-    return np.array([error @ np.linalg.solve(P, error) / len(error) for error, P in errors])
+    errors = _errors(estimates, states)
+    weighted = np.linalg.solve([estimate.P for estimate in estimates], errors[:, :, None])[:, :, 0]
+    return (errors * weighted).mean(axis=1)
 
 
 def assert_mean(series, expected, batches=20):

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -23,11 +25,10 @@ def steps_sent(settings, readings):
 def two_pole_episodes(trigger, count):
     """Packets per second, and the mean squared gap between the two estimates, once the start is forgotten."""
     random, rates, gaps = np.random.default_rng(1), [], []
+    loaded = scenario(f'model.preset = "two-pole"\n[sensor]\nsend = "estimate"\ntrigger = {trigger}')
+    unused = pickle.dumps(SmartEstimator(loaded.model))  # a copy need not solve its Riccati equation again
     for seed in range(count):
-        loaded = scenario(
-            f'seed = {seed}\nmodel.preset = "two-pole"\n[sensor]\nsend = "estimate"\ntrigger = {trigger}'
-        )
-        sender, remote = build_sender(loaded), SmartEstimator(loaded.model)
+        sender, remote = build_sender(loaded.with_seed(seed)), pickle.loads(unused)
         readings, sent, gap = simulate(loaded.model, 100, random)[1], [], []
         for step, local in enumerate(feed(KalmanEstimator(loaded.model), readings, [0] * 100)):
             sent.append(len([remote.deliver(message) for message in sender.step(step, [readings[step]])]))
