@@ -21,6 +21,14 @@ settings.load_profile("seeded")
 gc.set_threshold(100_000)  # as the command does: imports and runs make many objects, and hardly any garbage
 
 
+def pytest_collection_modifyitems(items):
+    items[:] = [
+        item
+        for item in items
+        if not item.get_closest_marker("one_kernel") or item.callspec.params["both_kernels"] == kernels.IN_USE
+    ]
+
+
 def pytest_collection_finish():
     gc.freeze()
 

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +11,7 @@ from runtime.theory.riccati import coast, ideal_prior
 from runtime.theory.traffic import Traffic
 from runtime.theory.window import at_most
 from tests.rigs.conditioning import condition
+from tests.rigs.kernels import assert_numpy_gives
 from tests.rigs.plants import assert_mean, nees, preset, random_model, simulate
 
 pytestmark = pytest.mark.usefixtures("both_kernels")
@@ -73,13 +76,16 @@ def test_without_noise_the_window_recovers_the_state_from_known_inputs(seed):
 
 
 @pytest.mark.parametrize("applied_probability", [1.0, 0.7])
+@pytest.mark.one_kernel
 def test_covariance_is_honest_through_outages_and_with_inputs_of_unknown_fate(applied_probability):
     model, random, steps = preset("motor", B=[1, 2]), np.random.default_rng(1), 8000
     inputs = random.normal(size=steps)
     drives = ((random.random(steps) < applied_probability) * inputs)[:, None] * model.B.T
     states, readings, _ = simulate(model, steps, random, drives)
-    estimator = BoundedEstimator(model, 5, applied_probability=applied_probability)
-    estimates = send_windows(estimator, readings, random.random(steps) < 0.3, inputs)
+    make = functools.partial(BoundedEstimator, model, 5, applied_probability=applied_probability)
+    arrived = random.random(steps) < 0.3
+    estimates = send_windows(make(), readings, arrived, inputs)
+    assert_numpy_gives(estimates, lambda: send_windows(make(), readings, arrived[:300], inputs))
     assert_mean(nees(estimates, states), 1)
 
 
@@ -95,11 +101,15 @@ def test_a_late_window_with_holes_is_used_sample_by_sample(kind):
 
 
 @pytest.mark.parametrize("chain", [LossChain.independent(0.25), LossChain.two_state(0.2, 0.4)])
+@pytest.mark.one_kernel
 def test_the_simulated_probability_lies_in_the_predicted_interval(chain):
     (fail, recover), random, arrived = chain.fail_and_recover(), np.random.default_rng(1), [True]
     for luck in random.random(12_000):
         arrived.append(luck >= fail if arrived[-1] else luck < recover)
     estimates = send_windows(BoundedEstimator(SCALAR), np.zeros(len(arrived)), arrived)
+    assert_numpy_gives(
+        estimates, lambda: send_windows(BoundedEstimator(SCALAR), np.zeros(300), arrived[:300])
+    )
     found = chances(SCALAR, np.array([[6.25]]), Traffic(LinkProfile(chain)))
     assert found.low == pytest.approx(1 - fail / (fail + recover) * (1 - recover))
     assert (
@@ -109,6 +119,7 @@ def test_the_simulated_probability_lies_in_the_predicted_interval(chain):
 
 @pytest.mark.parametrize("window", [2, 9])
 @pytest.mark.parametrize(("probability", "k_min"), [(0.7, 1), (0.9375, 2), (0.99, 4)])
+@pytest.mark.one_kernel
 def test_the_bound_for_a_probability_is_no_larger_than_it_need_be(window, probability, k_min):
     model = preset("pendubot")
     M = bound_for(model, BoundedEstimator(model, window).bound, probability, QUARTER_LOST, 0)

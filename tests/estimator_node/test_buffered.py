@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from farstate import BufferedEstimator, KalmanEstimator, Model
 from tests.rigs.conditioning import condition
+from tests.rigs.kernels import assert_numpy_gives
 from tests.rigs.plants import RAMP, assert_mean, draw_delays, feed, nees, preset, random_model, simulate
 
 pytestmark = pytest.mark.usefixtures("both_kernels")
@@ -76,9 +77,11 @@ def test_covariance_is_honest(make):
 
 
 @pytest.mark.parametrize(("plant", "expected"), [("motor", 5.31), ("pendulum", 19.7)])
+@pytest.mark.one_kernel
 def test_mean_covariance_on_the_ramp_link_is_the_reference_error(plant, expected):
     delays = draw_delays(RAMP, 8000, np.random.default_rng(2))
     estimates = feed(BufferedEstimator(preset(plant), 15), np.zeros(8000), delays)
+    assert_numpy_gives(estimates, lambda: feed(BufferedEstimator(preset(plant), 15), np.zeros(300), delays))
     assert_mean([estimate.P.trace() for estimate in estimates[40:]], expected)
 
 

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import softmax
 
 from farstate import BufferedEstimator, InputError, Model, NackEstimator
 from tests.rigs.conditioning import condition
+from tests.rigs.kernels import assert_numpy_gives
 from tests.rigs.plants import assert_mean, nees, preset, random_model, simulate, squared_errors
 
 pytestmark = pytest.mark.usefixtures("both_kernels")
@@ -51,6 +53,10 @@ def episode(random, steps, memories):
             estimates[memory].append(estimator.estimate(step))
             estimator.command(step, inputs[step])
     return states, estimates
+
+
+def first_episode(seed, steps, memory):
+    return episode(np.random.default_rng(seed), steps, [memory])[1][memory]
 
 
 @settings(max_examples=40)
@@ -100,17 +106,21 @@ def test_with_every_acknowledgement_on_time_it_is_the_buffered_estimator(memory)
     assert pair[0].nis == pytest.approx(pair[1].nis)
 
 
+@pytest.mark.one_kernel
 def test_error_and_reported_trace_by_memory_are_the_reference_ones():
     expected, random = {0: (10.00, 7.18), 1: (8.90, 9.00), 4: (8.86, 8.92)}, np.random.default_rng(2)
     runs = [episode(random, 40, expected) for _ in range(120)]
     for memory, (error, trace) in expected.items():
+        assert_numpy_gives(runs[0][1][memory], functools.partial(first_episode, 2, 40, memory))
         assert_mean([squared_errors(found[memory], x)[15:].mean() for x, found in runs], error)
         assert_mean([np.mean([e.P.trace() for e in found[memory][15:]]) for _, found in runs], trace)
 
 
+@pytest.mark.one_kernel
 def test_exact_memory_is_honest():
     random = np.random.default_rng(3)
     runs = [episode(random, 9, ["exact"]) for _ in range(400)]
+    assert_numpy_gives(runs[0][1]["exact"], lambda: first_episode(3, 9, "exact"))
     assert_mean([nees(found["exact"], x).mean() for x, found in runs], 1)
 
 

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from farstate import InputError, KalmanEstimator, StaticGainEstimator
+from tests.rigs.kernels import assert_numpy_gives
 from tests.rigs.plants import RAMP, assert_mean, draw_delays, feed, nees, preset, simulate, squared_errors
 
 pytestmark = pytest.mark.usefixtures("both_kernels")
@@ -20,18 +21,25 @@ def test_gains_are_the_reference_ones(plant, first, last):
     assert_allclose(gains[[1, 15], :, 0], [first, last], atol=1e-6)
 
 
+@pytest.mark.one_kernel
 def test_simulated_error_on_the_motor_is_the_predicted_one_and_is_honestly_reported():
     random, model, steps = np.random.default_rng(1), preset("motor"), 6000
     states, readings, _ = simulate(model, steps, random)
-    estimates = feed(StaticGainEstimator(model, RAMP), readings, draw_delays(RAMP, steps, random))
+    delays = draw_delays(RAMP, steps, random)
+    estimates = feed(StaticGainEstimator(model, RAMP), readings, delays)
+    assert_numpy_gives(estimates, lambda: feed(StaticGainEstimator(model, RAMP), readings[:300], delays))
     assert_mean(squared_errors(estimates, states), 5.341939)
     assert_mean([estimate.P.trace() for estimate in estimates], 5.341939)
     assert_mean(nees(estimates, states), 1)
 
 
+@pytest.mark.one_kernel
 def test_mean_covariance_on_the_pendulum_is_the_predicted_error():
     delays = draw_delays(RAMP, 6000, np.random.default_rng(2))
     estimates = feed(StaticGainEstimator(preset("pendulum"), RAMP), np.zeros(6000), delays)
+    assert_numpy_gives(
+        estimates, lambda: feed(StaticGainEstimator(preset("pendulum"), RAMP), np.zeros(300), delays)
+    )
     assert_mean([estimate.P.trace() for estimate in estimates[40:]], 20.398472)
 
 
