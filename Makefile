@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --dist worksteal
 
-.PHONY: bytecode demo test lint bench soak sanitised predictions
+.PHONY: bytecode demo test test-programs lint bench soak sanitised predictions
 
 demo: .venv/installed
 	$(BIN)/farstate demo
 
 test: .venv/installed-dev bytecode
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3
+	$(PYTEST) --numprocesses logical -m "not programs"
+
+# These mostly wait, so there are more workers than cores. Each worker imports only the files that have any.
+test-programs: .venv/installed-dev bytecode
+	$(PYTEST) --numprocesses 4 -m programs $$(grep -rl --include='test_*.py' mark.programs tests | sort)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -25,6 +25,7 @@ def says(process, words):
         assert line, f"it never said {words!r}"
 
 
+@pytest.mark.programs
 def test_a_sensor_warns_while_it_has_no_address_and_goes_on_from_a_new_one(hosts, write, tmp_path):
     near, far = hosts
     path = write("s.toml", f'{MOTOR}transport.estimator = "192.0.2.2:7400"\nsensor.ack = true')
@@ -41,6 +42,7 @@ def test_a_sensor_warns_while_it_has_no_address_and_goes_on_from_a_new_one(hosts
         wait_for_status(tmp_path, "ok")
 
 
+@pytest.mark.programs
 def test_one_scenario_with_a_name_serves_both_hosts_though_it_resolves_late_and_then_moves(
     hosts, write, tmp_path
 ):
@@ -60,6 +62,7 @@ def test_one_scenario_with_a_name_serves_both_hosts_though_it_resolves_late_and_
         wait_for_status(tmp_path, "ok")
 
 
+@pytest.mark.programs
 def test_a_signed_sensor_is_heard_at_the_second_address_of_a_host(hosts, write, tmp_path):
     near, far = hosts
     on(far, "ip addr add 192.0.2.3/24 dev wire")
@@ -97,6 +100,7 @@ print(sock.recv(99).decode())
     ("wildcard", "addresses"), [("0.0.0.0", "192.0.2.{}"), ("[::]", "192.0.2.{}"), ("[::]", "2001:db8::{}")]
 )
 @pytest.mark.parametrize("asked", [2, 3])
+@pytest.mark.programs
 def test_the_proxy_answers_from_the_address_that_was_asked(hosts, wildcard, addresses, asked):
     near, far = hosts
     on(far, "ip addr add 192.0.2.3/24 dev wire")

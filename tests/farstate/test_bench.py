@@ -68,6 +68,7 @@ def test_events_are_exact_to_the_step_and_the_later_wins():
 
 
 @pytest.mark.parametrize("how", [[], ["--ip"]], ids=["udp", "ip"])
+@pytest.mark.programs
 def test_the_same_packets_are_lost_over_real_sockets(write, tmp_path, how, request):
     if how:
         request.getfixturevalue("namespaces")

@@ -83,6 +83,7 @@ def test_scenarios_in_the_docs_run(text):
     assert Run("steps = 20\n" + text).summary["steps"] == 20
 
 
+@pytest.mark.programs
 def test_the_readmes_commands_run_and_print_what_it_shows(tmp_path):
     readme = (ROOT / "README.md").read_text()
     lines = [

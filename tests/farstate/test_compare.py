@@ -162,6 +162,7 @@ def test_runs_are_not_taken_up_once_a_file_that_they_used_has_changed(write, tmp
         write("trace.csv", f"delay_ms\n{1 + done}\n")
 
 
+@pytest.mark.programs
 def test_a_dask_cluster_gives_the_same_rows(write):
     distributed = pytest.importorskip("distributed")
     path = write("e.toml", EXPERIMENT)
@@ -172,6 +173,7 @@ def test_a_dask_cluster_gives_the_same_rows(write):
         assert summary_of("compare", path, "--cluster", cluster.scheduler_address)["results"] == compare(path)
 
 
+@pytest.mark.programs
 def test_live_runs_send_what_virtual_ones_do(write):
     path = write(
         "e.toml", EXPERIMENT.replace("ack = true, retries = 2", "window = 3").replace(', per = "step"', "")

@@ -4,10 +4,13 @@ import json
 import re
 import socket
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from runtime.files.mcap.reader import Recording
 from tests.rigs.processes import PATIENCE, free_addresses, started, wait_until
+
+pytestmark = pytest.mark.programs
 
 NAME = "<img src=x onerror=alert(1)>"
 SCENARIO = f"""

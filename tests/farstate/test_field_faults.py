@@ -21,6 +21,7 @@ main()
 """
 
 
+@pytest.mark.programs
 def test_a_wall_clock_that_jumps_by_years_has_no_effect(write, tmp_path):
     path = write(
         "s.toml", f'steps = 50\nmodel.preset = "motor"\ntransport.estimator = "{free_addresses(1)[0]}"'
@@ -56,6 +57,7 @@ def test_rows_that_run_backwards_repeat_and_wander_give_the_estimates_of_the_sor
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.programs
 def test_a_full_disk_costs_counted_rows_and_no_ticks(write):
     path = write("s.toml", 'steps = 40\nmodel.preset = "motor"\noutput.to = "/dev/full"')
     result = farstate("run", path, "--json", status=1)
@@ -72,6 +74,7 @@ def test_a_recording_that_meets_a_full_disk_is_named_and_stays_readable(write, t
     assert "identical" in farstate("replay", tmp_path / "r.mcap").stderr
 
 
+@pytest.mark.programs
 def test_a_reader_that_takes_nothing_does_not_hold_up_the_ticks(write, tmp_path):
     text = 'model.preset = "constant-velocity"\noutput = [{ to = "-" }, { to = "kept.csv" }]'
     with started("run", write("s.toml", text), "--speed", 100, announces=False) as process:

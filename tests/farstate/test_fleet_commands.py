@@ -45,6 +45,7 @@ def last_row(path, stream):
 
 
 @needs_mosquitto
+@pytest.mark.programs
 def test_streams_equal_filter_through_a_broker_restart_and_a_kill(broker, write, tmp_path):
     text = (
         MODEL
@@ -124,6 +125,7 @@ def test_streams_equal_filter_through_a_broker_restart_and_a_kill(broker, write,
 
 
 @needs_mosquitto
+@pytest.mark.programs
 def test_two_processes_split_the_streams_by_topic(broker, write, tmp_path):
     with contextlib.ExitStack() as stack:
         for site in "xy":
@@ -146,6 +148,7 @@ def test_two_processes_split_the_streams_by_topic(broker, write, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["udp", pytest.param("mqtt", marks=needs_mosquitto)])
+@pytest.mark.programs
 def test_our_own_keyed_smart_nodes_are_streams(kind, request, write, tmp_path):
     write("key", "0123456789abcdef")
     where = (
@@ -178,6 +181,7 @@ def test_our_own_keyed_smart_nodes_are_streams(kind, request, write, tmp_path):
 
 @needs_mosquitto
 @pytest.mark.parametrize("send", ["measurement", "estimate"])
+@pytest.mark.programs
 def test_one_sensor_on_a_topic_puts_a_batch_on_its_own_steps(broker, write, tmp_path, send):
     text = MODEL.replace(
         "estimator.", f'estimator.kind = "{"smart" if send == "estimate" else "buffered"}"\nestimator.'
@@ -194,6 +198,7 @@ def test_one_sensor_on_a_topic_puts_a_batch_on_its_own_steps(broker, write, tmp_
     assert float(rows_in(tmp_path / "out.csv")[-1]["y"]) == pytest.approx(36.3, abs=0.5)  # their mean is 20
 
 
+@pytest.mark.programs
 def test_a_lone_estimator_resumes_from_its_state(write, tmp_path):
     readings, listens = free_addresses(2)
     text = (
@@ -214,6 +219,7 @@ def test_a_lone_estimator_resumes_from_its_state(write, tmp_path):
     assert float(rows_in(tmp_path / "1/estimates.csv")[-1]["y"]) == pytest.approx(15)
 
 
+@pytest.mark.programs
 def test_the_page_lists_searches_and_opens_streams_and_files_rotate(write, tmp_path, page):
     readings, page_address = free_addresses(2)
     text = MODEL + f'estimator.stale_after = 3\nsensor.source = "udp://{readings}"\nfleet.stream = "id"\n'

@@ -14,6 +14,8 @@ import pytest
 from tests.rigs.brokers import Mosquitto, needs_mosquitto
 from tests.rigs.processes import PATIENCE, farstate, started
 
+pytestmark = pytest.mark.programs
+
 GUIDES = Path(__file__).parents[2] / "docs" / "guides"
 
 

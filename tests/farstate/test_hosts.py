@@ -29,6 +29,7 @@ def columns(path):
     return {int(row["step"]): np.array([float(row["x0"]), float(row["x1"])]) for row in rows_in(path)}
 
 
+@pytest.mark.programs
 def test_a_sensor_hours_off_and_drifting_has_the_error_of_one_host_and_the_key_stays_secret(write, tmp_path):
     write("key", KEY)
     with two_hosts() as (here, there, host):
@@ -60,6 +61,7 @@ def test_a_sensor_hours_off_and_drifting_has_the_error_of_one_host_and_the_key_s
     assert KEY not in "".join([*said, near.stdout, near.stderr, *written])
 
 
+@pytest.mark.programs
 def test_listening_beyond_loopback_without_a_key_is_warned_of(write):
     with two_hosts() as (_, there, host):
         if not there:
@@ -70,6 +72,7 @@ def test_listening_beyond_loopback_without_a_key_is_warned_of(write):
 
 
 @pytest.mark.parametrize("key", ["", KEY])
+@pytest.mark.programs
 def test_a_sender_written_from_the_specification_is_accepted(write, tmp_path, key):
     (address,) = free_addresses(1)
     write("key", key)

@@ -25,6 +25,7 @@ def works(*prefix):
 
 
 @pytest.mark.usefixtures("namespaces")
+@pytest.mark.programs
 def test_udp_loses_the_packets_that_the_virtual_link_does_and_the_host_is_untouched(write):
     before = socket.if_nameindex(), Path("/proc/net/route").read_text()
     links = summary_of("run", write("s.toml", LOSSY))["links"]
@@ -35,6 +36,7 @@ def test_udp_loses_the_packets_that_the_virtual_link_does_and_the_host_is_untouc
 
 
 @pytest.mark.usefixtures("namespaces")
+@pytest.mark.programs
 def test_tcp_delivers_every_message_over_a_link_that_loses_packets(write):
     summary = summary_of("run", write("s.toml", LOSSY), "--transport", "mqtt")
     entry = summary["estimators"]["buffered"]
@@ -44,6 +46,7 @@ def test_tcp_delivers_every_message_over_a_link_that_loses_packets(write):
 
 
 @pytest.mark.usefixtures("namespaces")
+@pytest.mark.programs
 def test_a_user_without_privilege_gets_a_user_namespace(write):
     powerless = ("setpriv", "--bounding-set=-sys_admin,-net_admin", "--inh-caps=-all")
     if not works(*powerless, "unshare", "--user", "--map-root-user", "--net"):
@@ -54,6 +57,7 @@ def test_a_user_without_privilege_gets_a_user_namespace(write):
     assert json.loads(result.stdout)["links"]["ip_out"]["sent"] > 0
 
 
+@pytest.mark.programs
 def test_where_it_cannot_run_it_says_what_is_missing(write):
     hide = ("unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /dev/net && exec "$@"', "sh")
     if not works(*hide):
@@ -79,6 +83,7 @@ def test_what_the_ip_level_cannot_do_is_refused(extra, message):
 
 @pytest.mark.usefixtures("namespaces")
 @pytest.mark.parametrize(("qos", "each_way"), [(0, 300), (1, 100)])
+@pytest.mark.programs
 def test_a_long_round_trip_does_not_limit_the_messages_that_mqtt_carries(write, qos, each_way):
     """A limit on messages in flight would overflow the queue. Late ones count, so speed plays no part."""
     delay = f'netem = "delay {each_way}ms"'

@@ -38,6 +38,7 @@ def stop(process):
     return json.loads(output)
 
 
+@pytest.mark.programs
 def test_a_sensor_started_first_outlives_restarts_of_the_other_nodes(rig, tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
     with started("sensor", rig, "--json") as sensor:
@@ -55,6 +56,7 @@ def test_a_sensor_started_first_outlives_restarts_of_the_other_nodes(rig, tmp_pa
     assert control["used"] + control["rejected"].get("too_late", 0) > 0
 
 
+@pytest.mark.programs
 def test_an_estimator_started_first_outlives_a_restart_of_the_sensor(rig, tmp_path):
     with started("estimator", rig, "--out", tmp_path, "--json") as estimator, started("channel", rig):
         for _ in range(2):
@@ -82,6 +84,7 @@ def test_the_proxy_gives_each_client_its_own_replies():
             assert [link["delivered"] for link in stop(proxy)["links"].values()] == [2, 2]
 
 
+@pytest.mark.programs
 def test_loss_bursts_and_delays_over_real_sockets_are_as_configured():
     (listen,), count, sent, arrived = free_addresses(1), 3000, {}, {}
 

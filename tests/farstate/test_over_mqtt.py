@@ -13,6 +13,7 @@ from tests.rigs.processes import PATIENCE, farstate, rows_in, started, summary_o
 MOTOR = 'model = { preset = "motor", dt = 0.02 }\n'
 
 
+@pytest.mark.programs
 def test_the_error_over_mqtt_is_that_of_the_link_alone(write):
     path = write("s.toml", f"seed = 1\nsteps = 250\n{MOTOR}channel.data.arrival = {RAMP}")
     live, ideal = summary_of("run", path, "--transport", "mqtt"), summary_of("run", path, "--virtual")
@@ -22,7 +23,7 @@ def test_the_error_over_mqtt_is_that_of_the_link_alone(write):
     )
 
 
-@pytest.mark.parametrize("qos", [0, 1, 2])
+@pytest.mark.parametrize("qos", [0, *(pytest.param(qos, marks=pytest.mark.programs) for qos in (1, 2))])
 def test_all_four_links_run_over_mqtt_with_a_key_and_every_message_accounted_for(write, qos):
     write("key", "sixteen letters or more")
     settings = (
@@ -40,6 +41,7 @@ def test_all_four_links_run_over_mqtt_with_a_key_and_every_message_accounted_for
 
 
 @needs_mosquitto
+@pytest.mark.programs
 async def test_nodes_started_before_the_broker_outlive_its_restart_and_publish_estimates_on_a_topic(
     write, tmp_path
 ):
@@ -63,6 +65,7 @@ async def test_nodes_started_before_the_broker_outlive_its_restart_and_publish_e
 
 
 @needs_mosquitto
+@pytest.mark.programs
 def test_a_run_whose_broker_is_not_there_fails_and_says_so(write, tmp_path):
     path = write("s.toml", f'{MOTOR}transport.broker = "mqtt://{Mosquitto(tmp_path).address}"')
     errors = farstate("run", path, "--transport", "mqtt", status=1).stderr

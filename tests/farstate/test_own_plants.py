@@ -51,6 +51,9 @@ class Lag:
 """
 EXACT = 6 * (1 - np.exp(-0.02 * np.arange(30)))  # the step response with a gain of 3
 FMU = 'use = "lag.fmu"\nnames.x = "lag.x"\n'
+virtual_and_live = pytest.mark.parametrize(
+    "how", [["--virtual"], pytest.param([], marks=pytest.mark.programs)], ids=["virtual", "live"]
+)
 
 
 @pytest.fixture(params=["python", 2, 3])
@@ -62,6 +65,7 @@ def plant(request, write, tmp_path):
     return LAG + FMU
 
 
+@pytest.mark.programs
 def test_the_truth_is_the_plants_own_response_live_virtual_and_compared(plant, write, tmp_path):
     path = write("s.toml", plant + "options.gain = 3")
     virtual = Run(path.read_text(), tmp_path)
@@ -81,7 +85,7 @@ def test_the_truth_is_the_plants_own_response_live_virtual_and_compared(plant, w
     )
 
 
-@pytest.mark.parametrize("how", [["--virtual"], []], ids=["virtual", "live"])
+@virtual_and_live
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
@@ -114,7 +118,7 @@ def test_an_fmu_that_fails_or_lacks_a_variable_is_named(write, tmp_path, version
         Run(LAG + FMU, tmp_path)
 
 
-@pytest.mark.parametrize("how", [["--virtual"], []], ids=["virtual", "live"])
+@virtual_and_live
 def test_a_program_over_udp_takes_one_step_for_each_request(write, tmp_path, how):
     states = []
 
@@ -141,6 +145,7 @@ def test_a_program_that_is_absent_is_named(write):
     assert "gave no answer" in farstate("run", path, "--virtual", status=1).stderr
 
 
+@pytest.mark.programs
 def test_truth_comes_as_a_field_of_a_log_or_of_live_readings(write):
     model = 'model = { A = 1, C = 1, Q = 1, R = 1e-12, dt = 0.05, states = ["x"], outputs = ["y"] }\n'
     sensor = '[sensor]\ntruth = { x = "laser" }\nsource = '

@@ -26,6 +26,7 @@ def alive(id):
         return False
 
 
+@pytest.mark.programs
 def test_a_live_run_agrees_with_a_virtual_one_up_to_lateness(write, tmp_path):
     link = '[channel.data]\nnetem = "loss gemodel 5% 40% delay 40ms duplicate 5%"\n'
     path = write("s.toml", f'seed = 3\nsteps = 150\n{MOTOR}dt = "20ms"\n{link}[estimator]\nmax_delay = 150')
@@ -44,6 +45,7 @@ def test_a_live_run_agrees_with_a_virtual_one_up_to_lateness(write, tmp_path):
 
 
 @pytest.mark.parametrize("example", ["smart-sensor", "pendubot", "stationary", "no-ack"])
+@pytest.mark.programs
 def test_every_protocol_runs_over_real_sockets_with_every_datagram_accounted_for(example):
     summary = summary_of("demo", example, "--steps", 60, "--speed", 0.5, "--no-predict")
     links = summary["links"]
@@ -65,6 +67,7 @@ def test_every_protocol_runs_over_real_sockets_with_every_datagram_accounted_for
         ("estimator", signal.SIGKILL, 1, "the estimator node was killed by SIGKILL"),
     ],
 )
+@pytest.mark.programs
 def test_however_a_run_ends_no_process_is_left_and_no_output_lost(
     write, tmp_path, victim, number, status, message
 ):
@@ -95,6 +98,7 @@ def test_a_users_own_modules_do_not_break_the_command_and_no_file_is_written(wri
     assert sorted(tmp_path.iterdir()) == before
 
 
+@pytest.mark.programs
 def test_speed_scales_the_links_delays_with_everything_else(write):
     path = write("s.toml", f'steps = 30\n{MOTOR}dt = 10\n[channel.data]\nnetem = "delay 200s"')
     counts = summary_of("run", path, "--speed", 200)["estimators"]["buffered"]
@@ -102,6 +106,7 @@ def test_speed_scales_the_links_delays_with_everything_else(write):
     assert counts["rejected"]["after_end"] > 0
 
 
+@pytest.mark.programs
 def test_an_unstable_simulation_fails_with_its_remedies(write):
     result = farstate("run", write("s.toml", '[model]\npreset = "pendulum"'), "--speed", 5, status=1)
     assert "error: the simulated plant is unstable" in result.stderr

@@ -81,6 +81,7 @@ def test_design_predicts_a_nonlinear_model_by_simulation_and_never_calls_it_stab
     )
 
 
+@pytest.mark.programs
 def test_a_replay_takes_code_only_from_a_scenario_and_gives_the_live_estimates(write, tmp_path):
     path = write("s.toml", SWING)
     farstate("run", path, "--steps", 50, "--out", tmp_path / "out", "--no-predict", figures=False)

@@ -191,6 +191,7 @@ def test_a_correction_is_named_only_for_the_releases_and_scenarios_that_it_conce
     assert not corrections_since("0.2.0", damped) and not corrections_since("0.1.0", scenario(OPEN))
 
 
+@pytest.mark.programs
 def test_a_live_run_replays_to_the_identical_csv(write, tmp_path):
     path = write("s.toml", CLOSED.replace('recording.to = "r.mcap"', ""))
     farstate("run", path, "--out", tmp_path, "--speed", 4, figures=False)
@@ -199,6 +200,7 @@ def test_a_live_run_replays_to_the_identical_csv(write, tmp_path):
     assert "All 200 estimates are identical" in result.stderr
 
 
+@pytest.mark.programs
 def test_a_run_that_is_killed_replays_as_far_as_it_was_recorded(write, tmp_path):
     path = write("s.toml", OPEN.replace("steps = 200", ""))
     with started("run", path, "--out", tmp_path, announces=False) as process:
@@ -211,6 +213,7 @@ def test_a_run_that_is_killed_replays_as_far_as_it_was_recorded(write, tmp_path)
     assert (tmp_path / "estimates.csv").read_text().startswith(result.stdout)
 
 
+@pytest.mark.programs
 def test_an_estimator_on_its_own_records_a_sensor_with_another_clock_and_a_key(write, tmp_path):
     write("key", "a secret of some length")
     text = f'model.preset = "motor"\ntransport = {{ estimator = "{free_addresses(1)[0]}", key_file = "key" }}'

@@ -52,6 +52,7 @@ def feed_until_followed(send, screen, level):
     ],
     ids=["text", "json", "doubles"],
 )
+@pytest.mark.programs
 def test_readings_go_in_over_udp_and_estimates_come_back(write, setting, pack):
     (source,) = free_addresses(1)
     with udp_socket() as screen:
@@ -67,6 +68,7 @@ def test_readings_go_in_over_udp_and_estimates_come_back(write, setting, pack):
 
 
 @on_posix
+@pytest.mark.programs
 def test_a_serial_device_may_come_late_start_mid_line_be_unplugged_and_take_the_input_too(write, tmp_path):
     import tty
 
@@ -96,6 +98,7 @@ def test_a_serial_device_may_come_late_start_mid_line_be_unplugged_and_take_the_
     assert max(float(row["level"]) for row in rows_in(tmp_path / "estimates.csv")) < 8
 
 
+@pytest.mark.programs
 def test_a_pipe_in_gives_json_lines_out_and_its_end_ends_the_run(write):
     path = write("s.toml", LEVEL + 'sensor.source = "-"\noutput = { to = "-", format = "jsonl" }')
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "bufsize": 0}
@@ -109,6 +112,7 @@ def test_a_pipe_in_gives_json_lines_out_and_its_end_ends_the_run(write):
 
 
 @pytest.mark.parametrize("kind", ["", "async "])
+@pytest.mark.programs
 def test_python_functions_that_are_slow_or_fail_cost_samples_and_not_the_node(write, tmp_path, kind):
     write(
         "board.py",
@@ -136,6 +140,7 @@ def test_a_function_that_cannot_be_loaded_is_a_mistake(write):
     assert result.stderr.splitlines()[-1].endswith("No module named 'no_such_board'")
 
 
+@pytest.mark.programs
 def test_an_outside_controller_drives_an_outside_actuator(write):
     (inbox,) = free_addresses(1)
     with udp_socket() as controller, udp_socket() as actuator:
@@ -184,6 +189,7 @@ def test_the_sensor_node_is_small_and_loads_no_plotting_or_web_library(write, tm
 
 
 @on_posix
+@pytest.mark.programs
 def test_a_serial_actuator_that_takes_nothing_costs_inputs_and_not_the_node(write):
     import tty
 

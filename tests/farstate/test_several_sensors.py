@@ -68,6 +68,7 @@ def test_two_that_are_each_blind_to_half_the_plant_are_stable_together():
 
 
 @pytest.mark.parametrize("transport", ["udp", "mqtt"])
+@pytest.mark.programs
 def test_over_real_sockets_each_link_does_what_it_does_on_the_virtual_clock(write, transport):
     path = write("s.toml", "steps = 80\n" + PLANT + PAIR.replace("retries = 1", ""))
     live, virtual = summary_of("run", path, "--transport", transport), summary_of("run", path, "--virtual")

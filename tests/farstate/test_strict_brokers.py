@@ -42,6 +42,7 @@ def warnings_of_nodes_that_work(path, out):
         ("max_qos 0\nretain_available false", 1, ["no QoS above 0", "takes no retained messages"]),
     ],
 )
+@pytest.mark.programs
 def test_nodes_ask_for_no_more_than_the_broker_allows_and_say_so(write, tmp_path, rule, qos, said):
     with Mosquitto(tmp_path, OPEN + rule) as broker:
         warnings = warnings_of_nodes_that_work(scenario(write, broker, f"qos = {qos}"), tmp_path)
@@ -51,6 +52,7 @@ def test_nodes_ask_for_no_more_than_the_broker_allows_and_say_so(write, tmp_path
 
 
 @pytest.mark.parametrize("allowed", ["other/#", "farstate/status/#\ntopic readwrite farstate/+/status/#"])
+@pytest.mark.programs
 def test_an_access_list_that_denies_our_topics_fails_a_run_and_is_named_by_a_lone_node(
     write, tmp_path, allowed
 ):
@@ -63,6 +65,7 @@ def test_an_access_list_that_denies_our_topics_fails_a_run_and_is_named_by_a_lon
         assert re.search("warning: .*data/0.*access list", farstate("sensor", path, "--steps", 150).stderr)
 
 
+@pytest.mark.programs
 def test_an_access_list_that_denies_only_the_status_topics_costs_a_warning(write, tmp_path):
     acl = write("acl", "topic readwrite farstate/+/data/#\ntopic readwrite farstate/+/channel/#\n")
     with Mosquitto(tmp_path, f"{OPEN}acl_file {acl}") as broker:
@@ -71,6 +74,7 @@ def test_an_access_list_that_denies_only_the_status_topics_costs_a_warning(write
     assert entry["used"] + sum(entry["rejected"].values()) == 10 and "access list" in done.stderr
 
 
+@pytest.mark.programs
 def test_the_client_id_is_the_one_that_is_set(write, tmp_path):
     with Mosquitto(tmp_path, f"clientid_prefixes rig7-\n{OPEN}") as broker:
         assert "client_id" in farstate("run", scenario(write, broker), status=1).stderr
@@ -78,6 +82,7 @@ def test_the_client_id_is_the_one_that_is_set(write, tmp_path):
         assert not warnings_of_nodes_that_work(scenario(write, broker, 'client_id = "rig7-{node}"'), tmp_path)
 
 
+@pytest.mark.programs
 def test_a_refused_login_leaves_no_traceback_whenever_the_run_is_cut_short(write, tmp_path):
     with Mosquitto(tmp_path, "listener 1883 127.0.0.1\nallow_anonymous false") as broker:
         for _ in range(3):
@@ -102,6 +107,7 @@ def certificates(tmp_path):
 
 
 @pytest.mark.parametrize("scheme", ["ws", "wss"])
+@pytest.mark.programs
 def test_nodes_talk_over_websockets(write, tmp_path, certificates, scheme):
     plain = f"listener 0 {tmp_path}/unused.socket\n"  # Mosquitto will not start with WebSockets alone
     settings = f"{plain}{OPEN}socket_domain ipv4\nprotocol websockets\n" + certificates * (scheme == "wss")

@@ -94,6 +94,7 @@ async def test_after_a_restart_it_resubscribes_and_sends_the_newest_of_its_backl
 
 
 @needs_mosquitto
+@pytest.mark.programs
 async def test_a_frozen_broker_is_noticed_and_used_again_when_it_thaws(tmp_path):
     with Mosquitto(tmp_path) as broker:
         async with Client(Broker(broker.address, keepalive=1)) as client:
