@@ -89,6 +89,12 @@ def rough_design(rough_curves, monkeypatch):
     monkeypatch.setattr("farstate.prediction.design._SECONDS", 0)
 
 
+@pytest.fixture
+def rough_claims(monkeypatch):
+    """Claims under a trigger get a short calibration. The estimates themselves do not depend on it."""
+    monkeypatch.setattr("farstate.assembly.calibration._STEPS", 1)
+
+
 @pytest.fixture(scope="module", params=["compiled", "numpy"])
 def both_kernels(request):
     if request.param == "compiled" and kernels.IN_USE != "compiled":

@@ -113,9 +113,8 @@ def test_a_case_whose_runs_fail_has_no_figure_and_spoils_no_other(write):
 
 
 @pytest.mark.parametrize("name", examples.experiments())
-def test_bundled_experiments_run_and_agree_with_their_theory(name, monkeypatch):
-    # Calibration changes only the error that an estimator claims, which is not read here.
-    monkeypatch.setattr("farstate.assembly.calibration._STEPS", 1000)
+@pytest.mark.usefixtures("rough_claims")
+def test_bundled_experiments_run_and_agree_with_their_theory(name):
     if name == "udp-vs-mqtt":
         assert all(case.scenario.at_ip_level for case in load_experiment(examples.path(name)).cases)
         return
@@ -134,7 +133,9 @@ def test_the_share_within_a_bound_lies_in_the_predicted_range(write):
 
 def test_an_interrupted_experiment_resumes_and_workers_make_no_difference(write, tmp_path):
     path, journal = write("e.toml", EXPERIMENT.replace("= 60", "= 1500")), tmp_path / "out/runs.jsonl"
-    with started("compare", path, "--runs", 5000, "--out", journal.parent, announces=False) as process:
+    with started(
+        "compare", path, "--runs", 5000, "--out", journal.parent, "--no-predict", announces=False
+    ) as process:
         wait_until(lambda: journal.exists() and journal.read_text().count("\n") >= 2)
         process.send_signal(signal.SIGINT)
         assert "the same command goes on" in process.communicate(timeout=PATIENCE)[1]

@@ -82,6 +82,7 @@ def test_a_registered_estimator_that_wraps_ours_gives_our_results():
     assert found.estimators["wrapped"]["rejected"] == found.estimators["buffered"]["rejected"]
 
 
+@pytest.mark.usefixtures("rough_claims")
 def test_a_registered_trigger_that_is_our_threshold_sends_the_same_packets():
     farstate.register_trigger("mine", lambda model, size: lambda silence, d: d @ d > size)
     ours, theirs = (

@@ -56,6 +56,7 @@ def test_the_links_impairments_are_not_applied(write):
         'sensor.trigger = { kind = "threshold", level = 0.5 }',
     ],
 )
+@pytest.mark.usefixtures("rough_claims")
 def test_every_estimator_gives_on_a_log_what_it_gives_in_a_run(write, tmp_path, settings):
     random = np.random.default_rng(1)
     delays = random.choice([0, 0, 1, 3, np.inf], 60)

@@ -26,8 +26,9 @@ def follow(guide, folder, run=None):
             for line in text.splitlines():
                 status = int(match[1]) if (match := re.search(r"exits with status (\d)", line)) else 0
                 is_plain = line.startswith("farstate") and not line.endswith("&")
+                unread = ["--no-predict"] * line.startswith("farstate compare")  # no test reads its theory
                 yield (
-                    farstate(*shlex.split(line, comments=True)[1:], cwd=folder, status=status)
+                    farstate(*shlex.split(line, comments=True)[1:], *unread, cwd=folder, status=status)
                     if is_plain
                     else run(line)
                 )

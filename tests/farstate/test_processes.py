@@ -72,7 +72,9 @@ def test_however_a_run_ends_no_process_is_left_and_no_output_lost(
     write, tmp_path, victim, number, status, message
 ):
     estimates = tmp_path / "out/estimates.csv"
-    with started("run", write("s.toml", MOTOR), "--out", tmp_path / "out", announces=False) as process:
+    run = "run", write("s.toml", MOTOR), "--out", tmp_path / "out"
+    figures = number == signal.SIGINT or victim == "estimator"  # after one orderly end and one abrupt one
+    with started(*run, announces=False, figures=figures) as process:
         wait_until(lambda: len(rows_in(estimates)) >= 20)
         nodes = children(process)
         os.kill(nodes.get(victim, process.pid), number)

@@ -76,12 +76,17 @@ def test_without_matplotlib_the_tables_are_written_and_no_cell_is_a_formula(writ
     assert "<td" in (tmp_path / "report.html").read_text()
 
 
-def test_design_draws_its_curves(write, tmp_path):
+def test_design_draws_its_curves_and_a_new_report_removes_them_and_none_of_the_users(write, tmp_path):
     farstate("design", write("s.toml", LINK), "--out", tmp_path / "out")
     names = {
         f"error_by_{key}.{kind}" for key in ("max_delay", "window") for kind in ("csv", "pdf", "png", "svg")
     }
     assert {file.name for file in (tmp_path / "out").iterdir()} == names | {"report.html", "design.json"}
+
+    write("out/mine.png", "")
+    write_report(tmp_path / "out", Group("No figures"), list)
+    left = [file.name for file in (tmp_path / "out").iterdir() if file.suffix in (".png", ".svg", ".pdf")]
+    assert left == ["mine.png"]
 
 
 def test_all_that_fit_prints_is_a_table_for_a_scenario(write, tmp_path):
@@ -101,13 +106,3 @@ def test_a_second_swept_key_gets_figures_of_its_own_and_durations_are_spaced_by_
     drawings = {drawing.name: drawing for drawing in compare_figures(result, {})}
     assert {"sweep-1", "sweep-2"} <= set(drawings)
     assert drawings["sweep-2"].figure.axes[0].lines[0].get_xdata().tolist() == pytest.approx([5, 10, 80])
-
-
-def test_a_new_report_removes_the_earlier_ones_figures_and_none_of_the_users(write, tmp_path):
-    farstate("design", write("s.toml", LINK), "--out", tmp_path)
-    write("mine.png", "")
-    assert (tmp_path / "error_by_window.png").exists()
-    write_report(tmp_path, Group("No figures"), list)
-    assert [file.name for file in tmp_path.iterdir() if file.suffix in (".png", ".svg", ".pdf")] == [
-        "mine.png"
-    ]

@@ -77,7 +77,7 @@ def test_a_serial_device_may_come_late_start_mid_line_be_unplugged_and_take_the_
         place = f'"serial:{device}?baud=9600"'
         settings = f"sensor.source = {place}\ncontrol = {{ constant = 0.001, actuator = {place} }}\n"
         path = write("s.toml", f'{LEVEL}{settings}output.to = "udp://{address_of(screen)}"')
-        with started("run", path, "--json", "--out", tmp_path) as run:
+        with started("run", path, "--json", "--out", tmp_path, figures=False) as run:
             assert "trying again" in run.stderr.readline()
             for level in (5.0, 7.0):
                 ours, theirs = os.openpty()

@@ -114,8 +114,10 @@ def _parameters(function):
 
 
 def run_and_design(name, folder):
+    """The library's design is what `farstate design --json` prints, as test_library.py shows."""
     path = examples.path(name)
-    return summary_of("run", path, "--virtual", "--out", folder, figures=False), summary_of("design", path)
+    design = json.loads(json.dumps(farstate.design(path), allow_nan=False))
+    return summary_of("run", path, "--virtual", "--out", folder, figures=False), design
 
 
 def example(name, folder):

@@ -62,6 +62,7 @@ def test_fit_compare_and_filter_keep_their_keys_and_columns(tmp_path):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.usefixtures("rough_curves")
 def test_a_bundled_example_runs_shows_a_stable_design_and_keeps_its_packets_errors_and_keys(
     name, tmp_path, capsys
 ):

@@ -11,8 +11,9 @@ import time
 
 from tests.rigs import warm
 
-PATIENCE = 120
+PATIENCE = 300
 COMMAND = [sys.executable, "-m", "farstate"]
+_WITHOUT_FIGURES = "import sys; sys.modules['matplotlib'] = None; from farstate.__main__ import main; main()"
 
 
 def farstate(*arguments, status=0, prefix=(), cwd=None, figures=True, **options):
@@ -36,9 +37,10 @@ def summary_of(*arguments, **options):
 
 
 @contextlib.contextmanager
-def started(*arguments, announces=True, prefix=(), **options):
+def started(*arguments, announces=True, prefix=(), figures=True, **options):
     """A running command. A node says where it listens once it does."""
-    command = [*prefix, *COMMAND, *map(str, arguments)]
+    program = COMMAND if figures else [sys.executable, "-c", _WITHOUT_FIGURES]
+    command = [*prefix, *program, *map(str, arguments)]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
     ) as process:

@@ -85,6 +85,7 @@ def test_with_acknowledgements_the_mirror_moves_only_when_one_comes(send):
 
 
 @pytest.mark.parametrize("send", ["estimate", "measurement"])
+@pytest.mark.usefixtures("rough_claims")
 def test_a_threshold_keeps_the_remote_estimate_near_the_sensors_own_with_few_packets(send):
     start = "steps = 1000\ncontrol.constant = [0.5]\n" + MOTOR.replace("[sensor]", "B = [0, 1]\n[sensor]")
     packets = 'send = "estimate"' if send == "estimate" else "window = 20"
