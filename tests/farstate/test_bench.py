@@ -129,6 +129,7 @@ def test_a_signal_gives_its_worst_value_within_its_window():
     assert result["time"] == pytest.approx(0.02 * errors.index(max(errors[25:50])))
 
 
+@pytest.mark.programs
 def test_with_the_rig_absent_no_estimate_passes():
     scenario = tomllib.loads(MOTOR + 'expect = { signal = "estimate.angle", max = 1 }')
     run = package.run(scenario | {"sensor": {"source": f"udp://{free_addresses(1)[0]}"}}, steps=10)

@@ -92,6 +92,7 @@ def test_a_registered_trigger_that_is_our_threshold_sends_the_same_packets():
     assert ours == theirs and ours["sent"] < 40
 
 
+@pytest.mark.programs
 def test_the_commands_load_a_users_kinds_by_name_but_a_recording_cannot_make_them(write, tmp_path):
     write("mine.py", MINE)
     kinds = 'sensor.trigger.kind = "python:mine:every_third"\nrecording.to = "r.mcap"\n'

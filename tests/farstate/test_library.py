@@ -36,6 +36,7 @@ def test_run_gives_the_commands_summary_and_the_estimates_of_its_file(tmp_path):
     assert error == pytest.approx(result.summary["estimators"]["kalman"]["mse"])
 
 
+@pytest.mark.programs
 async def test_every_call_works_inside_a_running_event_loop_and_leaves_the_process_as_it_was(write):
     def state():
         return os.nice(0), dict(os.environ), sys.modules["__main__"]

@@ -135,6 +135,7 @@ def test_python_functions_that_are_slow_or_fail_cost_samples_and_not_the_node(wr
     assert "0.01" in driven and driven[-1] == "0.0"
 
 
+@pytest.mark.programs
 def test_a_function_that_cannot_be_loaded_is_a_mistake(write):
     result = farstate("run", write("s.toml", LEVEL + 'sensor.source = "python:no_such_board:read"'), status=2)
     assert result.stderr.splitlines()[-1].endswith("No module named 'no_such_board'")
