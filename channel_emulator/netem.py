@@ -7,7 +7,7 @@ from typing import Any
 
 from channel_emulator.delay import Uniform
 from runtime.errors import InputError, located, suggest
-from runtime.settings.units import TIME_UNITS, bits_per_second, quantity, seconds
+from runtime.units import TIME_UNITS, bits_per_second, quantity, seconds
 
 _TIME_UNITS = TIME_UNITS | {"sec": 1.0, "secs": 1.0, "msec": 1e-3, "msecs": 1e-3, "usec": 1e-6, "usecs": 1e-6}
 _NUMERIC = re.compile(r"[-+.0-9]")

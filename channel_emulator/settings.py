@@ -11,8 +11,8 @@ from channel_emulator.trace import Trace
 from runtime import limits
 from runtime.errors import InputError, located
 from runtime.settings.section import Probability, Settings
-from runtime.settings.units import bits_per_second
 from runtime.theory.link import LinkProfile
+from runtime.units import bits_per_second
 
 
 class LinkSettings(Settings):

@@ -12,10 +12,10 @@ from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
 from runtime.errors import InputError, located
-from runtime.settings.units import TIME_UNITS
 from runtime.tables.log import whole_numbers
 from runtime.tables.table import Table, listed
 from runtime.tables.timestamps import TimeUnit, timestamps
+from runtime.units import TIME_UNITS
 
 _NO_OTHER = r"^(?!.*(byte|size|len|power|rssi|seq)).*"
 # What a column holds, by the words of its name.

@@ -18,8 +18,8 @@ from runtime.devices.places import Function, Place, Serial, Udp, parse_place
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from runtime.settings.section import folder_of
-from runtime.settings.units import seconds
 from runtime.tables.reader import read_table
+from runtime.units import seconds
 
 _PLACES = (Path, Udp, Serial, Function)
 Changes = tuple[tuple[float, float], ...]

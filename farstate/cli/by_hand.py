@@ -24,8 +24,8 @@ from runtime.clocks.steps import nanoseconds
 from runtime.core import CHANNEL, DATA, DATA_ACK, SENSOR, Event, Notice, kind_of, reverse
 from runtime.errors import InputError, located, suggest
 from runtime.settings.section import Settings, one_or_many, validate
-from runtime.settings.units import seconds
 from runtime.transports.address import Address
+from runtime.units import seconds
 
 
 def run_sensor(

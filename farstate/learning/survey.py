@@ -14,7 +14,6 @@ from runtime.arrays import whole
 from runtime.clocks.steps import SECOND
 from runtime.errors import InputError, located
 from runtime.model.names import check_distinct, check_name
-from runtime.settings.units import seconds
 from runtime.tables.records import Where
 from runtime.tables.series import selected
 from runtime.tables.table import Table, listed
@@ -26,6 +25,7 @@ from runtime.tables.timestamps import (
     timestamps,
     usual_interval,
 )
+from runtime.units import seconds
 
 _MOST_OUTPUTS, _MOST_ORDER = 8, 12
 _TAKEN = (

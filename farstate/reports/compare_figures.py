@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from farstate.experiments.results import Comparison, Label, Row, figure_of
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
 from farstate.scenario.document import value_text
-from runtime.settings.units import TIME_UNITS, quantity
+from runtime.units import TIME_UNITS, quantity
 
 _ERROR = "Mean squared error"
 _COST = "Mean cost of control"

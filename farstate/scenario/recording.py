@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from runtime.errors import InputError
 from runtime.settings.section import File, Settings
-from runtime.settings.units import quantity
+from runtime.units import quantity
 
 _SIZES = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2.0**10, "mib": 2.0**20, "gib": 2.0**30}
 

@@ -21,7 +21,7 @@ from runtime.devices.loading import load_function
 from runtime.devices.places import Function, parse_place
 from runtime.errors import InputError, suggest
 from runtime.model.names import check_name
-from runtime.settings.units import seconds
+from runtime.units import seconds
 
 # Keys that are easily put under the wrong heading, since TOML gives a table everything below it.
 _TOP_LEVEL = ("seed", "steps", "deadline", "emit")
