@@ -16,6 +16,10 @@ class Feature(StrEnum):
     NO_PRIOR = 'P0 = "unknown"'
     FEEDTHROUGH = "D"
     DRIFT = "drift"
+    WANDER = "wander"
+    RESOLUTION = "resolution"
+    JUMPS = "jumps"
+    OUTLIERS = "outliers"
     STD = "sensor.std"
     SEVERAL_SENSORS = "several sensors"
     DAMPING = "damp_outliers"
@@ -37,6 +41,10 @@ TAKEN_BY: dict[Feature, tuple[str, ...]] = {
     Feature.NO_PRIOR: _EXACT,
     Feature.FEEDTHROUGH: _SHIFTABLE,
     Feature.DRIFT: _SHIFTABLE,
+    Feature.WANDER: _KINDS,
+    Feature.RESOLUTION: _KINDS,
+    Feature.JUMPS: (*_EXACT, OWN),
+    Feature.OUTLIERS: (*_EXACT, OWN),
     Feature.STD: _EXACT,
     Feature.SEVERAL_SENSORS: ("kalman", "buffered", "nack", OWN),
     Feature.DAMPING: ("kalman", "buffered"),
@@ -55,6 +63,8 @@ CLASHES: dict[tuple[Feature, Feature], str | None] = {
     (Feature.NO_PRIOR, Feature.CORRELATED_NOISE): None,
     (Feature.STD, Feature.CORRELATED_NOISE): None,
     (Feature.DAMPING, Feature.CORRELATED_NOISE): None,
+    (Feature.JUMPS, Feature.CORRELATED_NOISE): None,
+    (Feature.OUTLIERS, Feature.CORRELATED_NOISE): None,
     (Feature.FEEDTHROUGH, Feature.CONTROL): (
         "a step is sampled before its input is chosen, so make the last input a state"
     ),

@@ -9,6 +9,7 @@ PLAN_VALUES = 1_000  # that, times the number of inputs
 LAG = 100  # steps
 MEMORY = 10  # past inputs that the nack estimator keeps apart
 EXACT_INPUTS = 16  # of unknown fate, with memory = "exact"
+JUMPS_A_STEP = 0.5
 SILENCE = 100_000  # steps between packets
 READINGS_PER_STEP = 1_000
 LIVE_READINGS_PER_STEP = 100

@@ -11,7 +11,7 @@ from runtime.devices.places import Function
 from runtime.errors import InputError, located, suggest
 from runtime.model.files import read_model_file
 from runtime.model.model import Model
-from runtime.model.presets import CHAINS, PRESETS, chain
+from runtime.model.presets import CHAINS, PRESETS, chain, on_last
 from runtime.settings.section import Duration, File, Settings, place_among
 
 Code = Annotated[Any, place_among(Function)]
@@ -45,6 +45,10 @@ class ModelSettings(Settings):
     D: Any = None
     offset: Any = None
     drift: Any = None
+    wander: Any = None
+    resolution: Any = None
+    jumps: Any = None
+    outliers: Any = None
     dynamics: Code | None = None
     measurement: Code | None = None
     dynamics_jacobian: Code | None = None
@@ -72,9 +76,10 @@ class ModelSettings(Settings):
             raise InputError("preset and file both give the model; keep one")
         given = {key: getattr(self, key) for key in self.model_fields_set - {"preset", "file"}}
         if self.preset in CHAINS:
-            arguments = chain(
-                self.preset, (self.outputs or ["y"])[: limits.DIMENSION + 1], given.pop("Q", 1.0)
-            )
+            outputs = (self.outputs or ["y"])[: limits.DIMENSION + 1]
+            arguments = chain(self.preset, outputs, given.pop("Q", 1.0))
+            if isinstance(jumps := given.get("jumps"), dict) and "variance" in jumps:
+                given["jumps"] = jumps | {"variance": on_last(self.preset, len(outputs), jumps["variance"])}
         else:
             arguments = read_model_file(self.file) if self.file else dict(PRESETS.get(self.preset or "", {}))
         replaced = {name for key in given for name in _REPLACED.get(key, ())}

@@ -105,9 +105,12 @@ class Measurement:
     """y = h(x) + e."""
 
     def __init__(self, h: Checked, jacobian: Checked | None, turns: Array) -> None:
-        self.h, self._jacobian, self.turns = h, jacobian, turns if turns.any() else None
+        self._h, self._jacobian, self.turns = h, jacobian, turns if turns.any() else None
+
+    def __call__(self, x: Array) -> Array:
+        return self._h(x)
 
     def tangent(self, x: Array, P: Array) -> tuple[Array, Array, None]:
         """The expected reading, C, and no further noise."""
-        C = self._jacobian(x) if self._jacobian else slopes(self.h, x, usual_changes(P), self.turns)
-        return self.h(x), C, None
+        C = self._jacobian(x) if self._jacobian else slopes(self._h, x, usual_changes(P), self.turns)
+        return self._h(x), C, None

@@ -15,7 +15,9 @@ from runtime.errors import InputError, RunError, located, suggest
 from runtime.features import Feature, check_together
 from runtime.model.discretise import discretise
 from runtime.model.functions import Checked, Dynamics, Measurement
+from runtime.model.hidden import WiderDynamics, WiderMeasurement, diagonal_join, hidden_states
 from runtime.model.names import name_each
+from runtime.model.noises import jumps_of, outliers_of, resolution_of, wander_of
 
 Function = Callable[..., ArrayLike]
 
@@ -41,6 +43,9 @@ class Model:
     x + Dz n, which is estimated along with the state.
 
     `angles` gives "rad" or "deg" for each output that is an angle. Its innovation goes the short way round.
+
+    `wander`, `resolution`, `jumps` and `outliers` describe noise that is not white and Gaussian. The first
+    two give the estimators further states, which `full` has after the model's own.
     """
 
     def __init__(
@@ -72,6 +77,10 @@ class Model:
         measurement: Function | None = None,
         dynamics_jacobian: Function | None = None,
         measurement_jacobian: Function | None = None,
+        wander: Mapping[str, Any] | None = None,
+        resolution: ArrayLike | None = None,
+        jumps: Mapping[str, Any] | None = None,
+        outliers: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(continuous, bool | np.bool_):
             raise InputError(f"continuous: expected True or False, found {continuous!r}")
@@ -112,6 +121,11 @@ class Model:
         )
         self.offset, self.drift = _constant("offset", offset, m), _constant("drift", drift, n)
 
+        self.wander, self.resolution = wander_of(wander, m), resolution_of(resolution, m)
+        self.jumps, self.outliers = jumps_of(jumps, n, self.dt), outliers_of(outliers, m)
+        self.shown = n
+        """How many of the states are the user's."""
+
         if Dz is not None and (Cz is None or G is None):
             raise InputError("Dz: needs Cz, G and H as well")
         if G is None and H is None:
@@ -135,6 +149,12 @@ class Model:
             more = np.hstack([self.no_prior, self.D.ravel(), self.offset, self.drift]).astype(">f8").tobytes()
             named = "|".join(getattr(each, "__name__", "") for each in functions).encode()
             self.fingerprint = zlib.crc32(more + named, self.fingerprint)
+        rounded = [self.resolution] if self.resolution.any() else None
+        further: list[Any] = [self.wander, self.jumps, self.outliers, rounded]
+        for place, values in enumerate(further):
+            if values:
+                listed = np.hstack([place, *map(np.ravel, values)]).astype(">f4")  # whatever exp rounds to
+                self.fingerprint = zlib.crc32(listed.tobytes(), self.fingerprint)
         uses = {
             Feature.CORRELATED_NOISE: noise[:n, n : n + m].any(),
             Feature.ANGLES: angles,
@@ -143,6 +163,10 @@ class Model:
             Feature.NO_PRIOR: self.no_prior,
             Feature.FEEDTHROUGH: self.D.any(),
             Feature.DRIFT: self.drift.any(),
+            Feature.WANDER: self.wander,
+            Feature.RESOLUTION: self.resolution.any(),
+            Feature.JUMPS: self.jumps,
+            Feature.OUTLIERS: self.outliers,
         }
         self.features = frozenset(feature for feature, used in uses.items() if used)
         # A target's noise that goes with the others' is no trouble to an estimator, but clashes as N does.
@@ -170,15 +194,34 @@ class Model:
                 raise InputError("correlated noise (N, or G H' other than 0) needs a discrete model")
             if self.drift.any():
                 self.drift = discretise(self.A, self.drift[:, None], noise[:n, :n], self.dt)[1].ravel()
+            if self.jumps:  # it happens at any moment of the step
+                spread = discretise(self.A, self.B, self.jumps.covariance, self.dt)[2] / self.dt
+                self.jumps = self.jumps._replace(covariance=spread)
             self.A, self.B, noise[:n, :n] = discretise(self.A, self.B, noise[:n, :n], self.dt)
             finite(f"A sampled every {self.dt:g} s", self.A)
 
         self._set_noise(noise)
-        if not measurement and _repeats_an_output(self.C, self.R):
+        self._own: Model | None = None
+        self._full = _widened(self)
+        if not measurement and _repeats_an_output(self.full.C, self.full.R):
             raise InputError(
                 "C P C' + R is singular whatever P is, because an output only repeats the others, noise and "
                 "all; remove it, or give it noise of its own in R"
             )
+
+    @property
+    def full(self) -> "Model":
+        """The model that estimators work with: with the hidden states, and with R as rounding makes it."""
+        return self._full or self
+
+    @property
+    def own(self) -> "Model":
+        """The model as its user gave it."""
+        return self._own or self
+
+    def visible(self, P: Array) -> Array:
+        """The part of a covariance of the full state that is of the user's states."""
+        return P[..., : self.shown, : self.shown]
 
     @property
     def is_linear(self) -> bool:
@@ -231,6 +274,31 @@ class Model:
         return f"<Model dt={self.dt:g} states={self.states} outputs={self.outputs} inputs={self.inputs}>"
 
 
+def _widened(model: Model) -> Model | None:
+    if not (model.wander or model.resolution.any()):
+        return None
+    hidden, (m, n) = hidden_states(model), model.C.shape
+    full, more = copy.copy(model), len(hidden.names)
+    if n + more > limits.DIMENSION:
+        raise InputError(
+            f"wander and resolution add {more} states to the model's {n}, and the limit is {limits.DIMENSION}"
+        )
+    full._own, full._full, full.states = model, None, model.states + hidden.names
+    full.A, full.P0 = diagonal_join(model.A, hidden.poles), diagonal_join(model.P0, hidden.variances)
+    full.B, full.Cz = np.pad(model.B, ((0, more), (0, 0))), np.pad(model.Cz, ((0, 0), (0, more)))
+    full.x0, full.drift = np.pad(model.x0, (0, more)), np.pad(model.drift, (0, more))
+    full.C = np.hstack([model.C, hidden.loading])
+    if model.jumps:
+        full.jumps = model.jumps._replace(covariance=np.pad(model.jumps.covariance, (0, more)))
+    full.dynamics = model.dynamics and WiderDynamics(model.dynamics, hidden)
+    full.measurement = model.measurement and WiderMeasurement(model.measurement, hidden)
+    noise = np.insert(np.insert(model.noise, gap := np.full(more, n), 0, axis=0), gap, 0, axis=1)
+    places = np.arange(n, n + more + m)
+    noise[places, places] += np.concatenate([hidden.variances * (1 - hidden.poles**2), hidden.white])
+    full._set_noise(noise)
+    return full
+
+
 def with_sensor(model: Model, C: Array, noise: Array) -> Model:
     """The same plant, with another C and another joint covariance of the noises."""
     changed = copy.copy(model)
@@ -247,7 +315,22 @@ def seen_through(model: Model, outputs: Collection[str]) -> Model:
     C, noise, rows = model.C.copy(), model.noise.copy(), len(model.A) + np.array(unseen, dtype=int)
     C[unseen] = noise[rows] = noise[:, rows] = 0
     noise[rows, rows] = model.noise.max() or 1.0
-    return with_sensor(model, C, noise)
+    seen = with_sensor(model, C, noise)
+    if model.full is not model:
+        seen._full = seen_through(model.full, outputs)
+        seen._full._own = seen
+    return seen
+
+
+def with_prior(model: Model, P0: Array) -> Model:
+    """The same, but starting at 0 with this covariance of the full state."""
+    own, full = copy.copy(model), copy.copy(model.full)
+    for each in (own, full):
+        n = len(each.A)
+        each.x0, each.P0, each.no_prior = np.zeros(n), P0[:n, :n].copy(), False
+    if model.full is not model:
+        own._full, full._own = full, own
+    return own
 
 
 def state_turns(model: Model) -> Array:

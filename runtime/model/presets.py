@@ -43,13 +43,7 @@ CHAINS = {"level": [""], "trend": ["", "_rate"], "acceleration": ["", "_rate", "
 
 
 def chain(name: str, outputs: Sequence[str], Q: object = 1.0) -> dict[str, Any]:
-    """A `Q` for each output, or one for all, is the intensity of the noise that drives its last
-    derivative.
-    """
     order, each = len(CHAINS[name]), np.eye(len(outputs))
-    for_each = isinstance(Q, int | float) or (
-        isinstance(Q, list) and len(Q) == len(outputs) and all(isinstance(q, int | float) for q in Q)
-    )
     return {
         "dt": 1.0,
         "continuous": True,
@@ -57,7 +51,16 @@ def chain(name: str, outputs: Sequence[str], Q: object = 1.0) -> dict[str, Any]:
         "states": [output + ending for ending in CHAINS[name] for output in outputs],
         "A": np.kron(np.eye(order, k=1), each),
         "C": np.kron(np.eye(1, order), each),
-        "Q": np.kron(np.eye(order)[-1], each.diagonal() * np.asarray(Q)) if for_each else Q,
+        "Q": on_last(name, len(outputs), Q),
         "R": 1.0,
         "P0": "unknown",
     }
+
+
+def on_last(name: str, outputs: int, variance: object) -> object:
+    """A variance for each output, or one for all, is that of its last derivative. Others stay as given."""
+    is_list = isinstance(variance, list) and len(variance) == outputs
+    values: Any = variance if is_list else [variance] * outputs
+    if not all(isinstance(each, int | float) for each in values):
+        return variance
+    return np.kron(np.eye(len(CHAINS[name]))[-1], values)

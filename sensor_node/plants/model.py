@@ -13,6 +13,7 @@ from runtime.errors import RunError
 from runtime.model.functions import Dynamics
 from runtime.model.model import Model
 from runtime.randomness import stream
+from sensor_node.plants.noises import FurtherNoise
 
 _AT_ONCE = 16  # steps
 
@@ -38,6 +39,7 @@ class SimulatedPlant:
         self._parts = slice(n), slice(n, n + m), slice(n + m, None)
         self._noise = self._noises()
         self._u, self._shaken = np.zeros(len(model.inputs)), np.zeros(n)
+        self._further = FurtherNoise(model, seed) if FurtherNoise.applies_to(model) and not quiet else None
         if quiet:
             self._x, self._noise = np.zeros(n), itertools.repeat(np.zeros(len(self._maps)))
 
@@ -69,6 +71,8 @@ class SimulatedPlant:
         dynamics, measurement = self._model.dynamics, self._model.measurement
         if dynamics and self._step >= 0:  # only now is the input known
             self._x = self._moved(dynamics)
+        if self._further and step:
+            self._x = self._x + self._further.jump()
         if not (size := max(map(abs, self._x.tolist()))) < self._largest:
             raise RunError(
                 f"the simulated plant is unstable: by step {step} its state has reached {size:.1e}, "
@@ -80,12 +84,12 @@ class SimulatedPlant:
         stack = self._maps.dot(self._x)
         stack += noise
         if measurement:
-            stack[reading] = measurement.h(self._x) + noise[reading]
+            stack[reading] = measurement(self._x) + noise[reading]
         if dynamics:
             self._shaken = noise[state]
         else:
             self._x = stack[state]
-        return stack[reading], stack[truth]
+        return self._further.read(stack[reading]) if self._further else stack[reading], stack[truth]
 
     def _moved(self, dynamics: Dynamics) -> Array:
         """The noise of a continuous model depends on where it is, so it is shaped afresh at each step."""

@@ -21,6 +21,10 @@ USING = {
     Feature.NO_PRIOR: 'model.P0 = "unknown"',
     Feature.FEEDTHROUGH: "model.D = [1, 0]",
     Feature.DRIFT: "model.drift = 1",
+    Feature.WANDER: 'model.wander = { variance = 1, time = "3s" }',
+    Feature.RESOLUTION: "model.resolution = 5",
+    Feature.JUMPS: "model.jumps = { rate = 0.01, variance = 100 }",
+    Feature.OUTLIERS: "model.outliers = { chance = 0.01, variance = 100 }",
     Feature.STD: 'sensor.std = { y0 = "accuracy" }',
     Feature.SEVERAL_SENSORS: 'sensor = [{ outputs = ["y0"] }, { outputs = ["y1"] }]',
     Feature.DAMPING: "estimator.damp_outliers = true",
@@ -42,6 +46,8 @@ def build(write, kind, *features):
     gone = tuple(key for feature in features for key in replaced.get(feature, ()))
     lines = [line for line in PLANT.splitlines() if not line.startswith(gone)]
     lines += [*map(USING.get, features), f'estimator.kind = "{kind}"']
+    if kind == "bounded" and not {Feature.STD, Feature.SEVERAL_SENSORS} & {*features}:
+        lines.append("sensor.window = 4")
     if kind == "smart" and Feature.SEVERAL_SENSORS not in features:
         lines.append('sensor.send = "estimate"')
     check_nodes(scenario("\n".join(lines), folder))
