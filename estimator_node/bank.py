@@ -56,7 +56,7 @@ class Saved:
         sound, ages = {}, []
         for name, estimate in published.estimates.items():
             if estimate.status in ("ok", "stale"):
-                sound[name] = estimate.x, estimate.P
+                sound[name] = estimate._full or (estimate.x, estimate.P)
                 ages.append(estimate.age or 0)
         return cls(published.step, min(ages), sound) if sound else None
 

@@ -1,11 +1,11 @@
 """Running tests of whether the model and the link are what the scenario says."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from estimator_node.noise_check import NIS_RANGE, uneven_noise, wrong_noise
+from estimator_node.noise_check import NIS_RANGE, uneven_noise, without_far_readings, wrong_noise
 from estimator_node.report import HealthReport
 from runtime import limits
 from runtime.arrays import Array
@@ -41,7 +41,8 @@ class Health:
         self._lateness: Counter[int] = Counter()
         """Packets since the last verdict on the link, by their delay in steps."""
         self._estimators = estimators
-        self._judges_noise = judges_noise
+        # Rounding gives long runs of innovations near 0, and then a few large ones.
+        self._judges_noise = judges_noise and not next(iter(estimators.values())).model.resolution.any()
         self._steps = 0
         self._innovations = {
             name: (0, np.zeros_like(each.buffer.totals())) for name, each in estimators.items()
@@ -76,6 +77,12 @@ class Health:
         self._told += tuple(untold)
         return [Notice(self._faults[key]) for key in untold]
 
+    def check_block(self, first: int, totals: Mapping[str, Array]) -> Iterator[Notice]:
+        """In place of `check`, given the totals after each of many steps from `first` on."""
+        last = len(next(iter(totals.values()))) - 1
+        for row in (*range(STEPS_BETWEEN_CHECKS - 1, last, STEPS_BETWEEN_CHECKS), last):
+            yield from self.check(first + row, {name: each[row] for name, each in totals.items()})
+
     def report(self, name: str) -> HealthReport:
         faults = {check: text for (whose, check), text in self._faults.items() if whose == name}
         return {"recent_nis": self._recent_nis.get(name), "faults": faults}
@@ -85,9 +92,10 @@ class Health:
         judges = self._judges_noise and name == next(iter(self._estimators))  # the others would say the same
         if (recent := totals - before)[1] >= _EVIDENCE and np.isfinite(recent[0]):
             self._innovations[name], self._recent_nis[name] = (step + 1, totals), float(recent[0] / recent[1])
-            self._judge(name, "noise", wrong_noise(name, recent, since, step) if judges else None)
-            self._seemed_low |= (name, "noise") in self._faults and recent[0] < recent[1]
-        if judges and self._seemed_low and totals[0] > NIS_RANGE[1] * totals[1]:
+            usual = without_far_readings(recent)
+            self._judge(name, "noise", wrong_noise(name, usual, since, step) if judges else None)
+            self._seemed_low |= (name, "noise") in self._faults and usual[0] < usual[1]
+        if judges and self._seemed_low and not totals[6] and totals[0] > NIS_RANGE[1] * totals[1]:
             self._faults.pop((name, "noise"), None)
             self._faults[name, "outliers"] = uneven_noise(name, totals[0] / totals[1])
 

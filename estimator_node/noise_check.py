@@ -2,10 +2,19 @@
 
 import math
 
+import numpy as np
+
 from runtime.arrays import Array
 
 LEARN = "`farstate learn` finds Q and R from a log or a recording"
+UNLESS = ", but no one value suits noise that changes with time"
 NIS_RANGE = 0.6, 1.5  # four and five deviations from 1, on 200 components
+_MOSTLY = 0.75
+
+
+def without_far_readings(totals: Array) -> Array:
+    """An estimator that weighs far readings is judged by the others, unless those are too few."""
+    return np.concatenate([totals[5:], totals[2:5]]) if totals[6] >= _MOSTLY * totals[1] else totals
 
 
 def wrong_noise(name: str, totals: Array, first: int, last: int) -> str | None:
@@ -14,7 +23,7 @@ def wrong_noise(name: str, totals: Array, first: int, last: int) -> str | None:
     Innovations that follow one another show a filter that trusts its model too much, beside its readings.
     Those that alternate show the reverse.
     """
-    squared, freedom, _, alike, pairs = totals
+    squared, freedom, _, alike, pairs = totals[:5]
     nis, leaning = squared / freedom, 0 if abs(alike) <= 2.5 * math.sqrt(pairs) else math.copysign(1, alike)
     if nis > NIS_RANGE[1]:
         cause = {
@@ -29,7 +38,7 @@ def wrong_noise(name: str, totals: Array, first: int, last: int) -> str | None:
     else:
         return None
     found = f"{nis:.{3 if nis > 1 else 2}g}"
-    return f"{name} has a NIS of {found}, not 1, in steps {first:,} to {last:,}: {cause}. {LEARN}"
+    return f"{name} has a NIS of {found}, not 1, in steps {first:,} to {last:,}: {cause}. {LEARN}{UNLESS}"
 
 
 def uneven_noise(name: str, nis: float) -> str:

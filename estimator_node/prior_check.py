@@ -14,7 +14,7 @@ class PriorCheck:
     __slots__ = ("_model", "_unseen", "is_done")
 
     def __init__(self, model: Model) -> None:
-        self._model, self._unseen = model, np.ones(len(model.outputs), bool)
+        self._model, self._unseen = model.full, np.ones(len(model.outputs), bool)
         self.is_done = model.no_prior or bool(model.D.any())
 
     def look_at(self, series: Series, first: int = 0) -> list[str]:

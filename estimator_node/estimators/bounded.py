@@ -35,13 +35,13 @@ class BoundedEstimator(Estimator):
         self, model: Model, window: int | None = None, max_delay: int = 10, **options: Unpack[Options]
     ) -> None:
         if window is None:
-            window = least_window(model) if isinstance(model, Model) else 1
+            window = least_window(model.full) if isinstance(model, Model) else 1
         super().__init__(model, max_delay, window, **options)
-        self._observer = window_observer(model, window)
+        self._observer = window_observer(model.full, window)
         self._blind = np.flatnonzero(~model.C.any(axis=1)).tolist()
         self._windows: dict[int, Array] = {}
         self._buffer.refilter = self._filter
-        self.bound = self._observer.bound
+        self.bound = model.visible(self._observer.bound)
         """M_bar."""
 
     def _take(self, message: Data) -> str:
@@ -69,7 +69,7 @@ class BoundedEstimator(Estimator):
         buffer, beliefs = self._buffer, self._buffer.beliefs
         for step in range(first, last + 1):
             buffer.kalman_pass(step, step)
-            if step in self._windows and not buffer.keeps_below(step, self.bound):
+            if step in self._windows and not buffer.keeps_below(step, self._observer.bound):
                 slot, (x, doubt) = step % beliefs.slots, self._observe(step)
                 P = self._observer.covariance if doubt is None else self._observer.covariance + doubt
                 if doubt is None or P.trace() < beliefs.P[slot].trace():
@@ -110,10 +110,10 @@ class BoundedSettings(DelayBufferSettings):
         return BoundedEstimator(conditions.model, window, self.delay(conditions), **options)
 
     def check(self, model: Model, window: int) -> None:
-        if window < (least := least_window(model)):
+        if window < (least := least_window(model.full)):
             raise InputError(
                 f"bounded needs {least} samples in a packet; set [sensor] window = {least} or more"
             )
         BoundedEstimator(model, window, 0)
         if self.bound is not None:
-            covariance("bound", self.bound, len(model.states))
+            covariance("bound", self.bound, model.shown)

@@ -4,14 +4,13 @@ import math
 from functools import partial
 from typing import Annotated, Any, Literal, Unpack, get_args
 
-import numpy as np
 from pydantic import PlainValidator
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, EstimatorSettings, Options
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
 from runtime.estimation.kernels import unscented
-from runtime.estimation.kernels.damping import USUAL_THRESHOLD
+from runtime.estimation.kernels.odds import USUAL_THRESHOLD
 from runtime.features import Feature, check_together, taken_by
 from runtime.model.model import Model
 
@@ -35,7 +34,8 @@ class BufferedEstimator(Estimator):
     several samples, give their number as `window`, and the buffer reaches back to the oldest.
 
     With `damp_outliers`, a component whose own NIS is above a threshold has its R scaled by NIS / threshold.
-    The threshold is the number given, or for True the one that 5% of sound components exceed.
+    The threshold is the number given, or for True the one that 5% of sound components exceed. With that,
+    or with `jumps` or `outliers` in the model, the explanations of a far reading are weighed.
 
     `method` says how functions in the model are treated: "extended" or "unscented".
     """
@@ -55,17 +55,18 @@ class BufferedEstimator(Estimator):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, max_delay, window, **options)
-        system, beliefs = self._buffer.system, self._buffer.beliefs
+        model = model.full
+        system = self._buffer.system
         if threshold := _damping(damp_outliers):
             check_together(model.features | {Feature.DAMPING})
             system.outlying = USUAL_THRESHOLD if threshold is True else threshold
-            beliefs.suspicion = np.zeros((beliefs.slots, len(model.outputs), 4))
         if method not in get_args(Method):
             raise InputError(f'method: expected "extended" or "unscented", found {method!r}')
         if method == "unscented" and model.dynamics:
             system.dynamics = partial(unscented.through_dynamics, model.dynamics)
         if method == "unscented" and model.measurement:
             system.measurement = partial(unscented.through_measurement, model.measurement)
+        self._buffer.weigh_far_readings()
         self._buffer.relocate()
 
 

@@ -84,7 +84,7 @@ class NackEstimator(Estimator):
         if not model.inputs:
             raise InputError('nack is for lost inputs, and the model has none; give it B, or use "buffered"')
         self.memory = _memory(memory)
-        n = len(model.states)
+        n = len(model.full.states)
         size = 0 if self.memory == "exact" else 2**self.memory * self._buffer.beliefs.slots * n * n * 8
         if size > limits.BUFFER_BYTES:
             raise InputError(

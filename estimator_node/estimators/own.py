@@ -22,7 +22,7 @@ class OwnEstimator(Estimator):
 
     kind = OWN
     handles = taken_by(OWN)
-    _takes_plain_samples = False
+    _sees_readings = _takes_plain_samples = False
 
     def __init__(
         self, model: Model, max_delay: int, window: int, kind: str, own: Any, **options: Unpack[Options]
@@ -73,5 +73,5 @@ class OwnSettings(Own, DelayBufferSettings):
     def build(self, conditions: Conditions) -> Estimator:
         model, options = conditions.model, self.options_for(conditions)
         return OwnEstimator(
-            model, self.delay(conditions), conditions.window, self.kind, self.make(model), **options
+            model, self.delay(conditions), conditions.window, self.kind, self.make(model.own), **options
         )

@@ -10,7 +10,7 @@ from runtime.errors import InputError
 from runtime.estimation.estimator import USED, Estimator
 from runtime.features import taken_by
 from runtime.model.model import Model
-from runtime.theory.riccati import ideal_filtered
+from runtime.theory.riccati import ideal_visible
 from runtime.wire.messages import Data, LocalEstimate
 
 _GENEROUS_DELAY = 1000  # a late estimate costs only predictions, so there is little reason to refuse one
@@ -26,20 +26,22 @@ class SmartEstimator(Estimator):
 
     kind = "smart"
     handles = taken_by(kind)
-    _takes_plain_samples = False
+    _sees_readings = _takes_plain_samples = False
 
     def __init__(self, model: Model, max_delay: int = _GENEROUS_DELAY, **options: Unpack[Options]) -> None:
         if options.get("stale_after") is None:
             options["stale_after"] = 10
         super().__init__(model, max_delay, **options)
+        model = self.model
         n, m = len(model.states), len(model.outputs)
         if model.noise[n + m :, n : n + m].any():
             raise InputError(
                 "smart cannot handle a target whose noise is in the reading (Dz H' other than 0)"
             )
-        self._steady = ideal_filtered(model)
+        self._steady = ideal_visible(model)
         self._received: dict[int, tuple[Array, Array]] = {}
         self._buffer.refilter = self._filter
+        self._buffer.weigh_far_readings()  # it gets none, but its state may jump between estimates
         self._newest = -1
         if model.no_prior:  # the first estimate replaces it whole, so any vast one is exact
             beliefs, system = self._buffer.beliefs, self._buffer.system
@@ -79,7 +81,7 @@ class SmartEstimator(Estimator):
             if step in self._received and doubt:
                 doubt.forget(step)  # the sensor knew its own inputs
             if step in self._received:
-                beliefs.x[step % beliefs.slots], beliefs.P[step % beliefs.slots] = self._received[step]
+                self._buffer.replace(step, *self._received[step])
             else:
                 self._buffer.kalman_pass(step, step)  # with no readings, a prediction
         self._received.pop(last - beliefs.slots, None)

@@ -44,6 +44,7 @@ class StaticGainEstimator(Estimator):
         traffic = arrival if isinstance(arrival, Traffic) else Traffic(LinkProfile.from_arrival(arrival))
         longest = len(traffic.link.on_time) - 1 if max_delay is None else max_delay
         super().__init__(model, longest, traffic.window, **options)
+        model = model.full
         design = design_gains(model, traffic, self.max_delay)
         if design is None:
             design = design_buffer(model, Traffic(), self._buffer.reach)

@@ -57,6 +57,7 @@ class StationaryEstimator(Estimator):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, 0, **options)
+        model = model.full
         _check(model, compensation)
         design = compensated_filter(model, compensation, probability("arrival", arrival))
         if design is None and not allow_unstable:
@@ -75,7 +76,7 @@ class StationaryEstimator(Estimator):
         for step in range(first, last + 1):
             if self._is_plain and self._buffer.gain_step(step):
                 continue
-            n = len(self.model.states)
+            n = len(self._buffer.model.states)
             self._stages[step] = stage = self._update(step, *self._prior(step))
             self._stages.pop(step if self._is_plain else step - self._buffer.beliefs.slots, None)
             error, slot = stage.maps.error[:n], step % self._buffer.beliefs.slots
@@ -83,7 +84,7 @@ class StationaryEstimator(Estimator):
             self._buffer.beliefs.P[slot] = symmetric(error @ stage.moments @ error.T)
 
     def _prior(self, step: int) -> tuple[Array, Array]:
-        m, n = self.model.C.shape
+        m, n = self._buffer.model.C.shape
         with_mean = self._design.compensation != "optimal"
         spread = np.vstack([np.eye(n), with_mean * np.eye(n), np.zeros((m, n))])
         if self._is_plain or step == self._buffer.beliefs.start:
@@ -96,7 +97,7 @@ class StationaryEstimator(Estimator):
         drive = spread @ self._buffer.evidence.drive[slot]
         moments = stage.maps.onward @ stage.moments @ stage.maps.onward.T
         if applied == DOUBTFUL and (doubt := self._buffer.evidence.doubt):
-            mean, added = doubt.ahead(step - 1, self.model.A)
+            mean, added = doubt.ahead(step - 1, self._buffer.model.A)
             applied, drive, moments = 1.0, spread @ mean, moments + spread @ added @ spread.T
         moments = symmetric(moments) + applied * (1 - applied) * np.outer(drive, drive)
         held = saturate(
@@ -108,7 +109,7 @@ class StationaryEstimator(Estimator):
 
     def _update(self, step: int, prior: Array, moments: Array) -> _Stage:
         """Several readings of one step are averaged."""
-        model, design, (m, n) = self.model, self._design, self.model.C.shape
+        model, design, (m, n) = self._buffer.model, self._design, self._buffer.model.C.shape
         x, mean, held = np.split(prior, [n, 2 * n])
         rows = self._buffer.evidence.readings[step % self._buffer.evidence.slots]
         weights = ~np.isnan(rows) / np.maximum((~np.isnan(rows)).sum(axis=0), 1)

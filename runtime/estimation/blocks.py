@@ -9,8 +9,13 @@ from runtime.estimation.series import Block, Series
 from runtime.model.model import Model
 
 
-def run_block(buffer: DelayBuffer, series: Series, *, notes: bool = False) -> Block:
+def run_block(buffer: DelayBuffer, series: Series) -> Block:
     """The estimates of the next steps."""
+    return full_block(buffer, series).visible(buffer.model.shown)
+
+
+def full_block(buffer: DelayBuffer, series: Series, *, notes: bool = False) -> Block:
+    """The same, with any hidden states."""
     n = len(buffer.model.A)
     block = Block.empty(len(series), n, notes=notes)
     buffer.beliefs.notes = np.zeros((2 * n + 1, n)) if notes else None

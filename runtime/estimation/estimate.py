@@ -1,6 +1,6 @@
 """What an estimator returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -25,6 +25,8 @@ class Estimate:
     z: Array | None = None
     """The mean of the target, if the model has one."""
     Pz: Array | None = None
+    _full: tuple[Array, Array] | None = field(default=None, repr=False)
+    """x and P with any hidden states, from which an estimator can resume."""
 
     @property
     def std(self) -> Array:

@@ -38,6 +38,7 @@ class Estimator(ReleasedNames):
     """For fixed gains: the packets a step that they expect within each delay."""
     handles: ClassVar[frozenset[Feature]]
     runs_in_blocks = False
+    _sees_readings = True  # if not, it needs no states for their errors
     _takes_plain_samples = True  # whether a lone sample may go to the buffer without `_take` or `_store`
 
     def __init__(
@@ -55,7 +56,7 @@ class Estimator(ReleasedNames):
                 "Model.from_system converts a state-space system"
             )
         self.check_model(model)
-        self.model = model
+        self.model = model.own
         self.max_delay = whole("max_delay", max_delay, 0, limits.MAX_DELAY)
         self.window = whole("window", window, 1, limits.WINDOW)
         self.stale_after = (
@@ -67,8 +68,9 @@ class Estimator(ReleasedNames):
         """All other packets, by reason."""
 
         chance = probability("applied_probability", applied_probability)
-        self._buffer = kernels.Buffer(model, self.max_delay, self.window, self.stale_after, chance)
-        self._has_target = bool(model.targets)
+        filtered = model.full if self._sees_readings else model.own
+        self._buffer = kernels.Buffer(filtered, self.max_delay, self.window, self.stale_after, chance)
+        self._has_target, self._hides = bool(model.targets), len(filtered.A) > model.shown
         self._shifts = model.shifts_readings
         if self._shifts:
             self._takes_plain_samples = False
@@ -145,6 +147,9 @@ class Estimator(ReleasedNames):
             return self.estimate(whole("step", step, *self._buffer.estimable()))
         if self._has_target:
             estimate.z, estimate.Pz = self._target(step, estimate.x, estimate.P)
+        if self._hides:
+            x, P = estimate._full = estimate.x, estimate.P
+            estimate.x, estimate.P = x[: self.model.shown].copy(), self.model.visible(P).copy()
         return estimate
 
     def start_at(self, step: int) -> None:
@@ -198,7 +203,7 @@ class Estimator(ReleasedNames):
 
     def _target(self, step: int, x: Array, P: Array) -> tuple[Array, Array]:
         """z = Cz x + Dz n. This step's reading shows the part of Dz n that goes with its own noise."""
-        model, n = self.model, len(x)
+        model, n = self._buffer.model, len(x)
         y = self._buffer.first_reading(step)
         rows = np.flatnonzero(~np.isnan(y))
         direct = model.noise[n + len(y) :]

@@ -50,7 +50,7 @@ class ReleasedNames(ABC):
         self._doubting.lose_touch(step, chance)
 
     def run(self, series: Series, *, notes: bool = False) -> Block:
-        return blocks.run_block(self._buffer, series, notes=notes)
+        return blocks.full_block(self._buffer, series, notes=notes).visible(self._buffer.model.shown)
 
     def prepared(self, series: Series) -> Series:
         return blocks.prepared(self._buffer.model, series)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
 from typing import Self, get_args
 
@@ -12,6 +13,7 @@ from runtime.arrays import Array
 from runtime.estimation.estimate import Status
 
 STATUSES = np.array(get_args(Status))
+SCORES = 7  # the columns of `Beliefs.innovations`
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class Series:
     """For each step v, or NaN if that is not known."""
     breaks: tuple[int, ...] = ()
     """The steps at which another stream begins, if it is `joined` from several."""
+    added: Array | None = None
+    """For each step, a covariance that joins Q on the way into it, as where the state jumped."""
 
     @classmethod
     def joined(cls, parts: Sequence["Series"]) -> "Series":
@@ -55,7 +59,7 @@ class Series:
     def __len__(self) -> int:
         return len(self.starts) - 1
 
-    @property
+    @cached_property
     def steps(self) -> NDArray[np.intp]:
         """Of each reading."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
@@ -70,6 +74,7 @@ class Series:
             None if self.variances is None else self.variances[rows],
             None if self.applied is None else self.applied[steps],
             tuple(step - first for step in self.breaks if first < step < end),
+            None if self.added is None else self.added[steps],
         )
 
 
@@ -96,6 +101,20 @@ class Block:
             self.x[rows], self.P[rows], self.status[rows], self.age[rows], self.totals[rows], None, {}
         )
 
+    def visible(self, shown: int) -> "Block":
+        """Without the hidden states."""
+        if self.x.shape[1] == shown:
+            return self
+        return Block(
+            self.x[:, :shown].copy(),
+            self.P[:, :shown, :shown].copy(),
+            self.status,
+            self.age,
+            self.totals,
+            None,
+            {},
+        )
+
     @property
     def log_likelihood(self) -> float:
         """Of all the readings so far. With no prior, it is given those that first determine the state."""
@@ -106,7 +125,9 @@ class Block:
     def empty(cls, steps: int, n: int, *, notes: bool = False) -> Self:
         status, age = np.empty((2, steps), np.int64)
         kept = np.empty((steps, 2 * n + 1, n)) if notes else None
-        return cls(np.empty((steps, n)), np.empty((steps, n, n)), status, age, np.empty((steps, 5)), kept, {})
+        return cls(
+            np.empty((steps, n)), np.empty((steps, n, n)), status, age, np.empty((steps, SCORES)), kept, {}
+        )
 
 
 def variances_of(std: Array) -> Array:

@@ -7,6 +7,7 @@ from runtime.estimation.kernels.buffers import Evidence
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.kernels.reference import saturate, transition
 from runtime.model.discretise import repeat
+from runtime.model.hidden import diagonal_join
 
 _STEPS_ONE_BY_ONE = 2_000
 
@@ -19,6 +20,10 @@ def join(buffer: DelayBuffer, step: int) -> None:
 
 def resume(buffer: DelayBuffer, step: int, x: Array, P: Array, gap: int) -> None:
     """(x, P) was the estimate `gap` steps before `step`."""
+    model = buffer.model
+    if len(x) != len(model.A):  # it was saved by a kind of estimator that differs in its hidden states
+        x = np.append(x[: model.shown], model.x0[model.shown :])
+        P = diagonal_join(model.visible(P), model.P0.diagonal()[model.shown :])
     system, blank = buffer.system, Evidence(1, buffer.model, 1.0)
     one_by_one = min(gap, _STEPS_ONE_BY_ONE) if buffer.model.dynamics else 0
     for _ in range(one_by_one):
@@ -30,9 +35,10 @@ def resume(buffer: DelayBuffer, step: int, x: Array, P: Array, gap: int) -> None
 def _carried(buffer: DelayBuffer, x: Array, P: Array, steps: int) -> tuple[Array, Array]:
     """Over so many steps with no input."""
     model, n = buffer.model, len(x)
+    noise = model.Q + model.jumps.chance * model.jumps.covariance if model.jumps else model.Q
     if model.dynamics:  # its tangent at x0 says little of where it has gone since
-        return saturate(buffer.system, x, P + model.Q * steps, x)
-    A, Q = repeat(model.A, model.Q, steps)
+        return saturate(buffer.system, x, P + noise * steps, x)
+    A, Q = repeat(model.A, noise, steps)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = A @ x
         if model.drift.any():

@@ -109,6 +109,12 @@ def ideal_filtered(model: Model) -> Array | None:
     return None if P is None else filtered(model, P)
 
 
+def ideal_visible(model: Model) -> Array | None:
+    """The same with any hidden states at work, but of the user's states alone."""
+    P = ideal_filtered(model.full)
+    return None if P is None else model.visible(P).copy()
+
+
 def switched_covariance(fates: Fates, arrived: Array, lost: Array, noise: Array) -> Array | None:
     """The steady covariances of e+ = F e + noise, where F is `arrived` or `lost` as the chain decides.
 

@@ -19,7 +19,7 @@ def means(estimator, readings):
     return np.array(result)
 
 
-@pytest.mark.parametrize(("y", "R"), [(2.0, 1.0), (12.0, 16.0)])
+@pytest.mark.parametrize(("y", "R"), [(2.0, 1.0), (4.5, 2.25)])
 def test_r_is_scaled_by_the_excess_and_only_above_the_threshold(y, R):
     estimator = farstate.KalmanEstimator(farstate.Model(A=1, C=1, Q=1, R=1), damp_outliers=4.5)
     estimator.receive(0, y)

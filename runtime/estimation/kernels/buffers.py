@@ -2,14 +2,23 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from runtime import limits
 from runtime.arrays import Array
 from runtime.estimation.kernels.doubt import Doubt
-from runtime.estimation.series import Series
+from runtime.estimation.kernels.odds import Odds
+from runtime.estimation.series import SCORES, Series
 from runtime.model.model import Model
+
+UNUSED = np.zeros(0)
+SUPPORT, UNSEEN = range(2)
+"""What is counted of each subject: the steps whose readings bore its estimate out, and the steps in which it
+may have jumped unseen.
+"""
 
 
 class System:
@@ -31,11 +40,15 @@ class System:
         self.measurement = model.measurement.tangent if model.measurement else None
         self.outlying = np.inf
         """The NIS above which a component of a reading is damped."""
-        self.identity = np.eye(len(model.A))
+        self.slack = model.resolution
+        """For each output, how much of an innovation rounding alone could explain."""
+        self.odds: Odds | None = None
+        """If far readings are weighed."""
+        self.identity, self.shown = np.eye(len(model.A)), model.shown
         # Far above any useful variance, yet low enough that an update from it still resolves the noise.
         sensitivity = np.abs(model.C).max(axis=1)
         in_state_units = model.R.diagonal() / np.where(sensitivity > 0, sensitivity, np.inf) ** 2
-        noise = max(model.Q.max(), in_state_units.max())
+        noise = max(model.Q.max(), in_state_units.max(), model.jumps.covariance.max() if model.jumps else 0)
         self.diverged = min(float(max(1e12 * noise, 1e6 * model.P0.max())) or 1.0, 1e230)
         self.vast = self.diverged / 100
         """Stands for the variance of what no reading has determined."""
@@ -51,6 +64,7 @@ class Evidence:
     """A ring of what is known about each step: its readings, its input, and whether that was applied."""
 
     __slots__ = (
+        "added",
         "applied",
         "applied_probability",
         "counts",
@@ -76,6 +90,8 @@ class Evidence:
         self.applied = np.full(slots, np.nan)
         """v; NaN while that is unknown; or DOUBTFUL."""
         self.doubt: Doubt | None = None
+        self.added: Array | None = None
+        """In a run of many steps: further noise on the way into the present one."""
         self.heard = np.zeros(slots, dtype=bool)
         """Whether any packet has told of the step."""
         self.applied_probability = applied_probability
@@ -121,6 +137,8 @@ class Evidence:
         self.counts[index] *= self.heard[index]
         self.inputs[index], self.drive[index] = series.inputs[step], B @ series.inputs[step]
         self.applied[index] = np.nan if series.applied is None else series.applied[step]
+        if self.added is not None and series.added is not None:
+            self.added[:] = series.added[step]
 
 
 def _deepened(readings: Array, rows: int) -> Array:
@@ -136,13 +154,18 @@ class Beliefs:
     __slots__ = (
         "P",
         "P0",
+        "extra",
         "innovations",
         "leaning",
         "no_prior",
         "notes",
+        "risk",
         "slots",
         "start",
-        "suspicion",
+        "surprise",
+        "tables",
+        "tallies",
+        "trail",
         "unknown",
         "vague",
         "x",
@@ -154,25 +177,41 @@ class Beliefs:
         self.slots = slots
         self.start = 0
         """The first step, at which (x0, P0) is the prior."""
-        self.x0, self.P0 = model.x0, model.P0 * (not model.no_prior)
+        self.x0, self.P0 = model.x0, model.P0
+        if model.no_prior:  # but hidden states always have one
+            self.P0 = np.diag(model.P0.diagonal() * (np.arange(n) >= model.shown))
         self.no_prior = model.no_prior
         self.x = np.zeros((slots, n))
         self.P = np.zeros((slots, n, n))
-        self.innovations = np.zeros((slots, 5))
+        self.innovations = np.zeros((slots, SCORES))
         """For each step: its normalised innovation squared, and the degrees of freedom; the logarithm of the
-        determinant of its covariance; 1 if it leans as the one before does, or -1 if not; and the size of
-        that.
+        determinant of its covariance; 1 if it leans as the one before does, or -1 if not; the size of that;
+        and where far readings are weighed, the sum of the NIS of the components that are not far, and their
+        number. All are before any damping.
         """
         self.leaning = np.zeros(slots)
         """The sum of the newest innovation's components, each over its deviation."""
         self.vague = np.zeros(slots, dtype=bool)
         self.unknown: dict[int, Array] = {}
         """By slot, where that is `vague`: the U of no_prior.py."""
-        self.suspicion: Array | None = None
-        """With damping: what that remembers of each output."""
+        self.surprise = self.risk = self.extra = UNUSED
+        """The greatest NIS of each output in the step last filtered; for each step, what jumps that no
+        reading has ruled out add to P; and all that is added to P when it is published.
+        """
+        self.tables: list[dict[int, Array] | None] = []
+        """For each step, by subject: the explanations of its far readings, as guesses.py keeps them."""
+        self.tallies: NDArray[Any] = UNUSED
+        self.trail: dict[int, dict[int, Array]] | None = None
+        """For a smoother: the tables of all steps."""
         self.notes: Array | None = None
         """For a smoother: M, I and i of the step last filtered, one below the other.
 
         M takes the error of the step before to this one's, and I and i are what this step's readings tell of
         that error, as information.
         """
+
+    def make_room_to_weigh(self, model: Model, subjects: int) -> None:
+        self.surprise, self.tables = np.zeros(len(model.outputs)), [None] * self.slots
+        self.tallies, self.extra = np.zeros((self.slots, subjects, 2), np.int64), np.zeros_like(self.P)
+        if model.jumps:
+            self.risk = np.zeros_like(self.P)

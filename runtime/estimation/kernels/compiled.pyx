@@ -6,8 +6,8 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
-from libc.math cimport INFINITY, NAN, exp, fabs, log, rint, sqrt
-from libc.string cimport memcpy, memset
+from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, isnan, log, log1p, rint, sqrt
+from libc.string cimport memcpy, memmove, memset
 
 from typing import get_args
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from runtime import limits
 from runtime.estimation.estimate import Estimate, Status
-from runtime.estimation.kernels import damping, doubt, mixture, reference
+from runtime.estimation.kernels import buffers, doubt, guesses, mixture, odds, reference, weighing
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
 from runtime.estimation.kernels.mixture import Mixture
 from runtime.theory import window
@@ -28,8 +28,8 @@ cdef long long STEP_GAP = limits.STEP_GAP
 cdef double ROUNDING = window.ROUNDING
 cdef type ESTIMATE = Estimate
 cdef tuple STATUSES = get_args(Status)
-cdef Py_ssize_t[7] ESTIMATE_SLOTS
-find_slots(ESTIMATE, "step x P status age z Pz", ESTIMATE_SLOTS)
+cdef Py_ssize_t[8] ESTIMATE_SLOTS
+find_slots(ESTIMATE, "step x P status age z Pz _full", ESTIMATE_SLOTS)
 
 
 cdef void* data(object array) except NULL:
@@ -44,6 +44,7 @@ include "curved.pxi"
 include "smoothing.pxi"
 include "mixtures.pxi"
 include "doubts.pxi"
+include "weighing.pxi"
 
 
 cdef inline long long whole(object value) noexcept:
@@ -96,8 +97,9 @@ cdef class Kernels:
     cdef public long long max_delay, reach, stale_after, open, changed, latest
     cdef public object refilter
     cdef Rings rings
-    cdef object dynamics, measurement, view
-    cdef bint drifts, plain_inputs
+    cdef object dynamics, measurement, view, trail
+    cdef list tables
+    cdef bint drifts, plain_inputs, weighs_plainly
     cdef double* settled
     cdef list arrays  # those that `rings` points into
     cdef tuple deep  # likewise the readings and their variances, which grow by themselves
@@ -131,7 +133,11 @@ cdef class Kernels:
         r.x, r.P = <double*>self.shared(beliefs.x), <double*>self.shared(beliefs.P)
         r.innovations = <double*>self.shared(beliefs.innovations)
         r.leaning, r.vague = <double*>self.shared(beliefs.leaning), <unsigned char*>self.shared(beliefs.vague)
-        r.suspicion, r.notes = self.if_any(beliefs.suspicion), self.if_any(beliefs.notes)
+        r.added, r.notes = self.if_any(evidence.added), self.if_any(beliefs.notes)
+        r.is_wary, r.surprise = system.odds is not None or r.outlying < INFINITY, NULL
+        r.slack = self.constant(system.slack) if r.is_wary else NULL
+        if system.odds is not None:
+            self.find_odds()
         self.settled = <double*>self.shared(self.settled_innovations)
 
         self.view = evidence.doubt
@@ -146,12 +152,33 @@ cdef class Kernels:
             r.doubt_added = r.doubt_drive + r.n
 
         cdef int size = max(r.n, r.m) * max(r.n, r.m)
-        r.T = <double*>self.shared(np.zeros(10 * size))
+        r.T = <double*>self.shared(np.zeros(11 * size))
         r.CP, r.S, r.K, r.U = r.T + size, r.T + 2 * size, r.T + 3 * size, r.T + 4 * size
         r.some_C, r.some_R, r.some_K = r.T + 5 * size, r.T + 6 * size, r.T + 7 * size
-        r.own_R, r.damped_R = r.T + 8 * size, r.T + 9 * size
+        r.own_R, r.damped_R, r.root = r.T + 8 * size, r.T + 9 * size, r.T + 10 * size
         if size * r.n >= LARGE:
             load_blas()
+
+    cdef void find_odds(self) except *:
+        cdef Rings* r = &self.rings
+        cdef int n
+        system, beliefs, known = self.system, self.beliefs, self.system.odds
+        r.shown, r.vast, r.subject_count = system.shown, system.vast, len(known.subjects)
+        r.may_be_wild = self.constant(known.may_be_wild)
+        r.wild_chance, r.wild_variance = self.constant(known.wild_chance), self.constant(known.wild_variance)
+        r.lurking, r.shows_jumps = self.constant(known.lurking), <unsigned char*>self.shared(known.shows_jumps)
+        r.tallies, r.surprise = <long long*>self.shared(beliefs.tallies), <double*>self.shared(beliefs.surprise)
+        r.risk, r.extra = <double*>self.shared(beliefs.risk), <double*>self.shared(beliefs.extra)
+        r.subjects = self.shared(np.zeros((r.subject_count + 1) * sizeof(Subject), np.uint8))
+        for place, subject in enumerate(known.subjects):
+            n = len(subject.states)
+            (<Subject*>r.subjects)[<int>place] = Subject(
+                n, len(subject.outputs), HEADER + n + n * n, <long long*>self.shared(subject.states),
+                <long long*>self.shared(subject.outputs), self.constant(subject.A), self.constant(subject.jump),
+                subject.chance,
+            )
+        self.tables, self.trail = beliefs.tables, beliefs.trail
+        self.weighs_plainly = known.is_plain
 
     cdef void find_readings(self) except *:
         self.deep = readings, variances = self.evidence.readings, self.evidence.variances
@@ -250,11 +277,11 @@ cdef class Kernels:
         cdef long long slot = step % r.belief_slots
         if r.vague[slot]:
             return DelayBuffer.estimate(self, wanted)
-        cdef const double* P = r.P + slot * r.n * r.n
+        cdef const double* P = self.published(slot)
         status = STATUSES[self.status(step, P)]
         age = None if self.latest < 0 else step - self.latest
         x = fresh(1, r.n, r.x + slot * r.n)
-        return instance(ESTIMATE, ESTIMATE_SLOTS, (wanted, x, fresh(2, r.n, P), status, age, None, None))
+        return instance(ESTIMATE, ESTIMATE_SLOTS, (wanted, x, fresh(2, r.n, P), status, age, None, None, None))
 
     cdef int status(self, long long step, const double* P) noexcept:
         """Its place in STATUSES."""
@@ -271,6 +298,7 @@ cdef class Kernels:
         cdef const double* inputs = numbers(series.inputs)
         cdef const double* variances = self.if_any(series.variances)
         cdef const double* applied = self.if_any(series.applied)
+        cdef const double* added = self.if_any(series.added)
         cdef double* x = <double*>data(block.x)
         cdef double* P = <double*>data(block.P)
         cdef double* totals = <double*>data(block.totals)
@@ -291,13 +319,15 @@ cdef class Kernels:
                 copy(r.p, inputs + row * r.p, r.inputs + slot * r.p)
                 product(True, 1, n, r.p, NULL, 1, inputs + row * r.p, r.B, r.drive + slot * n)
             r.applied[slot] = NAN if applied == NULL else applied[row]
+            if added != NULL:
+                copy(n * n, added + row * n * n, r.added)
             self.close_step()
             slot = step % r.belief_slots
             if r.vague[slot]:
                 self._write_out(step, row, block)
                 continue
             copy(n, r.x + slot * n, x + row * n)
-            copy(n * n, r.P + slot * n * n, P + row * n * n)
+            copy(n * n, self.published(slot), P + row * n * n)
             status[row], age[row] = self.status(step, P + row * n * n), -1 if self.latest < 0 else step - self.latest
             if row and r.gains == NULL:
                 for i in range(SCORES):
@@ -313,8 +343,8 @@ cdef class Kernels:
         self.relocate()  # which lets go of these arrays
 
     def smooth_back(self, x, P, notes, r, N, long long step, long long known_from):
-        return smooth_back(&self.rings, <double*>data(x), <double*>data(P), numbers(notes), <double*>data(r),
-                           <double*>data(N), step, known_from)
+        return smooth_back(&self.rings, <double*>data(x), <double*>data(P), <double*>data(notes),
+                           <double*>data(r), <double*>data(N), step, known_from)
 
     cdef int linear_step(self, long long step, const double* gain, bint judged) except -1:
         cdef Rings* r = &self.rings
@@ -333,6 +363,24 @@ cdef class Kernels:
             if not (self.linear_step(step, NULL, True) if linear
                     else curved_step(&self.rings, step, self.dynamics, self.measurement)):
                 reference.kalman_pass(self.system, self.evidence, self.beliefs, step, step)
+            if self.rings.surprise != NULL:
+                self.weigh(step)
+
+    cdef void weigh(self, long long step) except *:
+        cdef Rings* r = &self.rings
+        cdef bint in_doubt = step != r.start and r.applied[(step - 1) % r.evidence_slots] == DOUBTFUL
+        if not weigh_step(r, step, self.tables, self.trail, self.weighs_plainly and not in_doubt):
+            weighing.weigh(self.system, self.evidence, self.beliefs, step)
+
+    cdef const double* published(self, long long slot) noexcept:
+        """The covariance of a step, which lasts until the next is filtered."""
+        cdef Rings* r = &self.rings
+        cdef int i, size = r.n * r.n
+        if r.surprise == NULL:
+            return r.P + slot * size
+        for i in range(size):
+            r.T[i] = r.P[slot * size + i] + r.extra[slot * size + i]
+        return r.T
 
     def keeps_below(self, long long step, M):
         cdef Rings* r = &self.rings

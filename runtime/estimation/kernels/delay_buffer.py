@@ -7,9 +7,10 @@ import numpy as np
 from runtime import limits
 from runtime.arrays import Array, symmetric
 from runtime.estimation.estimate import Estimate, Status
-from runtime.estimation.kernels import mixture, reference
-from runtime.estimation.kernels.buffers import Beliefs, Evidence, System
+from runtime.estimation.kernels import mixture, reference, weighing
+from runtime.estimation.kernels.buffers import UNUSED, Beliefs, Evidence, System
 from runtime.estimation.kernels.mixture import Mixture
+from runtime.estimation.kernels.odds import Odds
 from runtime.estimation.series import STATUSES, Block, Series
 from runtime.model.model import Model
 from runtime.theory.window import at_most
@@ -51,6 +52,15 @@ class DelayBuffer:
 
     def relocate(self) -> None:
         """Call after any array is replaced."""
+
+    def weigh_far_readings(self) -> None:
+        """For a Kalman filter that has not started, once `system.outlying` is set."""
+        model, system = self.model, self.system
+        if model.jumps or model.outliers or system.outlying < np.inf:
+            system.odds = Odds(model, system.outlying)
+            system.Q = system.Q + system.odds.too_small
+            self.beliefs.make_room_to_weigh(model, len(system.odds.subjects))
+            self.relocate()
 
     def begin(self, step: int, prior: tuple[Array, Array] | None) -> None:
         """At `step`, in place of 0."""
@@ -97,6 +107,13 @@ class DelayBuffer:
         self.reopen(step + 1)
         return USED
 
+    def replace(self, step: int, x: Array, P: Array) -> None:
+        """Give a step an estimate that was made elsewhere."""
+        beliefs, slot = self.beliefs, step % self.beliefs.slots
+        beliefs.x[slot], beliefs.P[slot] = x, P
+        if self.system.odds:
+            beliefs.tallies[slot], beliefs.extra[slot] = 0, 0
+
     def input_at(self, step: int) -> Array:
         self.admit(step, self.reach)
         return np.asarray(self.evidence.inputs[step % self.evidence.slots])
@@ -112,13 +129,13 @@ class DelayBuffer:
         """The step, the mean and the covariance of each determined estimate that it still has."""
         for step in range(self.oldest, self.open):
             if not self.beliefs.vague[slot := step % self.beliefs.slots]:
-                yield step, self.beliefs.x[slot], self.beliefs.P[slot]
+                yield step, self.beliefs.x[slot, : self.model.shown], self.model.visible(self.beliefs.P[slot])
 
     def unchanging(self) -> list[object]:
         """What copies of it may share, so long as they are given no inputs."""
         evidence = self.evidence
         blank = evidence.inputs, evidence.drive, evidence.applied
-        return [self.model, self.system, self.beliefs.P0, self.gains, *blank]
+        return [self.model, self.system, self.beliefs.P0, self.gains, UNUSED, *blank]
 
     def offer(self, step: object, index: object, y: object) -> bool:
         """A short cut for a packet of one sample. After False nothing has happened, so use `store`."""
@@ -190,6 +207,8 @@ class DelayBuffer:
             self._close_step()
         slot = step % self.beliefs.slots
         x, P = self.beliefs.x[slot].copy(), self.beliefs.P[slot].copy()
+        if self.system.odds:
+            P += self.beliefs.extra[slot]
         age = None if self.latest < 0 else step - self.latest
         if self.beliefs.vague[slot]:
             return Estimate(
@@ -204,6 +223,7 @@ class DelayBuffer:
     def run(self, series: Series, block: Block) -> None:
         """Estimate the next steps, whose readings all come in time."""
         self.evidence.make_room(int(np.diff(series.starts).max(initial=1)), series.variances is not None)
+        self.evidence.added = None if series.added is None else np.zeros_like(self.system.A)
         self.relocate()
         self._run(series, block)
 
@@ -236,7 +256,10 @@ class DelayBuffer:
         return reference.prior(self.system, self.evidence, self.beliefs, step)
 
     def kalman_pass(self, first: int, last: int) -> None:
-        reference.kalman_pass(self.system, self.evidence, self.beliefs, first, last)
+        for step in range(first, last + 1):
+            reference.kalman_pass(self.system, self.evidence, self.beliefs, step, step)
+            if self.system.odds:
+                weighing.weigh(self.system, self.evidence, self.beliefs, step)
 
     def keeps_below(self, step: int, M: Array) -> bool:
         """Whether A P A' + Q <= M, for the P of `step`."""

@@ -69,7 +69,7 @@ cdef (double, double) match_moments(int n, Parts* parts, long long mask, long lo
     return peak + log(total), applied
 
 
-cdef inline double odds(double chance, double known, int v) noexcept nogil:
+cdef inline double chance_of(double chance, double known, int v) noexcept nogil:
     cdef double prior = chance if v else 1 - chance
     return prior if known != known else max(prior, SURPRISE) * (known == v)
 
@@ -86,15 +86,15 @@ cdef object split(Rings* r, long long slot, object whole, double fail, double re
         idle = idle and drive[i] == 0
     for c in range(old.count):
         chance = old.applied[c] * (1 - fail) + (1 - old.applied[c]) * recover
-        count += 1 if idle else (odds(chance, known, 0) > 0) + (odds(chance, known, 1) > 0)
+        count += 1 if idle else (chance_of(chance, known, 0) > 0) + (chance_of(chance, known, 1) > 0)
     result = blank_mixture(n, count, count if old.covariances > 1 else 1)
     new, count = parts_of(result), 0
     for c in range(old.count):
         chance = old.applied[c] * (1 - fail) + (1 - old.applied[c]) * recover
         for v in range(1 if idle else 2):
-            if idle or odds(chance, known, v) > 0:
+            if idle or chance_of(chance, known, v) > 0:
                 new.history[count] = <long long>(<unsigned long long>old.history[c] << 1) | v
-                new.log_weight[count] = old.log_weight[c] + (0 if idle else log(odds(chance, known, v)))
+                new.log_weight[count] = old.log_weight[c] + (0 if idle else log(chance_of(chance, known, v)))
                 new.applied[count] = chance if idle else v
                 product(True, 1, n, n, drive if v else NULL, 1, old.x + c * n, r.A, new.x + count * n)
                 if count < new.covariances:

@@ -4,9 +4,10 @@ import numpy as np
 
 from runtime import limits
 from runtime.arrays import Array, inverse, nearest_turn, solve, square_root, symmetric
-from runtime.estimation.kernels import damping, no_prior
+from runtime.estimation.kernels import no_prior
 from runtime.estimation.kernels.buffers import Beliefs, Evidence, System
 from runtime.estimation.kernels.doubt import DOUBTFUL, Playing
+from runtime.estimation.kernels.odds import MAY_BE_WILD
 
 # An update that shrinks the covariance by more than this has cancelled too many digits to be trusted.
 CANCELLATION = 1e6
@@ -60,6 +61,8 @@ def transition(
         x_next += J @ (y - C @ x)
         A, Q = A - J @ C, Q - J @ N.T
 
+    if evidence.added is not None:
+        Q = Q + evidence.added
     if doubt:
         drive, added = doubt.ahead(step, A, B)
         x_next, Q = x_next + drive, Q + added
@@ -91,20 +94,21 @@ def update(
         _score(beliefs, slot, spare @ innovation, spare @ S @ spare.T)
         return x + K @ innovation, joseph(system, P, K, C, R)
 
-    if beliefs.suspicion is not None:
-        excess = innovation**2 / np.maximum(S.diagonal(), 1e-300) / system.outlying
-        if (
-            wider := damping.let_go(beliefs.suspicion[slot], step, rows, innovation, excess, whole_C, P)
-        ) is not P:
-            P, excess = wider, innovation**2 / ((C @ wider @ C.T + R).diagonal() * system.outlying)
-            if beliefs.notes is not None:  # what follows says nothing of what went before
-                beliefs.notes[: len(x)] = 0
-        R = damping.damped(R, np.minimum(excess, 1e100))
+    _score(beliefs, slot, innovation, S)
+    if system.odds or system.outlying < np.inf:
+        deviations = np.sqrt(np.maximum(S.diagonal(), 1e-300))
+        nis = (
+            np.minimum(np.maximum(np.abs(innovation) - system.slack[rows], 0), 1e50 * deviations) / deviations
+        ) ** 2
+        if system.odds:
+            beliefs.surprise[rows] = np.maximum(beliefs.surprise[rows], nis)
+            beliefs.innovations[slot, 5:] += nis[nis <= MAY_BE_WILD].sum(), (nis <= MAY_BE_WILD).sum()
+        factors = np.sqrt(np.maximum(nis / system.outlying, 1))  # each component is damped by its own NIS
+        R = R * np.outer(factors, factors)
         S = C @ P @ C.T + R
     K = solve(S, C @ P).T
     if playing := playing_at(evidence, step):
         playing.learn(K, seen := C @ playing.cross, solve(S, seen), innovation)
-    _score(beliefs, slot, innovation, S)
     if beliefs.notes is not None:
         M, information = beliefs.notes[: len(x)], beliefs.notes[len(x) :]
         information += np.vstack([(through := C @ M).T, innovation]) @ inverse(S) @ through
@@ -134,7 +138,7 @@ def prior(system: System, evidence: Evidence, beliefs: Beliefs, step: int) -> tu
     slot, earlier = step % beliefs.slots, (step - 1) % beliefs.slots
     if step == beliefs.start:
         if beliefs.no_prior:
-            beliefs.vague[slot], beliefs.unknown[slot] = True, system.identity
+            beliefs.vague[slot], beliefs.unknown[slot] = True, system.identity[:, : system.shown]
         return beliefs.x0, beliefs.P0
     x, A, Q = transition(system, evidence, step - 1, beliefs.x[earlier], beliefs.P[earlier])
     P = symmetric(A @ beliefs.P[earlier] @ A.T + Q)
@@ -155,13 +159,12 @@ def kalman_pass(system: System, evidence: Evidence, beliefs: Beliefs, first: int
         slot, earlier, is_first = step % beliefs.slots, (step - 1) % beliefs.slots, step == beliefs.start
         x, P = prior(system, evidence, beliefs, step)
         beliefs.innovations[slot] = beliefs.leaning[slot] = 0
-        if beliefs.suspicion is not None:
-            beliefs.suspicion[slot] = (0, 0, -1, 0) if is_first else beliefs.suspicion[earlier]
+        beliefs.surprise[:] = 0
         for row in range(evidence.counts[step % evidence.slots]):
             x, P = update(system, evidence, beliefs, step, row, x, P)
         before = 0.0 if is_first else beliefs.leaning[earlier]
         alike = np.sign(beliefs.leaning[slot]) * np.sign(before)
-        beliefs.innovations[slot, 3:], beliefs.leaning[slot] = (
+        beliefs.innovations[slot, 3:5], beliefs.leaning[slot] = (
             (alike, abs(alike)),
             beliefs.leaning[slot] or before,
         )
@@ -172,11 +175,13 @@ def smooth_back(x: Array, P: Array, notes: Array, r: Array, N: Array, step: int,
     """Smooths the steps before `step`, as smoother.py describes. Returns the earliest that is done.
 
     It stops at `known_from`, and before a step that would cancel; r and N have then been carried to that one.
+    In each step's notes, I and i give way to the N and r of the step before.
     """
     n = len(r)
     while step > known_from:
         M, before = notes[step, :n], P[step - 1]
         r[:], N[:] = notes[step, -1] + r @ M, symmetric(notes[step, n:-1] + M.T @ N @ M)
+        notes[step, n:-1], notes[step, -1] = N, r
         after = before - before @ N @ before
         if not (after.diagonal() * SMOOTHING_CANCELLATION >= before.diagonal()).all():
             break

@@ -22,10 +22,10 @@ cdef void take_notes(Rings* r, int n, int m, const double* C, const double* K, c
     product(False, n, n, m, r.notes, -1, K, r.T, r.notes)
 
 
-cdef long long smooth_back(Rings* w, double* x, double* P, const double* notes, double* r, double* N, long long step,
+cdef long long smooth_back(Rings* w, double* x, double* P, double* notes, double* r, double* N, long long step,
                            long long known_from) noexcept nogil:
     cdef int i, n = w.n, size = n * n
-    cdef const double* M
+    cdef double* M
     cdef double* before
     while step > known_from:
         M, before = notes + step * (2 * size + n), P + (step - 1) * size
@@ -35,6 +35,8 @@ cdef long long smooth_back(Rings* w, double* x, double* P, const double* notes, 
         copy(size, M + size, N)
         add_across(n, n, n, M, w.T, N)
         symmetrise(n, N)
+        copy(size, N, M + size)
+        copy(n, r, M + 2 * size)
         product(False, n, n, n, NULL, 1, before, N, w.T)
         product(False, n, n, n, before, -1, w.T, before, w.U)
         for i in range(n):

@@ -5,7 +5,7 @@ cdef struct Rings:
     int n, m, p, rows
     long long start, evidence_slots, belief_slots
     double diverged, ceiling, applied_probability, outlying
-    bint correlated, no_prior, has_likelihood
+    bint correlated, no_prior, has_likelihood, is_wary
     # The system. With correlated noise, J, A - J C and Q - J N' are for a reading with every component.
     const double *A
     const double *B
@@ -25,6 +25,7 @@ cdef struct Rings:
     double *inputs
     double *drive
     double *applied
+    double *added  # NULL unless a run of many steps has such noise
     unsigned char *heard
     # Beliefs
     const double *x0
@@ -34,8 +35,21 @@ cdef struct Rings:
     double *innovations
     double *leaning
     unsigned char *vague
-    double *suspicion  # NULL without damping
     double *notes  # NULL unless a smoother needs them
+    # Weighing. `surprise` is NULL without it.
+    int shown, subject_count
+    double vast
+    const double *may_be_wild
+    void *subjects
+    const double *slack
+    const double *wild_chance
+    const double *wild_variance
+    const double *lurking
+    const unsigned char *shows_jumps
+    long long *tallies
+    double *surprise
+    double *risk
+    double *extra
     # Doubt, where inputs can be in it. `s` is the number of the playback's states.
     int s
     long long doubt_slots, option_slots
@@ -58,6 +72,7 @@ cdef struct Rings:
     double *some_K
     double *own_R
     double *damped_R
+    double *root
 
 
 cdef struct Reading:
@@ -70,11 +85,11 @@ cdef struct Reading:
 
 cdef enum:
     MOST = 64  # limits.DIMENSION
-    SCORES = 5  # the columns of `innovations`
+    SCORES = 7  # the columns of `innovations`
 
 cdef double MAGNITUDE = limits.MAGNITUDE
 cdef double CANCELLATION = reference.CANCELLATION
-cdef double FAR = damping.FAR, FEWEST_FAR = damping.FEWEST, MOST_FAR = damping.MOST
+cdef double MAY_BE_WILD = odds.MAY_BE_WILD
 
 
 cdef inline int count_present(int m, const double* y) noexcept nogil:
@@ -118,7 +133,10 @@ cdef const double* unwrapped(Rings* r, const double* y, const double* C, const d
 cdef inline void coast(Rings* r, int n, const double* A, const double* Q, const double* before,
                        double* P) noexcept nogil:
     product(False, n, n, n, NULL, 1, A, before, r.T)
+    cdef int i
     product(True, n, n, n, Q, 1, r.T, A, P)
+    for i in range(n * n if r.added != NULL else 0):
+        P[i] += r.added[i]
     symmetrise(n, P)
     if r.notes != NULL:
         copy(n * n, A, r.notes)
@@ -179,45 +197,79 @@ cdef inline void best_gain(Rings* r, int n, int m) noexcept nogil:
             r.K[i * m + j] = r.U[j * n + i]
 
 
+cdef bint joseph_by_roots(Rings* r, int n, int m, const double* C, const double* R, const double* K,
+                          double* P) noexcept nogil:
+    """As F F' + K R K', with F = (I - K C) L and L L' = P. False unless P is far from singular."""
+    cdef int i, j, k
+    cdef double total
+    cdef double* L = r.root
+    memset(L, 0, n * n * sizeof(double))
+    for i in range(n):
+        for j in range(i + 1):
+            total = P[i * n + j]
+            for k in range(j):
+                total -= L[i * n + k] * L[j * n + k]
+            if i == j and not total > 1e-4 * P[i * n + i]:
+                return False
+            L[i * n + j] = sqrt(total) if i == j else total / L[j * n + j]
+    product(False, n, n, m, NULL, -1, K, C, r.U)
+    for i in range(n):
+        r.U[i * n + i] += 1
+    product(False, n, n, n, NULL, 1, r.U, L, r.T)
+    product(False, n, m, m, NULL, 1, K, R, r.U)
+    product(True, n, n, m, NULL, 1, r.U, K, P)
+    product(True, n, n, n, P, 1, r.T, r.T, P)
+    symmetrise(n, P)
+    return True
+
+
+# Through a pointer, so that it is not copied into every sized step.
+cdef bint (*careful_joseph)(Rings*, int, int, const double*, const double*, const double*, double*) noexcept nogil
+careful_joseph = joseph_by_roots
+
+
 cdef inline bint joseph(Rings* r, int n, int m, Reading* reading, const double* K, double* P) noexcept nogil:
     """Given C P in CP. With T = (I - K C) P, the result is T - (T C' - K R) K', which has no n^3 product."""
-    cdef int i
-    cdef double before[MOST]
-    for i in range(n):
-        before[i] = P[i * n + i]
+    cdef int i, j
+    cdef double after
     product(False, n, n, m, P, -1, K, r.CP, r.T)
     product(True, n, m, n, NULL, 1, r.T, reading.C, r.U)
     product(False, n, m, m, r.U, -1, K, reading.R, r.U)
+    for i in range(n):
+        after = r.T[i * n + i]
+        for j in range(m):
+            after -= r.U[i * m + j] * K[i * m + j]
+        if not after * CANCELLATION >= P[i * n + i]:
+            return careful_joseph(r, n, m, reading.C, reading.R, K, P)
     product(True, n, n, m, r.T, -1, r.U, K, P)
     symmetrise(n, P)
-    for i in range(n):
-        if not P[i * n + i] * CANCELLATION >= before[i]:
-            return False
     return True
 
 
-cdef inline bint damp(Rings* r, int m, Reading* reading, long long step, const double* whole,
-                      const double* surprise) noexcept nogil:
-    """Given C P C' + R in S. `whole` is the reading with its blanks."""
+cdef bint damp(Rings* r, int m, Reading* reading, double* innovations, const double* whole, const double* surprise,
+               const double* variances) noexcept nogil:
+    """`whole` is the reading with its blanks. True if any component has been damped."""
     cdef int i, j = 0
     cdef double factors[MOST]
-    cdef double excess
-    cdef double* memory
+    cdef double nis
+    cdef bint any = False
     for i in range(r.m):
         if whole[i] == whole[i]:
-            memory = r.suspicion + (step % r.belief_slots * r.m + i) * 4
-            excess = surprise[j] * surprise[j] / r.S[j * m + j] / r.outlying
-            memory[0] = (memory[0] * (fabs(surprise[j] - memory[1]) < fabs(surprise[j]) / 2) + 1) * (excess > FAR)
-            memory[1], memory[2], factors[j] = surprise[j], step, sqrt(max(excess, 1.0))
-            memory[3] += excess <= FAR
-            if memory[0] >= min(max(memory[3] + 1, FEWEST_FAR), MOST_FAR) or not excess < 1e100:
-                return False
+            nis = max(fabs(surprise[j]) - r.slack[i], 0.0)
+            nis = min(nis * nis / variances[j], 1e100)
+            if r.surprise != NULL:
+                r.surprise[i] = max(r.surprise[i], nis)
+                if nis <= MAY_BE_WILD:
+                    innovations[5] += nis
+                    innovations[6] += 1
+            factors[j], any = sqrt(nis / r.outlying) if nis > r.outlying else 1, any or nis > r.outlying
             j += 1
-    for i in range(m):
-        for j in range(m):
-            r.damped_R[i * m + j] = reading.R[i * m + j] * (factors[i] * factors[j])
-    reading.R = r.damped_R
-    return True
+    if any:
+        for i in range(m):
+            for j in range(m):
+                r.damped_R[i * m + j] = reading.R[i * m + j] * (factors[i] * factors[j])
+        reading.R = r.damped_R
+    return any
 
 
 cdef inline bint update(Rings* r, int n, int m, Reading* reading, long long step, const double* whole, bint judged,
@@ -225,6 +277,7 @@ cdef inline bint update(Rings* r, int n, int m, Reading* reading, long long step
     """With the reading's own gain if it has one, and then with no inverse unless it is `judged`."""
     cdef double surprise[MOST]
     cdef double scratch[MOST]
+    cdef double variances[MOST]
     cdef int i
     cdef long long slot = step % r.belief_slots
     cdef double* innovations = r.innovations + slot * SCORES
@@ -233,18 +286,18 @@ cdef inline bint update(Rings* r, int n, int m, Reading* reading, long long step
     product(False, m, n, n, NULL, 1, reading.C, P, r.CP)
     if judged:
         product(True, m, m, n, reading.R, 1, r.CP, reading.C, r.S)
-        if r.suspicion != NULL:
-            if not damp(r, m, reading, step, whole, surprise):
-                return False
-            product(True, m, m, n, reading.R, 1, r.CP, reading.C, r.S)
         for i in range(m if K == NULL else 0):
-            r.leaning[slot] += surprise[i] / sqrt(r.S[i * m + i])
+            variances[i] = r.S[i * m + i]
+            r.leaning[slot] += surprise[i] / sqrt(variances[i])
         if not factorise(m, r.S):
             return False
         innovations[0] += normalised(m, r.S, surprise, scratch)
         innovations[1] += m
         for i in range(m if r.has_likelihood else 0):
             innovations[2] -= log(r.S[i * m + i])
+        if r.is_wary and damp(r, m, reading, innovations, whole, surprise, variances):
+            if not innovation_covariance(r, n, m, reading, P):
+                return False
     if K == NULL:
         best_gain(r, n, m)
         K = r.K
@@ -285,11 +338,11 @@ cdef inline bint prior(Rings* r, int n, long long step) noexcept nogil:
 
 
 cdef inline void begin_readings(Rings* r, long long step) noexcept nogil:
-    cdef long long i, slot = step % r.belief_slots, earlier = (slot or r.belief_slots) - 1, size = 4 * r.m
+    cdef long long slot = step % r.belief_slots
     memset(r.innovations + slot * SCORES, 0, SCORES * sizeof(double))
     r.leaning[slot] = 0
-    for i in range(size if r.suspicion != NULL else 0):
-        r.suspicion[slot * size + i] = -(i % 4 == 2) if step == r.start else r.suspicion[earlier * size + i]
+    if r.surprise != NULL:
+        memset(r.surprise, 0, r.m * sizeof(double))
 
 
 cdef inline bint take(Rings* r, int n, long long step, const double* y, const double* C, const double* R,

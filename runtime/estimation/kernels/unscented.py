@@ -19,7 +19,7 @@ def through_dynamics(dynamics: Dynamics, x: Array, P: Array, u: Array) -> tuple[
 
 
 def through_measurement(measurement: Measurement, x: Array, P: Array) -> tuple[Array, Array, Array]:
-    return _fitted(measurement.h, x, P, measurement.turns)
+    return _fitted(measurement, x, P, measurement.turns)
 
 
 def _fitted(
