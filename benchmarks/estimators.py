@@ -223,6 +223,16 @@ def other_kinds(model: farstate.Model) -> Iterator[Result]:
         )
         yield Result(f"A step of `{make().kind}`", mine, theirs, "us", "`buffered`", at_most=3)
 
+    keys = {"A": model.A, "C": model.C, "Q": model.Q, "R": 4 * np.eye(len(model.C))}  # so no reading is far
+    further = {"jumps": {"rate": 0.01, "variance": 100}, "outliers": {"chance": 0.01, "variance": 1e4}}
+    mine, theirs = alternately(
+        lambda: cost(farstate.BufferedEstimator(farstate.Model(**keys, **further)), single),
+        lambda: cost(farstate.BufferedEstimator(farstate.Model(**keys)), single),
+    )
+    yield Result(
+        "A step with `jumps` and `outliers`, none of them far", mine, theirs, "us", "without", at_most=1.5
+    )
+
 
 def timed(
     name: str, mine: Callable[[], Array], peer: Callable[[], Array], steps: int, label: str, target: float
