@@ -12,7 +12,7 @@ from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import USED, Estimator
 from runtime.model.model import Model
 from runtime.randomness import stream, uniforms
-from runtime.theory.riccati import ideal_filtered
+from runtime.theory.riccati import ideal_visible
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
 from sensor_node.settings import SensorSettings
@@ -41,7 +41,7 @@ class Sender:
         self._max_silence = settings.trigger.max_silence or math.inf
         self._sends_estimates, self._hears_back = settings.send == "estimate", settings.ack
         self._window: deque[Sample] = deque(maxlen=settings.window)
-        self._steady = ideal_filtered(model) if settings.send == "estimate" else None
+        self._steady = ideal_visible(model) if settings.send == "estimate" else None
         self._counts: dict[int, int] | None = (
             {} if settings.live and settings.time else None
         )  # readings, by step

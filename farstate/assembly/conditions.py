@@ -18,7 +18,7 @@ from sensor_node.sender import packet_bytes
 
 
 def conditions_of(scenario: Scenario) -> Conditions:
-    control, model = scenario.control, scenario.measured_model
+    control, model = scenario.control, scenario.measured_model.full
     each = [_traffic(scenario, index) for index in range(len(scenario.sensors))]
     alone = [seen_through(model, sensor.outputs or model.outputs) for sensor in scenario.sensors]
 

@@ -26,7 +26,7 @@ from runtime.arrays import Array
 from runtime.core import ESTIMATOR, SENSOR, Core, Event, NodeReport, reverse, sender_of
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.estimation.estimate import Estimate
-from runtime.model.model import Model
+from runtime.model.model import Model, with_prior
 from runtime.settings.section import Own
 from runtime.theory.riccati import ideal_prior
 from runtime.theory.structure import spectral_radius
@@ -102,7 +102,7 @@ class Rehearsal:
         """
         scenario, conditions = self._scenario, conditions_of(self._scenario)
         depth = 1 + min(conditions.traffic.link.delay_quantile(0.5), 1000) + conditions.window // 4
-        kernel = 1 + len(scenario.model.A) ** 3 / 1500
+        kernel = 1 + len(scenario.model.full.A) ** 3 / 1500
         senders = sum(
             (3 if self.skips_nodes else 45)
             + 6 * s.window
@@ -173,7 +173,7 @@ class Rehearsal:
                 self.steps += 1
                 if self._counts(event.step, event.estimates.values()):
                     published.append(event)
-            elif self._plant == "noisy" and isinstance(event, Truth) and not scenario.model.is_linear:
+            elif self._plant == "noisy" and isinstance(event, Truth) and not is_gaussian(scenario.model):
                 x = event.values[
                     : len(scenario.model.A)
                 ]  # no filter is exact, so the truth itself must serve
@@ -199,6 +199,11 @@ class Rehearsal:
                 published.clear()
 
 
+def is_gaussian(model: Model) -> bool:
+    """Whether the Kalman filter is exact for a simulation of it."""
+    return model.is_linear and not (model.jumps or model.outliers or model.resolution.any())
+
+
 def has_logs(scenario: Scenario) -> bool:
     return any(isinstance(sensor.source, Path) for sensor in scenario.sensors)
 
@@ -209,14 +214,9 @@ def _memory(settings: object) -> int:
 
 def _settled(scenario: Scenario) -> tuple[Model, Model]:
     """Both models, with a prior that is already near the steady one."""
-    models, prior = (
-        (copy.copy(scenario.model), copy.copy(scenario.measured_model)),
-        ideal_prior(scenario.measured_model),
-    )
-    for model in models:
-        model.x0, model.P0 = np.zeros_like(model.x0), model.P0 if prior is None else prior
-        model.no_prior = False
-    return models
+    prior = ideal_prior(scenario.measured_model.full)
+    P0 = scenario.model.full.P0 if prior is None else prior
+    return with_prior(scenario.model, P0), with_prior(scenario.measured_model, P0)
 
 
 def _block(by_name: dict[str, list[Estimate]], informed: list[Estimate]) -> Block:

@@ -53,7 +53,7 @@ def smooth(
 def _series(model: Model, y: ArrayLike, u: ArrayLike | None, std: ArrayLike | None) -> Series:
     readings = _rows("y", y, None, len(model.outputs))
     steps = len(readings)
-    check_size(steps, len(model.states))
+    check_size(steps, len(model.full.states))
     if (np.abs(readings) > limits.MAGNITUDE).any():
         raise InputError("y: expected finite numbers, or NaN for a missing one; found an infinite value")
     if u is not None and not model.inputs:

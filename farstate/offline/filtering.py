@@ -89,10 +89,7 @@ class LogFilter:
             part = series.part(first, first + _STEPS_AT_ONCE)
             blocks = {name: run_block(estimator.buffer, part) for name, estimator in estimators.items()}
             yield PublishedBlock(first, blocks)
-            for row in (*range(STEPS_BETWEEN_CHECKS - 1, len(part) - 1, STEPS_BETWEEN_CHECKS), len(part) - 1):
-                yield from self._health.check(
-                    first + row, {name: block.totals[row] for name, block in blocks.items()}
-                )
+            yield from self._health.check_block(first, {name: block.totals for name, block in blocks.items()})
 
     def _step_by_step(self) -> Iterator[Event]:
         """The log is what the sensor read. Its packets are made as in a run, and arrive as the log says."""

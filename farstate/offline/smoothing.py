@@ -38,7 +38,7 @@ class Smoothing:
         }
         self.blocks: dict[str, Block] = {}
         self.nis: dict[str, float | None] = {}
-        check_size(len(readings.series), len(model.states))
+        check_size(len(readings.series), len(model.full.states))
         for name, settings in (exact or {"smoothed": BufferedSettings()}).items():
             estimator = KalmanEstimator(
                 model,

@@ -60,6 +60,7 @@ def curves(setting: Setting) -> dict[str, Curves]:
     if (
         not setting.is_plain
         and conditions.inputs_known
+        and not setting.has_rare_noise
         and not any(s.trigger.watches_error for s in scenario.sensors)
     ):
         _fill_in(setting, by_delay, _SECONDS)

@@ -26,7 +26,7 @@ from farstate.scenario.scenario import Scenario
 from runtime import limits
 from runtime.errors import InputError, located
 from runtime.theory import structure
-from runtime.theory.riccati import ideal_filtered, ideal_prior
+from runtime.theory.riccati import ideal_prior, ideal_visible
 
 _SECONDS = 3.0
 _PATIENT_SECONDS, _PATIENT_STEPS = 600.0, 10**7  # when a precision is asked for
@@ -55,7 +55,9 @@ def design(
                 )
             estimators[name] = {**found.estimators[name], **drawn[name], **details}
         model, traffic = conditions.model, conditions.traffic
-        prior, filtered = ideal_prior(model), ideal_filtered(model)
+        prior, filtered = (
+            (None, None) if setting.has_rare_noise else (ideal_prior(model), ideal_visible(model))
+        )
         fail, recover = traffic.link.chain.fail_and_recover()
         report: Design = {
             "stable": found.stable,
@@ -68,10 +70,10 @@ def design(
                 "on_time": traffic.link.arrival(0),
                 "delay_steps": {f"p{p}": traffic.link.delay_quantile(p / 100) for p in (50, 90, 99)},
             },
-            "ideal_prior_trace": None if prior is None else prior.trace(),
+            "ideal_prior_trace": None if prior is None else model.visible(prior).trace(),
             "ideal_mse": None if filtered is None else filtered.trace(),
             "least_mse": None
-            if not setting.is_plain or model.N.any()
+            if not setting.is_plain or model.N.any() or setting.has_rare_noise
             else smart_forecast(model, traffic, limits.MAX_DELAY).mse,
             "critical": _critical(conditions),
             "control": found.control,
@@ -102,13 +104,13 @@ def _effort(precision: float | None) -> Effort:
 
 
 def _model(conditions: Conditions) -> ModelFacts:
-    A, C = conditions.model.A, conditions.model.C
+    A, C = conditions.model.own.A, conditions.model.own.C
     index = structure.observability_index(A, C)
     return {
         "spectral_radius": structure.spectral_radius(A),
         "observable": index is not None,
         "detectable": structure.detectable(A, C),
-        "hidden": None if index else hidden_part(conditions.model),
+        "hidden": None if index else hidden_part(conditions.model.own),
         "min_window": index,
         "non_degenerate": structure.non_degenerate(A, C),
     }

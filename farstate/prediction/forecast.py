@@ -29,6 +29,11 @@ class Forecast:
     is_bound: bool = False
     """Whether the real error may be smaller."""
 
+    @classmethod
+    def of(cls, model: Model, filtered: Array, prior: Array, is_bound: bool = False) -> "Forecast":
+        """A stable one, from covariances that may be of further states too."""
+        return cls(True, model.visible(filtered), model.visible(prior), is_bound)
+
     @property
     def mse(self) -> float | None:
         return None if self.filtered is None else float(self.filtered.trace())
@@ -64,7 +69,8 @@ def after_reset(model: Model, traffic: Traffic, max_delay: int, P: Array | None)
         term = model.A @ term @ model.A.T
     else:
         total += term * persistence / (1 - growth)  # by now the series is geometric
-    return Forecast(stable, total, coast(model, total), is_bound=traffic.habit.usual != traffic.habit.busiest)
+    is_bound = traffic.habit.usual != traffic.habit.busiest
+    return Forecast.of(model, total, coast(model, total), is_bound)
 
 
 def smart_forecast(model: Model, traffic: Traffic, max_delay: int) -> Forecast:
@@ -86,7 +92,7 @@ def kalman_forecast(model: Model, traffic: Traffic, max_delay: int) -> Forecast:
         )
     if traffic.habit.usual is not None and affordable(model, traffic):
         design = design_buffer(model, traffic, max_delay)
-        bounds += [Forecast(True, design.filtered, design.prior)] if design else []
+        bounds += [Forecast.of(model, design.filtered, design.prior)] if design else []
 
     best = min(bounds, key=lambda bound: math.inf if bound.mse is None else bound.mse, default=Forecast(None))
     if best.filtered is not None:

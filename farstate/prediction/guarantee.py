@@ -45,7 +45,7 @@ def bound_for(
     model: Model, worst: Array, probability: float, traffic: Traffic, max_delay: int
 ) -> Array | None:
     """A bound that holds with at least this probability: it covers every outage that is not rarer."""
-    M, P, chance = worst, worst, 1.0
+    M, P, chance = model.visible(worst), worst, 1.0
     for _, ratio in zip(range(_HORIZON), traffic.outage(max_delay), strict=False):
         chance *= ratio
         if 1 - chance >= probability - 1e-12:
@@ -53,7 +53,7 @@ def bound_for(
         P = coast(model, P)
         if P.max() > limits.MAGNITUDE:
             break
-        values, vectors = np.linalg.eigh(P - M)  # h^k(M_bar) need not rise in every direction
+        values, vectors = np.linalg.eigh(model.visible(P) - M)  # h^k(M_bar) need not rise in every direction
         M = symmetric(M + (vectors * np.maximum(values, 0)) @ vectors.T)
     return None
 
@@ -77,7 +77,7 @@ def least_recover(k_min: int, probability: float, fail: float) -> float | None:
 
 def _first(model: Model, P: Array, crossed: Callable[[Array], bool]) -> int | None:
     for k in range(_HORIZON):
-        if crossed(P):
+        if crossed(model.visible(P)):
             return k
         before, P = P, coast(model, P)
         if P.max() > 1e200 or np.allclose(P, before, rtol=1e-14, atol=0):

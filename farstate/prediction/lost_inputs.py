@@ -18,7 +18,10 @@ def white_bound(model: Model, traffic: Traffic, max_delay: int, inputs: Array) -
     axes = axes[sizes > 1e-12 * sizes.max()]
     reach = model.B @ axes.T * np.linalg.norm(inputs, axis=1).max()
     noisier = Model(A=model.A, C=model.C, Q=model.Q + reach @ reach.T / 4, R=model.R)
-    return kalman_forecast(noisier, traffic, max_delay)
+    found = kalman_forecast(noisier, traffic, max_delay)
+    if found.filtered is None or found.prior is None:
+        return found
+    return Forecast.of(model, found.filtered, found.prior, found.is_bound)
 
 
 def burst_bound(model: Model, traffic: Traffic, max_delay: int, u: Array, control: LossChain) -> Forecast:
@@ -36,4 +39,4 @@ def burst_bound(model: Model, traffic: Traffic, max_delay: int, u: Array, contro
     )
     if wider.filtered is None or wider.prior is None:
         return wider
-    return Forecast(wider.stable, wider.filtered[:n, :n], wider.prior[:n, :n], is_bound=True)
+    return Forecast.of(model, wider.filtered, wider.prior, is_bound=True)

@@ -63,6 +63,7 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     exact_claims = (
         setting.conditions.inputs_known
         and scenario.model.is_linear
+        and not setting.has_rare_noise
         and not any(sensor.trigger.watches_error for sensor in scenario.sensors)
         and not any(getattr(scenario.estimators[name], "damp_outliers", False) for name in names)
     )

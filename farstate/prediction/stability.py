@@ -49,6 +49,11 @@ class Setting:
     def over_tcp(self) -> bool:
         return self.scenario.at_ip_level and self.scenario.settings.transport.kind == "mqtt"
 
+    @property
+    def has_rare_noise(self) -> bool:
+        """Which leaves stability as it is, but no formula for the error."""
+        return bool(self.scenario.model.jumps or self.scenario.model.outliers)
+
     @cached_property
     def is_plain(self) -> bool:
         """Whether the closed forms describe the sender and its link exactly."""
@@ -77,9 +82,8 @@ class Setting:
         theory, model = theory_for(settings), self.conditions.model
         if self.is_plain:
             forecast = theory.expectation(self.conditions, max_delay)
-            return Judgement(
-                Forecast(forecast.stable) if getattr(settings, "damp_outliers", False) else forecast
-            )
+            is_exact = not (self.has_rare_noise or getattr(settings, "damp_outliers", False))
+            return Judgement(forecast if is_exact else Forecast(forecast.stable))
         if not detectable(model.A, model.C):
             return Judgement(Forecast(False))
         if self.over_tcp:

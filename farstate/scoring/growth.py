@@ -9,7 +9,7 @@ from farstate.assembly.loop import loop_of
 from farstate.scenario.scenario import Scenario
 from runtime.core import Event
 from runtime.model.discretise import repeat
-from runtime.theory.riccati import ideal_filtered
+from runtime.theory.riccati import ideal_visible
 from runtime.theory.structure import spectral_radius
 from sensor_node.core import Truth
 
@@ -35,7 +35,7 @@ class Growth:
                 loop.targets.state_from_reference,
             )
             if spectral_radius(closed) <= 1 + 1e-5:
-                error, feedback = ideal_filtered(scenario.measured_model), model.B @ loop.law.gain
+                error, feedback = ideal_visible(scenario.measured_model), model.B @ loop.law.gain
                 pushed = model.B @ np.diag(np.abs(loop.law.schedule).max(axis=0))
                 noise = (
                     model.Q

@@ -158,10 +158,10 @@ def _encoded(saved: Saved | None, pending: Sequence[Data], zone: int) -> str:
 def _decoded(state: dict[str, Any], model: Model) -> Kept:
     (m, n), saved, pending = model.C.shape, state["saved"], list[Data]()
     if saved:
-        estimates = {
-            name: (finite("x", vector("x", x, n)), covariance("P", P, n))
-            for name, (x, P) in saved["estimates"].items()
-        }
+        estimates = {}
+        for name, (x, P) in saved["estimates"].items():
+            size = n if len(x) == n else len(model.full.A)
+            estimates[name] = finite("x", vector("x", x, size)), covariance("P", P, size)
         saved = Saved(whole("step", saved["step"], 0), whole("age", saved["age"], 0), estimates)
     for each in state["pending"]:
         if isinstance(each, dict):

@@ -26,7 +26,7 @@ class BoundedTheory(Theory[BoundedSettings]):
     def window_details(self, conditions: Conditions) -> WindowDetails:
         model, window = conditions.model, conditions.traffic.window
         return {
-            "bound_trace": window_observer(model, window).bound.trace()
+            "bound_trace": model.visible(window_observer(model, window).bound).trace()
             if window >= least_window(model)
             else None
         }
@@ -36,8 +36,8 @@ class BoundedTheory(Theory[BoundedSettings]):
         worst = window_observer(model, traffic.window).bound
         report: Details = {
             "min_window": least_window(model),
-            "bound_trace": worst.trace(),
-            "bound": worst.tolist(),
+            "bound_trace": model.visible(worst).trace(),
+            "bound": model.visible(worst).tolist(),
         }
         best = ideal_prior(model)
         if best is None or traffic.habit.usual is None:
@@ -48,7 +48,7 @@ class BoundedTheory(Theory[BoundedSettings]):
             trace, rows = (None, None) if M is None else (M.trace(), M.tolist())
             report["bound_for_probability"] = {"probability": wanted, "bound_trace": trace, "bound": rows}
         if self.settings.bound is not None:
-            M = covariance("bound", self.settings.bound, len(model.states))
+            M = covariance("bound", self.settings.bound, model.shown)
             found = guarantee.guarantee(model, best, worst, M, traffic, max_delay)
             report["probability_for_bound"] = {
                 "bound_trace": M.trace(),

@@ -23,7 +23,7 @@ class StaticGainTheory(Theory[StaticGainSettings]):
         if traffic.hidden_states > 1:
             in_use = design or design_buffer(model, Traffic(), max_delay + traffic.window - 1)
             design = in_use and design_buffer(model, traffic, max_delay, in_use.gains)
-        return Forecast(True, design.filtered, design.prior) if design else Forecast(False)
+        return Forecast.of(model, design.filtered, design.prior) if design else Forecast(False)
 
     def assumptions(self, conditions: Conditions) -> list[str]:
         traffic, found = conditions.traffic, super().assumptions(conditions)

@@ -25,13 +25,13 @@ class StationaryTheory(Theory[StationarySettings]):
     has_fixed_gains = True
 
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        model, traffic, n = conditions.model, conditions.traffic, len(conditions.model.states)
+        model, traffic = conditions.model, conditions.traffic
         if undriven_modes(model).size or survives_outages(model, traffic, max_delay) is False:
             return Forecast(False)
         if not _predictable(conditions):
             return Forecast(None)
         errors = _steady_error(conditions, self.settings.compensation, max_delay)
-        return Forecast(True, errors[1][:n, :n], errors[0]) if errors else Forecast(False)
+        return Forecast.of(model, errors[1], errors[0]) if errors else Forecast(False)
 
     def assumptions(self, conditions: Conditions) -> list[str]:
         traffic, found = conditions.traffic, super().assumptions(conditions)
@@ -54,7 +54,7 @@ class StationaryTheory(Theory[StationarySettings]):
         if spectral_radius(model.A) < 1 and 0 < p < 1:
             steady = {kind: _steady_error(conditions, kind) for kind in get_args(Compensation)}
             report["error_by_compensation"] = {
-                kind: errors[1][:n, :n].trace() if errors else None for kind, errors in steady.items()
+                kind: model.visible(errors[1]).trace() if errors else None for kind, errors in steady.items()
             }
             delta = np.linalg.eigvalsh(hold_spread(model, p) - reading_spread(model))
             report["zero_or_hold"] = "zero" if delta[0] >= 0 else "hold" if delta[-1] <= 0 else "depends"
