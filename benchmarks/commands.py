@@ -9,6 +9,9 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+from scipy.signal import lfilter
+
 import farstate
 from benchmarks.nodes import COMMAND
 from benchmarks.result import Result, alternately
@@ -34,6 +37,33 @@ def further_run() -> float:
     return time.perf_counter() - began
 
 
+def _learning(folder: Path) -> Iterator[Result]:
+    random, steps = np.random.default_rng(0), 3000
+    noise, smooth = random.normal(size=steps), random.normal(0, 0.003, steps).cumsum().cumsum()
+    columns = {
+        "white": noise + random.normal(0, 0.2, steps).cumsum(),
+        "lasting": smooth + lfilter([0.6], [1, -0.8], noise) + random.normal(0, 0.3, steps),
+        "turns": noise + (random.normal(0, 3, steps) * (random.random(steps) < 0.005)).cumsum().cumsum(),
+    }
+    copies = {f"copy{number}": columns["lasting"] + number for number in range(4)}
+    table = {"time_s": np.arange(steps)} | columns | copies
+    np.savetxt(
+        log := folder / "log.csv",
+        np.transpose([*table.values()]),
+        "%.6f",
+        ",",
+        header=",".join(table),
+        comments="",
+    )
+    learn = partial(seconds, *COMMAND, "learn", log, "--outputs")
+    for name, title in (("white", "white noise"), ("lasting", "wander"), ("turns", "jumps of its rate")):
+        ours, theirs = alternately(partial(learn, name), unit, rounds=3)
+        yield Result(f"`learn` on 3,000 rows with {title}", ours, theirs, "s", _UNIT, at_most=12)
+    yield Result(
+        "`learn` on four columns with wander", learn(",".join(copies)), learn("copy0"), "s", "one", at_most=4
+    )
+
+
 def measure() -> Iterator[Result]:
     logging.getLogger("farstate").setLevel(logging.ERROR)
     motor, servo = examples.path("motor"), examples.path("servo-bench")
@@ -46,6 +76,7 @@ def measure() -> Iterator[Result]:
         ):
             ours, theirs = alternately(partial(seconds, *COMMAND, *words), unit, rounds=5)
             yield Result(title, ours, theirs, "s", _UNIT, at_most=target)
+        yield from _learning(Path(folder))
     further_run()
     ours, theirs = alternately(further_run, unit)
     yield Result(

@@ -86,6 +86,9 @@ def learn(
     order: Annotated[int | None, Option(metavar="N", help="Fit a state-space model of N states.")] = None,
     where: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Use only these rows.")] = None,
     noise: Annotated[Noise, Option(help="white is plain maximum likelihood.")] = Noise.robust,
+    truth: Annotated[
+        Path | None, Option(metavar="FILE", help="Fit the band to this log of a reference instrument.")
+    ] = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -108,6 +111,7 @@ def learn(
             noise="white" if noise == Noise.white else "robust",
             out=out,
             progress=tick,
+            truth=truth,
         )
     if as_json:
         terminal.show_json(found)

@@ -1,24 +1,35 @@
 """Trying what was learnt on the part of the log that it was not fitted to."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from farstate.learning.results import Judgement
-from farstate.learning.scores import Scorer, usual_gap
+from farstate.learning.candidate import Candidate
+from farstate.learning.results import Judgement, TruthJudgement
+from farstate.learning.scores import Scorer, truth_errors
 from runtime.arrays import Array, nearest_turn
 from runtime.estimation.series import Series
-from runtime.model.model import Model
+
+_BATCHES = 10
 
 
-def judge(scorer: Scorer, first: int, learnt: Model, before: Model | None) -> Judgement | None:
+class Share(NamedTuple):
+    value: float
+    at_most: float
+    """With two standard errors added."""
+
+
+def judge(scorer: Scorer, first: int, learnt: Candidate, before: Candidate | None) -> Judgement | None:
     """On the steps from `first`. None if they hold too little."""
-    series = scorer.series
-    foretelling = replace(scorer, ahead=scorer.ahead or usual_gap(series))
-    ours = foretelling.forecasts(learnt, scorer.filtered(learnt))
-    repeated = nearest_turn(
-        series.readings - _last_readings(series, foretelling.ahead), np.zeros(1), learnt.turns
-    )[ours.rows]
+    series, ahead = scorer.series, scorer.gap
+    if learnt.wander:  # which is fitted for that
+        ahead = scorer.near_and_far.ahead[:3][-1]
+    if learnt.wander or learnt.has_tails:
+        scorer = replace(scorer, ahead=(ahead,))
+    ours = scorer.forecasts(learnt, scorer.filtered(learnt), ahead)
+    apart = series.readings - _last_readings(series, ahead)
+    repeated = nearest_turn(apart, np.zeros(1), learnt.model.turns)[ours.rows]
     tried = (series.steps[ours.rows] >= first)[:, None] & ~np.isnan(repeated)
     if tried.sum() < 5:
         return None
@@ -30,7 +41,7 @@ def judge(scorer: Scorer, first: int, learnt: Model, before: Model | None) -> Ju
     )
     old_score = old_rms = None
     if before:
-        theirs = foretelling.forecasts(before, scorer.filtered(before))
+        theirs = scorer.forecasts(before, scorer.filtered(before), ahead)
         errors = theirs.errors[series.steps[theirs.rows] >= first]
         old_score, old_rms = (
             float(scorer.scores(before)[first:].sum()) / count,
@@ -38,15 +49,41 @@ def judge(scorer: Scorer, first: int, learnt: Model, before: Model | None) -> Ju
         )
     return {
         "steps": len(series) - first,
-        "steps_ahead": foretelling.ahead,
+        "steps_ahead": ahead,
         "rms": rms,
         "rms_before": old_rms,
         "rms_of_last_reading": naive,
         "score": score,
         "score_before": old_score,
         "better_than_before": None if old_score is None else (score - old_score) * count > 1,
-        "better_than_last_reading": rms < 0.99 * naive,
+        # Errors that are mostly jumps or rounding are much the same for any forecast.
+        "better_than_last_reading": rms < 0.99 * naive
+        or _usual(ours.errors[tried]) < 0.95 * _usual(repeated[tried]),
     }
+
+
+def coverage(scorer: Scorer, first: int, learnt: Candidate) -> dict[int, Share]:
+    """By steps ahead: how many of the readings from `first` on were within the 95% band."""
+    block, found = scorer.filtered(learnt), {}
+    for ahead in scorer.near_and_far.ahead:
+        foretold = scorer.forecasts(learnt, block, ahead)
+        inside = foretold.inside[scorer.series.steps[foretold.rows] >= first]
+        if len(inside := inside[~np.isnan(inside)]):
+            means = [part.mean() for part in np.array_split(inside, min(_BATCHES, len(inside)))]
+            error = max(np.std(means) / np.sqrt(len(means)), np.sqrt(0.05 * 0.95 / len(inside)))
+            found[ahead] = Share(float(inside.mean()), float(inside.mean() + 2 * error))
+    return found
+
+
+def truth_judgement(scorer: Scorer, first: int, learnt: Candidate, truth: Array) -> TruthJudgement | None:
+    """None if the truth covers none of the steps from `first`."""
+    errors, variances = truth_errors(learnt, scorer.filtered(learnt), truth[: len(scorer.series)])
+    known = ~np.isnan(errors) & (np.arange(len(errors)) >= first)[:, None]
+    if not known.any():
+        return None
+    steps = int(known.any(axis=1).sum())
+    inside = float(np.mean(errors[known] ** 2 <= 1.96**2 * variances[known]))
+    return {"steps": steps, "inside": inside, "rms": float(np.sqrt((errors[known] ** 2).sum() / steps))}
 
 
 def _last_readings(series: Series, ahead: int) -> Array:
@@ -63,3 +100,7 @@ def _last_readings(series: Series, ahead: int) -> Array:
 
 def _rms(errors: Array) -> float:
     return float(np.sqrt((errors**2).mean()))
+
+
+def _usual(errors: Array) -> float:
+    return float(np.median(np.abs(errors)))

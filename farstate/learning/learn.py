@@ -1,227 +1,287 @@
 """From a log, and perhaps a scenario, to a scenario that fits it."""
 
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomlkit
 
 from estimator_node.prior_check import PriorCheck
-from farstate.learning.judging import judge
-from farstate.learning.noise import Candidate, Fit, fit_noise, has_outliers
-from farstate.learning.results import Interval, Judgement, Learnt
-from farstate.learning.scores import Scorer, usual_gap
-from farstate.learning.state_space import identify
+from farstate.learning import columns
+from farstate.learning.candidate import Candidate
+from farstate.learning.cautions import Cautions
+from farstate.learning.choosing import Account, Chooser, with_rates
+from farstate.learning.fitting import Fit
+from farstate.learning.given import allowed_in, given_readings, read_truth
+from farstate.learning.judging import coverage, judge, truth_judgement
+from farstate.learning.results import Interval, Learnt, Noise
+from farstate.learning.scores import Scorer
+from farstate.learning.signals import choose_signal, in_one_preset, signal
 from farstate.learning.survey import Hints, survey
 from farstate.learning.writing import new_scenario, with_noise
-from farstate.offline.readings import Readings, logged_readings, read_readings
+from farstate.offline.readings import Readings, logged_readings
 from farstate.scenario.document import Source
-from farstate.scenario.scenario import Recipe, Scenario, load_scenario
-from runtime import limits
+from farstate.scenario.scenario import Recipe, Scenario
+from runtime.arrays import Array
 from runtime.errors import InputError, located
 from runtime.estimation.series import Series
+from runtime.features import Feature
 from runtime.files.mcap.reader import is_recording
-from runtime.files.text import read_text
-from runtime.model.presets import CHAINS, chain
+from runtime.model.parts import Part
 from runtime.tables.reader import read_table
 
 _FITTED = 0.75  # of the readings, while the rest are kept to judge by
 _TO_CHOOSE = 10_000  # steps with readings, on which the model and the kind of noise are chosen
 _MOST_STREAMS = 50
-_FEWEST, _FEW = 8, 50  # readings of an output
-_WORTH_A_DERIVATIVE = 3.0  # in log-likelihood
+_KINDS_OF_NOISE = frozenset({Feature.DAMPING, Feature.OUTLIERS, Feature.JUMPS, Feature.WANDER})
+
+Parts = list[tuple[Part, Account]]
 
 
 class Learning:
     """`tick` is called for each trial of a model."""
 
     def __init__(
-        self, log: Path, scenario: Source | None, hints: Hints, white: bool, tick: Callable[[], None]
+        self,
+        log: Path,
+        scenario: Source | None,
+        hints: Hints,
+        white: bool,
+        tick: Callable[[], None],
+        truth: Path | None = None,
     ) -> None:
-        self._white, self._tick, self._notes = white, tick, list[str]()
-        is_given = scenario is not None or is_recording(log)
-        if is_given and hints != Hints():
+        self._log, self._tick, self._cautions = log, tick, Cautions()
+        self._is_given = scenario is not None or is_recording(log)
+        if self._is_given and hints != Hints():
             raise InputError(
                 "the scenario already tells the columns, the step and the states; leave those options out"
             )
-        streams, text = _given(log, scenario) if is_given else self._surveyed(log, hints)
-        self.readings = replace(
-            streams[0], series=Series.joined([each.series for each in streams[:_MOST_STREAMS]])
-        )
-        self._notes += [f"only the first {_MOST_STREAMS} of its {len(streams):,} streams are used"] * (
-            len(streams) > _MOST_STREAMS
-        )
-        series, known = self.readings.series, self.readings.scenario
+        streams, self._text = given_readings(log, scenario) if self._is_given else self._surveyed(hints)
+        if len(streams) > _MOST_STREAMS:
+            self._cautions.note(f"only the first {_MOST_STREAMS} of its {len(streams):,} streams are used")
+        series = Series.joined([each.series for each in streams[:_MOST_STREAMS]])
+        self.readings = replace(streams[0], series=series)
+        known = self.readings.scenario
+        self._allowed = allowed_in(known) - (_KINDS_OF_NOISE if white else frozenset())
+        method: Any = getattr(next(iter(known.estimators.values())), "method", "extended")
+        self.scorer = Scorer(series, method, self.readings.applied_probability)
+        self._described: str | None = None
+        self._simulated: float | None = None
+        if truth:  # so that a mistake in it is told at once
+            read_truth(self.readings, self._text, truth, is_given=self._is_given)
         with located(log):
-            part, judged = self._parts(series)
-            method: Any = getattr(next(iter(known.estimators.values())), "method", "extended")
-            scorer, described, simulated = Scorer(part, method, self.readings.applied_probability), None, None
-            old = start = trial = Candidate.of(known.settings.model.arguments())
-            if is_given and known.model.is_linear and PriorCheck(known.model).look_at(series):
-                old = start = trial = replace(old, arguments={**old.arguments, "P0": "unknown"})
-                self._notes.append('the first readings contradict x0 and P0, so P0 is now "unknown"')
-            elif not is_given:
-                document = tomllib.loads(text)
-                model, described, simulated = self._chosen(document["model"], series, scorer, hints)
-                text = new_scenario(model, document["sensor"])
-                start = trial = Candidate.of(
-                    Scenario(Recipe(log, tomllib.loads(text))).settings.model.arguments()
+            self._cautions.count(known.model.outputs, series)
+            heard = np.unique(series.steps[~np.isnan(series.readings).all(axis=1)])[
+                : round(_TO_CHOOSE / _FITTED)
+            ]
+            self._first = replace(
+                self.scorer,
+                series=series.part(0, int(heard[-1]) + 1),
+                end=int(heard[int(_FITTED * len(heard))]),
+            )
+            self._sensed = self._of_the_sensors()
+            if self._is_given:
+                start, trial, parts = self._from_the_scenario()
+            else:
+                start, trial, parts = (
+                    self._from_inputs(hints) if hints.inputs or hints.order else self._from_columns()
                 )
-                if "A" in model:  # it has seen the end of the log, so another is judged in its place
-                    trial = self._blind(start, part)
-            noise, fit = fit_noise(trial, scorer, white, tick)
-            verdict = judge(
-                replace(fit.scorer, series=judged), len(part), fit.best.model, old.model if is_given else None
-            )
-            fit = Fit(
-                fit.best if trial is start else start,
-                replace(fit.scorer, series=series),
-                tick,
-                tied=fit.tied,
-                near=trial is start,
-            )
-        self.model, self.scorer = fit.best.model, fit.scorer
-        intervals = [*fit.intervals((self.model.states, self.model.outputs))]
-        damp = noise != "white" and known.sensors[0].send == "measurement"
-        self.result: Learnt = {
-            "Q": fit.best.Q.tolist(),
-            "R": fit.best.R.tolist(),
-            "log_likelihood": replace(fit.scorer, ahead=0).filtered(self.model).log_likelihood,
-            "noise": noise,
-            "model": described,
-            "simulation_rms": simulated,
-            "intervals": intervals,
-            "judgement": verdict,
-            "notes": [
-                *self.readings.doubts,
-                *self._notes,
-                *self._undetermined(intervals),
-                *_shortfalls(verdict),
-            ],
-            "toml": with_noise(
-                text,
-                fit.best.Q,
-                fit.best.R,
-                no_prior=is_given and self.model.no_prior > known.model.no_prior,
-                damp=damp,
-            ),
-        }
+        self._truth = read_truth(self.readings, self._text, truth, is_given=True) if truth else None
+        with located(log):
+            if self._truth is not None:
+                parts = [(part, self._against_truth(part, account, self._truth)) for part, account in parts]
+            self._finish(start, trial, parts)
 
-    def _surveyed(self, log: Path, hints: Hints) -> tuple[list[Readings], str]:
+    def _surveyed(self, hints: Hints) -> tuple[list[Readings], str]:
         """Read with a stand-in for the model."""
-        model, sensor, self._notes = survey(read_table(log, hints.outputs), log, hints)
+        model, sensor, notes = survey(read_table(self._log, hints.outputs), self._log, hints)
+        for note in notes:
+            self._cautions.note(note)
         m, p = len(model["outputs"]), len(hints.inputs)
         stand_in = model | {"A": 1, "C": [[1]] * m, "Q": 1, "R": 1} | ({"B": [[1] * p]} if p else {})
-        return logged_readings(
-            Scenario(Recipe(log, {"model": stand_in, "sensor": sensor})), None
-        ), new_scenario(model, sensor)
+        scenario = Scenario(Recipe(self._log, {"model": stand_in, "sensor": sensor}))
+        return logged_readings(scenario, None), new_scenario(model, sensor)
 
-    def _parts(self, series: Series) -> tuple[Series, Series]:
-        """That which is fitted first; and that with the steps after it, which are judged."""
-        for name, count in zip(
-            self.readings.scenario.model.outputs, (~np.isnan(series.readings)).sum(axis=0), strict=True
+    def _of_the_sensors(self) -> dict[str, Any]:
+        """The keys `angles` and `resolution`, where the columns show them and the scenario has not said."""
+        scenario, keys = self.readings.scenario, dict[str, Any]()
+        model, said = scenario.model, scenario.settings.model.model_fields_set
+        values = [column[~np.isnan(column)] for column in self.scorer.series.readings.T]
+        units = dict(scenario.settings.model.angles or {})
+        if "angles" not in said and Feature.ANGLES in self._allowed:
+            found = zip(model.outputs, map(columns.angle_unit, values), strict=True)
+            if units := {name: unit for name, unit in found if unit}:
+                keys["angles"] = units
+        turns = [columns.TURNS.get(units.get(name, ""), 0.0) for name in model.outputs]
+        steps = np.array([*map(columns.resolution, values, turns)])
+        if "resolution" not in said and Feature.RESOLUTION in self._allowed and steps.any():
+            keys["resolution"] = steps
+        for name, column, step in zip(
+            model.outputs, values, np.maximum(steps, model.resolution), strict=True
         ):
-            if count < _FEWEST:
-                raise InputError(
-                    f"{count} readings of {name} are too few to learn from; expected at least {_FEWEST}"
-                )
-            self._notes += [f"{count} readings of {name} are too few to determine much"] * int(count < _FEW)
-        heard = np.unique(series.steps[~np.isnan(series.readings).all(axis=1)])[: round(_TO_CHOOSE / _FITTED)]
-        return series.part(0, heard[int(_FITTED * len(heard))]), series.part(0, heard[-1] + 1)
+            self._cautions.look_at(name, column, step)
+        return keys
 
-    def _chosen(
-        self, named: dict[str, Any], series: Series, scorer: Scorer, hints: Hints
-    ) -> tuple[dict[str, Any], str, float | None]:
-        """The keys of [model], those in words, and any error of its simulation."""
-        if hints.inputs or hints.order:
-            keys, error = identify(series, hints.order, self._tick)
-            return named | keys, f"a state-space model of order {len(keys['A'])}", error
-        best, score = "", -np.inf
-        sizes = np.array([np.var(np.diff(column[~np.isnan(column)])) or 1.0 for column in series.readings.T])
-        for name in CHAINS:
-            fit = Fit(
-                Candidate.of(chain(name, named["outputs"], sizes.tolist()) | {"dt": named["dt"], "R": sizes}),
-                scorer,
-                self._tick,
+    def _from_the_scenario(self) -> tuple[Candidate, Candidate, Parts]:
+        """The model; the one that is fitted to the first part of the log; and that one's parts."""
+        known = self.readings.scenario
+        arguments = known.settings.model.arguments() | self._sensed
+        if known.model.is_linear and PriorCheck(known.model).look_at(self.scorer.series):
+            arguments["P0"] = self._sensed["P0"] = "unknown"
+            self._cautions.note('the first readings contradict x0 and P0, so P0 is now "unknown"')
+        start = Candidate.of(arguments)
+        if not (start.Q.any() or start.R.any()):
+            raise InputError(
+                "model: Q and R are all zeros, and zeros stay; give each noise that there may be a first "
+                "guess"
             )
-            if not best and not self._white and has_outliers(fit):
-                fit = Fit(fit.best, scorer := replace(scorer, ahead=usual_gap(series)), self._tick)
-            determined = np.unique(scorer.series.steps)[len(CHAINS)] + scorer.ahead  # by then all are scored
-            if (found := scorer.scores(fit.best.model)[determined:].sum()) < score + _WORTH_A_DERIVATIVE:
-                break
-            best, score, noise = (
-                name,
-                found,
-                {"Q": fit.best.Q.diagonal()[-len(sizes) :], "R": fit.best.R.diagonal()},
-            )
-        return {"preset": best} | named | noise, f"the preset {best}", None
+        return start, start, self._chosen(start)
 
-    def _blind(self, start: Candidate, part: Series) -> Candidate:
-        try:
-            return Candidate.of({**start.arguments, **identify(part, len(start.Q), self._tick)[0]})
+    def _from_inputs(self, hints: Hints) -> tuple[Candidate, Candidate, Parts]:
+        from farstate.learning.state_space import identify  # SciPy's signal takes a second to load
+
+        keys, self._simulated = identify(self.scorer.series, hints.order, self._tick)
+        self._described = f"a state-space model of order {len(keys['A'])}"
+        self._write_model(keys)
+        trial = start = Candidate.of(self._scenario().settings.model.arguments() | self._sensed)
+        try:  # it has seen the end of the log, so another is judged in its place
+            first = self._first.series.part(0, self._first.end or 0)
+            trial = Candidate.of({**start.arguments, **identify(first, len(start.Q), self._tick)[0]})
         except InputError:
-            self._notes.append("the log is too short to judge the model on steps that it has not seen")
-            return start
+            self._cautions.note("the log is too short to judge the model on steps that it has not seen")
+        whole = Part(np.arange(len(start.Q)), np.arange(len(start.R)))
+        return start, trial, [(whole, self._chooser(whole).choose(trial))]
 
-    def _undetermined(self, intervals: list[Interval]) -> Iterator[str]:
-        for name, column in zip(self.model.inputs, self.readings.series.inputs.T, strict=True):
-            if not np.ptp(column):
-                yield f"the input {name} never changes, so the log cannot show its effect"
-        for name, column in zip(self.model.outputs, self.readings.series.readings.T, strict=True):
-            if np.nanmin(column) == np.nanmax(column):
-                yield (
-                    f"{name} never changes, so its noise is below "
-                    f"the sensor's resolution; set its R from that"
-                )
-        for interval in intervals:
-            if interval["high"] is None:
-                yield f"the log says nothing of {interval['name']}"
-            elif not interval["low"]:
-                yield f"{interval['name']} cannot be told from zero; it is at most {interval['high']:.3g}"
+    def _from_columns(self) -> tuple[Candidate, Candidate, Parts]:
+        keys = tomllib.loads(self._text)["model"] | self._sensed
+        alone = [Part(np.arange(0), np.array([place])) for place in range(len(keys["outputs"]))]
+        accounts = [
+            choose_signal(keys, place, self._chooser(part), _of_part(self._first, part))
+            for place, part in enumerate(alone)
+        ]
+        preset, parts = in_one_preset(keys, accounts)
+        self._described = f"the preset {preset}"
+        self._write_model({"preset": preset})
+        start = signal(preset, keys, [*range(len(alone))])
+        return start, start, parts
 
+    def _write_model(self, keys: dict[str, Any]) -> None:
+        document = tomllib.loads(self._text)
+        preset = {key: keys[key] for key in keys.keys() & {"preset"}}
+        self._text = new_scenario(preset | document["model"] | keys, document["sensor"])
 
-def _given(log: Path, scenario: Source | None) -> tuple[list[Readings], str]:
-    if is_recording(log):
-        if isinstance(scenario, dict):
-            raise InputError("with a recording, give the scenario as a file")
-        readings = read_readings(None if scenario is None else Path(scenario), log)  # type: ignore[arg-type]
-    else:
-        assert scenario is not None
-        loaded = load_scenario(scenario)
-        own = {sensor.source.resolve() for sensor in loaded.sensors if isinstance(sensor.source, Path)}
-        readings = logged_readings(loaded, None if log.resolve() in own else log)  # one stands for them all
-    if scenario is None or isinstance(scenario, dict):
-        document = {
-            key: value
-            for key, value in readings[0].scenario.recipe.document.items()
-            if scenario or key != "transport"
+    def _scenario(self) -> Scenario:
+        return Scenario(Recipe(self._log, tomllib.loads(self._text)))
+
+    def _chooser(self, part: Part) -> Chooser:
+        return Chooser(_of_part(self._first, part), self._allowed & _KINDS_OF_NOISE, self._tick)
+
+    def _chosen(self, start: Candidate) -> Parts:
+        return [(part, self._chooser(part).choose(each)) for part, each in start.parts()]
+
+    def _against_truth(self, part: Part, account: Account, truth: Array) -> Account:
+        own = truth[: len(self._first.series), part.states]
+        return (
+            account if np.isnan(own[: self._first.end]).all() else self._chooser(part).against(own, account)
+        )
+
+    def _refitted(
+        self, part: Part, account: Account, start: Candidate | None
+    ) -> tuple[Candidate, list[Interval]]:
+        """To the whole series. `start` is the model, if it is not the one that the account was made with."""
+        found = account.candidate
+        found = found if start is None else replace(found, arguments=start.arguments, Q=start.Q)
+        truth = None if self._truth is None or account.scorer.truth is None else self._truth[:, part.states]
+        scorer = replace(_of_part(self.scorer, part), ahead=account.scorer.ahead, truth=truth)
+        if start is not None:
+            found = Fit(replace(found, wander=None, jump=None), scorer, self._tick).best
+            found = replace(account.candidate, arguments=found.arguments, Q=found.Q)
+        scorer = scorer.labelled_by(found)
+        found = with_rates(scorer, found)
+        return Fit(found, scorer, self._tick, near=True, fine=not (scorer.ahead or scorer.labels)).cautious()
+
+    def _finish(self, start: Candidate, trial: Candidate, parts: Parts) -> None:
+        known, cautions = self.readings.scenario, self._cautions
+        tried = self._joined(trial, [(part, account.candidate) for part, account in parts], self._first)
+        fits = [self._refitted(part, account, None if trial is start else start) for part, account in parts]
+        best = self._joined(
+            start, [(part, fit) for (part, _), (fit, _) in zip(parts, fits, strict=True)], self.scorer
+        )
+        intervals = [interval for _, each in fits for interval in each]
+        self.candidate, self.model = best, best.model
+
+        before = None
+        if self._is_given:
+            before = replace(Candidate.of(known.settings.model.arguments() | self._sensed), damps=tried.damps)
+        held_out = replace(self._first, end=None)
+        assert self._first.end is not None
+        verdict = judge(held_out, self._first.end, tried, before)
+        covered = coverage(held_out, self._first.end, tried)
+        true = None if self._truth is None else truth_judgement(held_out, self._first.end, tried, self._truth)
+        block = self.scorer.filtered(best)
+        cautions.about_inputs(best.model.inputs, self.scorer.series)
+        cautions.about_intervals(intervals)
+        cautions.about_parts([account for _, account in parts], has_truth=self._truth is not None)
+        for _, account in parts:
+            cautions.about_spells(account)
+        cautions.about_judgement(verdict, covered, true, is_rounded=bool(best.model.resolution.all()))
+        text = with_noise(self._text, best, self._sensed, intervals)
+        cautions.as_filter_would(self.scorer, best, block, next(iter(known.estimators)))
+        self.result: Learnt = {
+            "Q": best.Q.tolist(),
+            "R": best.R.tolist(),
+            "log_likelihood": block.log_likelihood,
+            "noise": _kind_of(best),
+            "further": {
+                key: _plain(value)
+                for key, value in (self._sensed | best.noise).items()
+                if key not in ("Q", "R", "P0")
+            },
+            "model": self._described,
+            "simulation_rms": self._simulated,
+            "intervals": intervals,
+            "judgement": verdict,
+            "coverage": {str(ahead): share.value for ahead, share in covered.items()},
+            "truth": true,
+            "usable": cautions.usable,
+            "notes": [*self.readings.doubts, *cautions.notes],
+            "toml": text,
         }
-        return readings, tomlkit.dumps(_plain(document))
-    return readings, read_text(Path(scenario), limits.SCENARIO_BYTES)  # type: ignore[arg-type]
+
+    def _joined(self, start: Candidate, parts: list[tuple[Part, Candidate]], scorer: Scorer) -> Candidate:
+        """`damp_outliers` is for all outputs, and would slow the following of a jump, so it gives way."""
+        if Feature.DAMPING in self._allowed and all(each.jump is None for _, each in parts):
+            return start.joined(parts)
+        own = [
+            (
+                part,
+                with_rates(_of_part(scorer, part).labelled_by(each), each, as_key=True)
+                if each.damps
+                else each,
+            )
+            for part, each in parts
+        ]
+        return start.joined(own)
+
+
+def _of_part(scorer: Scorer, part: Part) -> Scorer:
+    series = scorer.series
+    variances = None if series.variances is None else np.ascontiguousarray(series.variances[:, part.outputs])
+    readings = np.ascontiguousarray(series.readings[:, part.outputs])
+    return replace(scorer, series=replace(series, readings=readings, variances=variances))
+
+
+def _kind_of(candidate: Candidate) -> Noise:
+    if candidate.wander:
+        return "coloured"
+    if candidate.jump is not None:
+        return "jumps"
+    return "outliers" if candidate.has_tails else "white"
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items()}
-    return (
-        [*map(_plain, value)]
-        if isinstance(value, list | tuple)
-        else value.tolist()
-        if hasattr(value, "tolist")
-        else str(value)
-        if isinstance(value, Path)
-        else value
-    )
-
-
-def _shortfalls(verdict: Judgement | None) -> Iterator[str]:
-    if verdict is None:
-        yield "the log is too short to keep a part to judge by"
-        return
-    if verdict["better_than_before"] is False:
-        yield "on the end of the log, the new values are no better than the scenario's own"
-    if not verdict["better_than_last_reading"]:
-        yield "on the end of the log, the model foretells readings no better than repeating the last one does"
+    return value.tolist() if isinstance(value, np.ndarray) else value

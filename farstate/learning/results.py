@@ -1,9 +1,9 @@
 """What `farstate learn --json` prints."""
 
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
-Noise = Literal["white", "outliers", "coloured"]
-"""What the noise was found to be, which decides how it was fitted."""
+Noise = Literal["white", "outliers", "jumps", "coloured"]
+"""What the noise was found to be. Of several kinds, it is the last."""
 
 
 class Interval(TypedDict):
@@ -29,16 +29,29 @@ class Judgement(TypedDict):
     better_than_last_reading: bool
 
 
+class TruthJudgement(TypedDict):
+    """Likewise, of the estimates against the truth."""
+
+    steps: int
+    inside: float
+    rms: float
+
+
 class Learnt(TypedDict):
     Q: list[list[float]]
     R: list[list[float]]
     log_likelihood: float
     noise: Noise
+    further: dict[str, Any]
+    """The other keys of [model] that were learnt."""
     model: str | None
     """In words, if it was chosen here."""
     simulation_rms: float | None
     """Of a model that is driven by the inputs alone."""
     intervals: list[Interval]
     judgement: Judgement | None
+    coverage: dict[str, float]
+    truth: TruthJudgement | None
+    usable: bool
     notes: list[str]
     toml: str

@@ -70,6 +70,7 @@ def learn(
     noise: Literal["robust", "white"] = "robust",
     out: str | os.PathLike[str] | None = None,
     progress: Callable[[], None] | None = None,
+    truth: str | os.PathLike[str] | None = None,
 ) -> Learnt:
     """A scenario that fits a log or a recording. The keywords are the options of `farstate learn`.
 
@@ -77,7 +78,6 @@ def learn(
     """
     from farstate.learning.learn import Learning
     from farstate.learning.survey import Hints
-    from farstate.reports.files import write_learnt
     from runtime.files.folder import make_folder
 
     if noise not in ("robust", "white"):
@@ -85,8 +85,11 @@ def learn(
     hints = Hints.checked(time, outputs, inputs, dt, order, where)
     if out is not None:
         make_folder(Path(out))
-    job = Learning(Path(log), scenario, hints, noise == "white", progress or (lambda: None))
+    reference = None if truth is None else Path(truth)
+    job = Learning(Path(log), scenario, hints, noise == "white", progress or (lambda: None), reference)
     if out is not None:
+        from farstate.reports.files import write_learnt
+
         _LOG.info(write_learnt(Path(out), Path(log).name, job))
     return job.result
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from farstate.learning.learn import Learning
-from farstate.learning.scores import usual_gap
 from farstate.reports.drawing import COLOURS, Drawing, legend, panels
 
 _MOST_OUTPUTS, _MOST_POINTS, _LAGS = 4, 4_000, 30
@@ -15,8 +14,8 @@ _MOST_OUTPUTS, _MOST_POINTS, _LAGS = 4, 4_000, 30
 
 def learn_figures(job: Learning) -> Iterator[Drawing]:
     model, series, names = job.model, job.readings.series, job.model.outputs[:_MOST_OUTPUTS]
-    scorer = replace(job.scorer, ahead=usual_gap(series))
-    found = scorer.forecasts(model, job.scorer.filtered(model))
+    scorer, learnt = job.scorer, job.candidate
+    found = scorer.forecasts(learnt, scorer.filtered(learnt), scorer.gap)
     time, some = (
         (job.readings.first + series.steps[found.rows]) * model.dt,
         slice(None, None, -(-len(found.rows) // _MOST_POINTS) or 1),
@@ -25,7 +24,7 @@ def learn_figures(job: Learning) -> Iterator[Drawing]:
     checks, pairs = panels(len(names), 2, 0.5 + 1.5 * len(names), sharex="col")
     entries: dict[str, Any] = {}
     if job.result["simulation_rms"] is not None:
-        alone = replace(scorer, series=replace(series, readings=series.readings * np.nan)).filtered(model).x
+        alone = replace(scorer, series=replace(series, readings=series.readings * np.nan)).filtered(learnt).x
     for index, (name, curve, left, right) in enumerate(
         zip(names, curves, pairs[::2], pairs[1::2], strict=True)
     ):
@@ -35,7 +34,7 @@ def learn_figures(job: Learning) -> Iterator[Drawing]:
             time[some], (y - found.errors[:, index])[some], color=COLOURS[0], linewidth=0.7
         )
         if job.result["simulation_rms"] is not None:
-            course = alone[series.steps[found.rows]] @ model.C[index] + model.offset[index]
+            course = alone[series.steps[found.rows]] @ model.full.C[index] + model.offset[index]
             (entries["from the inputs alone"],) = curve.plot(
                 time[some], course[some], color=COLOURS[1], linewidth=0.9
             )

@@ -7,13 +7,18 @@ from farstate.reports.wording import counted, figure
 
 _NOISE = {
     "white": "Q and R are those of greatest likelihood, for white Gaussian noise.",
-    "outliers": (
-        "The readings have outliers, so Q and R were fitted with Student's t, for damp_outliers = true."
-    ),
-    "coloured": (
-        "The noise is not white, so Q and R were fitted to readings ten ahead, for damp_outliers = true."
-    ),
+    "outliers": "Some readings are wild. Q and R are fitted without them, and the filter leaves them out.",
+    "jumps": "The state jumps now and then. Q and R are those of the time between.",
+    "coloured": "The sensor's error lasts for several readings, which `wander` describes.",
 }
+_FURTHER = {
+    "resolution": "The readings are rounded coarsely, which `resolution` describes.",
+    "angles": "The readings wrap round, so they are taken for angles.",
+}
+_BIAS = (
+    "No readings can show a slow bias of their own, so the band leaves any out. "
+    "With a reference instrument for one run, --truth allows for it."
+)
 
 
 def learn_remarks(found: Learnt) -> Iterator[str]:
@@ -22,6 +27,9 @@ def learn_remarks(found: Learnt) -> Iterator[str]:
         simulated = "" if error is None else f" Driven by the inputs alone, its RMS error is {figure(error)}."
         yield f"The model is {found['model']}.{simulated}"
     yield _NOISE[found["noise"]]
+    if found["noise"] == "coloured" and "jumps" in found["further"]:
+        yield _NOISE["jumps"]
+    yield from (words for key, words in _FURTHER.items() if key in found["further"])
     for each in found["intervals"]:
         span = "unknown" if each["high"] is None else f"{each['low']:.3g} to {each['high']:.3g}"
         yield f"{each['name']}: {each['value']:.4g} (95%: {span})"
@@ -36,3 +44,17 @@ def learn_remarks(found: Learnt) -> Iterator[str]:
             f"{counted(verdict['steps_ahead'], 'step')} ahead with an RMS error of {figure(verdict['rms'])}, "
             f"against {before}{figure(verdict['rms_of_last_reading'])} for repeating the last one."
         )
+    if coverage := found["coverage"]:
+        shares = ", ".join(
+            f"{share:.0%} at {counted(int(ahead), 'step')}" for ahead, share in coverage.items()
+        )
+        yield f"Coverage of those readings by the 95% band, by how far ahead they were foretold: {shares}."
+    if truth := found["truth"]:
+        yield (
+            f"There the band held the truth {truth['inside']:.0%} of the time, and the RMS error was "
+            f"{figure(truth['rms'])}."
+        )
+    else:
+        yield _BIAS
+    if not found["usable"]:
+        yield "This model is NOT fit to be relied on, for the reasons that follow."

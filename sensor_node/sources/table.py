@@ -1,5 +1,6 @@
 """A log file as a source, with its truth if there is any."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,7 @@ def log_truth(model: Model, settings: SensorSettings, log: Log) -> Array:
     """A row for each step, with NaN where it is not known. It has no rows if the sensor has no truth."""
     names = model.states + model.targets
     if isinstance(settings.truth, Path):
-        return _truth(model, log, settings.read_log(settings.truth, model))
+        return _truth(model, log, settings.read_log(settings.truth, model), settings.columns)
     truth = np.full((log.length if settings.truth else 0, len(names)), np.nan)
     for name, field in settings.truth_fields.items():
         values = log.table.numbers(field)
@@ -64,12 +65,13 @@ def log_truth(model: Model, settings: SensorSettings, log: Log) -> Array:
     return truth
 
 
-def _truth(model: Model, log: Log, truth: Log) -> Array:
+def _truth(model: Model, log: Log, truth: Log, renamed: Mapping[str, str]) -> Array:
     """The truth at each step of the log. With timestamps it is interpolated, and never extrapolated."""
     names = model.states + model.targets
     turns = dict(zip(model.states, state_turns(model).tolist(), strict=True))
     result = np.full((log.length, len(names)), np.nan)
-    if not any(map(truth.table.has, names)):
+    columns = [name if truth.table.has(name) else renamed.get(name, name) for name in names]
+    if not any(map(truth.table.has, columns)):
         raise InputError(
             f"{truth.table.path}: expected a column named after a state ({', '.join(names)}), "
             f"found {listed(truth.table.header)}"
@@ -78,10 +80,10 @@ def _truth(model: Model, log: Log, truth: Log) -> Array:
         places = (truth.times - log.origin).astype(float) / SECOND / model.dt
     else:
         places = np.array(truth.steps, dtype=float)
-    for index, name in enumerate(names):
-        if not truth.table.has(name):
+    for index, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if not truth.table.has(column):
             continue
-        values = truth.table.numbers(name)
+        values = truth.table.numbers(column)
         rows = truth.order[np.abs(values[truth.order]) <= limits.MAGNITUDE]
         if turn := turns.get(name):  # or it would be interpolated the long way round
             values[rows] = np.unwrap(values[rows], period=turn)

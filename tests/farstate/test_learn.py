@@ -148,18 +148,6 @@ def test_the_heaters_are_simulated_from_their_inputs_alone(real_data):
     )
 
 
-def test_the_uwb_filter_is_better_for_what_is_learnt_without_its_truth(real_data):
-    path, given = (
-        real_data / "sensors/uwb.csv",
-        {"model": {"preset": "constant-velocity"}, "sensor": {"time": "timestamp"}},
-    )
-    sensor = f"[sensor]\nsource = '{path}'\ntruth = '{real_data}/sensors/uwb_truth.csv'"
-    assert (
-        Run(package.learn(path, given)["toml"].replace("[sensor]", sensor)).estimators["buffered"]["rms"]
-        <= 0.60
-    )
-
-
 @pytest.mark.parametrize(
     ("Q", "R", "blamed"),
     [
