@@ -6,7 +6,7 @@ import numpy as np
 
 from runtime.arrays import Array
 from runtime.model.functions import Dynamics, Measurement
-from runtime.model.noises import Wander
+from runtime.model.noises import Jumps, Wander
 from runtime.model.rounding import LAGS, rounding, spreads
 
 _LONGEST = 1e6  # steps. A mode that is any slower could not be told from one that never decays
@@ -22,6 +22,7 @@ class Plant(Protocol):
     dt: float
     outputs: tuple[str, ...]
     wander: Wander | None
+    jumps: Jumps | None
     resolution: Array
 
     @property
@@ -50,14 +51,27 @@ def hidden_states(plant: Plant) -> Hidden:
     if plant.resolution.any():
         changes = np.array([*spreads(plant.A, plant.C, plant.Q)]) + 2 * plant.R.diagonal()
         changes -= 2 * wander.variance * np.expm1(-LAGS[:, None] / wandering)
+        if plant.jumps:  # each draws the error afresh, as a change of this variance all but does
+            sizes = ((plant.C @ plant.jumps.covariance) * plant.C).sum(axis=1)
+            changes += (
+                LAGS[:, None] * plant.jumps.chance * np.minimum(sizes, plant.resolution**2 / (2 * np.pi**2))
+            )
         for row in np.flatnonzero(plant.resolution).tolist():
             error = rounding(plant.resolution[row], changes[:, row], is_driven=_is_driven(plant, row))
-            white[row] = error.white
+            alike = _rounded_alike(plant, row)
+            white[row] = alike * error.white
             if error.lasting:
-                found.append((f"rounding of {plant.outputs[row]}", row, error.steps, error.lasting))
+                found.append((f"rounding of {plant.outputs[row]}", row, error.steps, alike * error.lasting))
     names, rows, steps, variances = zip(*found, strict=True) if found else ((), (), (), ())
     loading = np.eye(m)[:, list(rows)]
     return Hidden(names, np.exp(-1 / np.array(steps, float)), np.array(variances, float), loading, white)
+
+
+def _rounded_alike(plant: Plant, row: int) -> float:
+    """Sensors of one quantity round it the same way, so together they must count as one."""
+    twins = (plant.C[row] == plant.C).all(axis=1) & (plant.resolution == plant.resolution[row])
+    apart = (plant.R.diagonal() + plant.R[row, row])[twins & (np.arange(len(twins)) != row)]
+    return 1 + float(np.exp(-2 * np.pi**2 * apart / plant.resolution[row] ** 2).sum())
 
 
 def _is_driven(plant: Plant, row: int) -> bool:
@@ -90,6 +104,10 @@ class WiderDynamics(Dynamics):
         after, A, Q = self._own.tangent(x[:n], P[:n, :n], u)
         whole = np.concatenate([after, self._poles * x[n:]])
         return whole, diagonal_join(A, self._poles), diagonal_join(Q, self._shaking)
+
+    def input_gain(self, x: Array, u: Array) -> Array:
+        more = len(self._poles)
+        return np.pad(self._own.input_gain(x[: len(x) - more], u), ((0, more), (0, 0)))
 
     def noise(self, x: Array, P: Array, u: Array) -> Array:
         n = len(x) - len(self._poles)

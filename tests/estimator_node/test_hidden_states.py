@@ -162,3 +162,13 @@ def test_a_stream_resumes_with_what_it_knew_of_its_sensors_error(tmp_path):
         fleet.until(230)
     found, wanted = resumed.rows["a"][22], steady.rows["a"][22]
     assert (found.x, found.std) == (pytest.approx(wanted.x), pytest.approx(wanted.std))
+
+
+@pytest.mark.one_kernel
+@pytest.mark.parametrize(
+    "keys", ["C = [[1], [1], [1]], Q = 1e-3", "C = 1, Q = 1e-6, jumps = { rate = 0.01, variance = 4 }"]
+)
+def test_the_band_of_rounded_readings_holds_with_twin_sensors_and_with_jumps(keys):
+    run = Run(f"steps = 8000\nmodel = {{ A = 1, R = 1e-4, resolution = 1, {keys} }}")
+    z = [abs(each.x - x) / each.std for each, x in zip(run.estimates["buffered"], run.states, strict=True)]
+    assert np.mean(np.array(z) < 1.96) > 0.9

@@ -65,6 +65,7 @@ class Odds:
             self.lurking[block] += chance * jump
             jump = symmetric(A @ jump @ A.T)
         noise = model.R.diagonal()[outputs] + ((C @ model.Q[block]) * C).sum(axis=1)
+        noise += model.resolution[outputs] ** 2  # a reading that is one step off is never far
         strength = ((C @ jump) * C).sum(axis=1) / np.maximum(noise, 1e-200)
         self.shows_jumps[outputs] = (strength >= min(MAY_HAVE_JUMPED, strength.max() / 4)) | (
             not model.is_linear
