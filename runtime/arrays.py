@@ -123,11 +123,11 @@ def square_root(P: Array) -> Array:
 
 
 def solve(S: Array, right: Array) -> Array:
-    """S^-1 right; the least-squares answer where S is singular."""
+    """S^-1 right, for a covariance S or a stack of them; the least-squares answer where one is singular."""
     try:
         return np.asarray(np.linalg.solve(S, right), dtype=np.float64)
     except np.linalg.LinAlgError:
-        return np.asarray(np.linalg.pinv(S) @ right, dtype=np.float64)
+        return np.asarray((inverse(S) if S.ndim == 2 else [*map(inverse, S)]) @ right, dtype=np.float64)
 
 
 def inverse(S: Array) -> Array:

@@ -173,26 +173,17 @@ def _feedback(model: Model, control: ControlSettings, served: float) -> tuple[Ar
     """The gain on the state's distance from its target."""
     (n, m), (W, U) = model.B.shape, control.weights(model)
     reference = Reference(control.reference, model)
-    aims = Targets(
-        np.eye(n),
-        np.zeros((n, n)),
-        np.zeros((m, n)),
-        np.zeros((n, 0)),
-        np.zeros((m, 0)),
-        np.zeros(n),
-        np.zeros(m),
-    )
+    aims = Targets.at_zero(n, m)
     with located("control"):
         if control.kind or control.reference:  # a bare gain does just what it says
-            aims = targets(model.A, model.B, W, reference.chosen, reference.offsets, model.drift)
+            aims = targets(model.A, model.B, W, U, reference.chosen, reference.offsets, model.drift)
     if not control.kind:
         return np.zeros((m, n)) if control.gain is None else matrix("control.gain", control.gain, m, n), aims
     with located("control"):
-        free = aims.free
-        if not free.size:
+        if not aims.free.size:
             raise InputError("no gain can hold this plant: B does not reach any of it")
-        reduced = free.T @ model.A @ free, free.T @ model.B, free.T @ W @ free, U
+        reduced = *aims.without_loads(model.A, model.B, W), U
         gain = lqr(*reduced)
         if control.kind == "lossy-lqr" and served < 1 and (best := lossy_lqr(*reduced, served)) is not None:
             gain = best
-        return gain @ free.T, aims
+        return gain @ aims.to_free, aims

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from runtime.arrays import Array, solve, symmetric
+from runtime.balancing import balanced
 from runtime.model.model import Model
 from runtime.theory.structure import MARGIN, detectable, row_space, spectral_radius
 
@@ -32,11 +33,12 @@ def static_gain_arrival(model: Model) -> float | None:
         return 0.0
     from scipy.linalg import schur
 
-    triangle, basis, count = schur(model.A, sort=lambda real, imag: math.hypot(real, imag) > 1 + MARGIN)
+    A, C, _ = balanced(model.A, model.C)
+    triangle, basis, count = schur(A, sort=lambda real, imag: math.hypot(real, imag) > 1 + MARGIN)
     if not count:
         return 0.0
     A = triangle[:count, :count]
-    seen = row_space(model.C) @ basis[:, :count]
+    seen = row_space(C) @ basis[:, :count]
     C = row_space(seen[np.linalg.norm(seen, axis=1) > 1e-10])
     least, most = outage_arrival(model), 1 - float(np.linalg.det(A)) ** -2
     if len(C) in (1, count):

@@ -64,7 +64,7 @@ def after_reset(model: Model, traffic: Traffic, max_delay: int, P: Array | None)
     for ratio in itertools.islice(traffic.outage(max_delay), _TERMS + traffic.cadence.every):
         term = ratio * term
         total += term
-        if not 1e-15 * total.max() < np.abs(term).max() < 1e200:
+        if (np.abs(term.diagonal()) <= 1e-15 * total.diagonal()).all() or not np.abs(term).max() < 1e250:
             break
         term = model.A @ term @ model.A.T
     else:

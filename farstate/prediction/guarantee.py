@@ -36,7 +36,7 @@ def guarantee(
 ) -> Guarantee:
     """The probability for a bound. `best` is P_bar, and `worst` is M_bar."""
     k_min = _first(model, worst, lambda P: not at_most(P, M))
-    k_max = _first(model, best, lambda P: bool(np.linalg.eigvalsh(P - M)[0] > 1e-13 * P.max()))
+    k_max = _first(model, best, lambda P: bool(np.linalg.eigvalsh((P - M) / _units(P))[0] > 1e-13))
     low = 1 - traffic.outage_chance(_HORIZON if k_min is None else k_min, max_delay)
     return Guarantee(k_min, k_max, low, 1.0 if k_max is None else 1 - traffic.outage_chance(k_max, max_delay))
 
@@ -53,8 +53,9 @@ def bound_for(
         P = coast(model, P)
         if P.max() > limits.MAGNITUDE:
             break
-        values, vectors = np.linalg.eigh(model.visible(P) - M)  # h^k(M_bar) need not rise in every direction
-        M = symmetric(M + (vectors * np.maximum(values, 0)) @ vectors.T)
+        # h^k(M_bar) need not rise in every direction.
+        values, vectors = np.linalg.eigh((model.visible(P) - M) / _units(M))
+        M = symmetric(M + (vectors * np.maximum(values, 0)) @ vectors.T * _units(M))
     return None
 
 
@@ -83,3 +84,8 @@ def _first(model: Model, P: Array, crossed: Callable[[Array], bool]) -> int | No
         if P.max() > 1e200 or np.allclose(P, before, rtol=1e-14, atol=0):
             break
     return None
+
+
+def _units(P: Array) -> Array:
+    deviations = np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), 1))
+    return np.outer(deviations, deviations)

@@ -14,9 +14,11 @@ def white_bound(model: Model, traffic: Traffic, max_delay: int, inputs: Array) -
 
     It holds if inputs are lost independently. Bursts add up where independent losses would cancel.
     """
+    largest = np.abs(inputs).max(axis=0)
+    inputs = inputs / np.where(largest > 0, largest, 1)
     _, sizes, axes = np.linalg.svd(inputs, full_matrices=False)
     axes = axes[sizes > 1e-12 * sizes.max()]
-    reach = model.B @ axes.T * np.linalg.norm(inputs, axis=1).max()
+    reach = model.B * largest @ axes.T * np.linalg.norm(inputs, axis=1).max()
     noisier = Model(A=model.A, C=model.C, Q=model.Q + reach @ reach.T / 4, R=model.R)
     found = kalman_forecast(noisier, traffic, max_delay)
     if found.filtered is None or found.prior is None:

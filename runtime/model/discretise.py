@@ -5,6 +5,9 @@ import math
 import numpy as np
 
 from runtime.arrays import Array, symmetric
+from runtime.balancing import exact, in_units, sizes_from
+
+_BADLY_SCALED = 64
 
 
 def repeat(A: Array, Q: Array, steps: int) -> tuple[Array, Array]:
@@ -27,6 +30,9 @@ def discretise(A: Array, B: Array, Q: Array, dt: float) -> tuple[Array, Array, A
     """
     n, inputs = B.shape
     size = max(float(np.linalg.norm(A, order)) for order in (1, np.inf))
+    if size * dt > _BADLY_SCALED:  # each halving loses a bit of the slow modes, and the units call for none
+        even = in_units(A, exact(sizes_from(A * dt, np.ones(n))))
+        size = min(size, max(float(np.linalg.norm(even, order)) for order in (1, np.inf)))
     halvings = math.ceil(math.log2(max(1.0, size * dt)))
     short = dt / 2**halvings
     blocks = _exponential(np.block([[-A, Q], [np.zeros((n, n)), A.T]]) * short)
@@ -39,7 +45,7 @@ def discretise(A: Array, B: Array, Q: Array, dt: float) -> tuple[Array, Array, A
 
 
 def _exponential(M: Array) -> Array:
-    """By its series, for a block triangular M whose diagonal blocks have norm at most 1.
+    """By its series, for a block triangular M whose diagonal blocks have norm at most 1 in some units.
 
     SciPy's would do, but loading it adds half as much again to a sensor node's memory.
     """

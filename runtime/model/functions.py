@@ -1,5 +1,6 @@
 """The user's own f(x, u) and h(x): calling them safely, and their slopes."""
 
+import contextlib
 import math
 import traceback
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from runtime.model.discretise import discretise
 
 _NUDGE = 6e-6  # the cube root of a float's precision, which is best for central differences
 _TOLERANCE = 1e-11
+_TRIES = 5
 
 
 class Checked:
@@ -53,16 +55,22 @@ def slopes(function: Callable[[Array], Array], at: Array, scale: Array, turns: A
     return np.ascontiguousarray(rises.T / (above - below).diagonal())
 
 
-def usual_changes(P: Array) -> Array:
+def _changes(P: Array, usual: Array) -> Array:
     """For `slopes`: each state's deviation, within reason."""
-    return np.clip(np.sqrt(np.abs(P.diagonal())), 1e-4, 1.0)
+    return np.asarray(np.clip(np.sqrt(np.abs(P.diagonal())), 1e-4 * usual, usual))
 
 
 class Dynamics:
-    """x[k+1] = f(x, u) + w. With a `dt`, f is the derivative and Q an intensity."""
+    """x[k+1] = f(x, u) + w. With a `dt`, f is the derivative and Q an intensity.
 
-    def __init__(self, f: Checked, jacobian: Checked | None, Q: Array, dt: float | None) -> None:
-        self._f, self._jacobian, self._Q, self._dt = f, jacobian, Q, dt
+    `usual` is the size of a change in each state that is not negligible.
+    """
+
+    def __init__(
+        self, f: Checked, jacobian: Checked | None, Q: Array, dt: float | None, usual: Array
+    ) -> None:
+        self._f, self._jacobian, self._Q, self._dt, self._usual = f, jacobian, Q, dt, usual
+        self._usual_inputs = np.empty(0)
         self.is_continuous = dt is not None
 
     def __call__(self, x: Array, u: Array) -> Array:
@@ -75,7 +83,7 @@ class Dynamics:
             x,
             [0, self._dt],
             rtol=_TOLERANCE,
-            atol=_TOLERANCE,
+            atol=_TOLERANCE * self._usual,
             mxstep=20_000,
             full_output=True,
         )
@@ -87,7 +95,11 @@ class Dynamics:
         """The next state, and the A and Q of the step."""
         after = self(x, u)
         at = x if self._dt is None else (x + after) / 2
-        A = self._jacobian(at, u) if self._jacobian else slopes(lambda x: self._f(x, u), at, usual_changes(P))
+        A = (
+            self._jacobian(at, u)
+            if self._jacobian
+            else slopes(lambda x: self._f(x, u), at, _changes(P, self._usual))
+        )
         if self._dt is None:
             return after, A, self._Q
         A, _, Q = discretise(A, np.zeros((len(A), 0)), self._Q, self._dt)
@@ -98,13 +110,27 @@ class Dynamics:
 
     def input_gain(self, x: Array, u: Array) -> Array:
         """B, near this state and input."""
-        return slopes(lambda u: self(x, u), u, np.full(len(u), 10.0)) if len(u) else np.zeros((len(x), 0))
+        return slopes(lambda u: self(x, u), u, self._usual_inputs) if len(u) else np.zeros((len(x), 0))
+
+    def size_inputs(self, x: Array, count: int) -> None:
+        """Finds for each input a change whose effect is neither lost in rounding nor far beyond the usual."""
+        sizes = self._usual_inputs = np.full(count, 10.0)
+        with contextlib.suppress(RunError):  # an input that does nothing here may be tried too far
+            for _ in range(_TRIES if count else 0):
+                gain = slopes(lambda u: self(x, u), np.zeros(count), sizes)
+                effects = np.abs(gain / self._usual[:, None]).max(axis=0) * sizes
+                is_fair = (effects > 1e-3) & (effects < 1e3)
+                self._usual_inputs = np.where(is_fair, sizes, self._usual_inputs)
+                if is_fair.all():
+                    break
+                sizes = np.where(is_fair, sizes, sizes / np.maximum(effects, 1e-4))
 
 
 class Measurement:
     """y = h(x) + e."""
 
-    def __init__(self, h: Checked, jacobian: Checked | None, turns: Array) -> None:
+    def __init__(self, h: Checked, jacobian: Checked | None, turns: Array, usual: Array) -> None:
+        self._usual = usual
         self._h, self._jacobian, self.turns = h, jacobian, turns if turns.any() else None
 
     def __call__(self, x: Array) -> Array:
@@ -112,5 +138,5 @@ class Measurement:
 
     def tangent(self, x: Array, P: Array) -> tuple[Array, Array, None]:
         """The expected reading, C, and no further noise."""
-        C = self._jacobian(x) if self._jacobian else slopes(self._h, x, usual_changes(P), self.turns)
+        C = self._jacobian(x) if self._jacobian else slopes(self._h, x, _changes(P, self._usual), self.turns)
         return self._h(x), C, None

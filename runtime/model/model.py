@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from runtime import limits
 from runtime.arrays import Array, covariance, finite, floats, matrix, vector
+from runtime.balancing import balanced
 from runtime.errors import InputError, RunError, located, suggest
 from runtime.features import Feature, check_together
 from runtime.model.discretise import discretise
@@ -176,6 +177,10 @@ class Model:
 
         self.dynamics: Dynamics | None = None
         self.measurement: Measurement | None = None
+        spread = np.sqrt(
+            np.maximum(self.P0.diagonal(), noise.diagonal()[:n] * (self.dt if continuous else 1))
+        )
+        usual = np.where(spread > 0, spread, np.where(self.x0 != 0, np.abs(self.x0), 1))
         if dynamics:
             slope = dynamics_jacobian and Checked("dynamics_jacobian", dynamics_jacobian, (n, n))
             self.dynamics = Dynamics(
@@ -183,10 +188,13 @@ class Model:
                 slope,
                 noise[:n, :n].copy(),
                 self.dt if continuous else None,
+                usual,
             )
         if measurement:
             slope = measurement_jacobian and Checked("measurement_jacobian", measurement_jacobian, (m, n))
-            self.measurement = Measurement(Checked("measurement", measurement, (m,)), slope, self.turns)
+            self.measurement = Measurement(
+                Checked("measurement", measurement, (m,)), slope, self.turns, usual
+            )
         self._linearise(noise)
 
         if continuous and not dynamics:
@@ -195,8 +203,8 @@ class Model:
             if self.drift.any():
                 self.drift = discretise(self.A, self.drift[:, None], noise[:n, :n], self.dt)[1].ravel()
             if self.jumps:  # it happens at any moment of the step
-                spread = discretise(self.A, self.B, self.jumps.covariance, self.dt)[2] / self.dt
-                self.jumps = self.jumps._replace(covariance=spread)
+                moved = discretise(self.A, self.B, self.jumps.covariance, self.dt)[2] / self.dt
+                self.jumps = self.jumps._replace(covariance=moved)
             self.A, self.B, noise[:n, :n] = discretise(self.A, self.B, noise[:n, :n], self.dt)
             finite(f"A sampled every {self.dt:g} s", self.A)
 
@@ -236,6 +244,7 @@ class Model:
         x, rest = self.x0, np.zeros(len(self.inputs))
         try:
             if self.dynamics:
+                self.dynamics.size_inputs(x, len(rest))
                 after, self.A, noise[: len(x), : len(x)] = self.dynamics.tangent(x, self.P0, rest)
                 self.B, self.drift = self.dynamics.input_gain(x, rest), after - self.A @ x
             if self.measurement:
@@ -314,7 +323,7 @@ def seen_through(model: Model, outputs: Collection[str]) -> Model:
     unseen = [row for row, name in enumerate(model.outputs) if name not in outputs]
     C, noise, rows = model.C.copy(), model.noise.copy(), len(model.A) + np.array(unseen, dtype=int)
     C[unseen] = noise[rows] = noise[:, rows] = 0
-    noise[rows, rows] = model.noise.max() or 1.0
+    noise[rows, rows] = np.where(model.R.diagonal() > 0, model.R.diagonal(), 1)[unseen]
     seen = with_sensor(model, C, noise)
     if model.full is not model:
         seen._full = seen_through(model.full, outputs)
@@ -385,13 +394,11 @@ def _turns(angles: Mapping[str, str], outputs: Sequence[str]) -> Array:
 def _repeats_an_output(C: Array, R: Array) -> bool:
     """Whether some combination of the outputs has neither signal nor noise. Units make no difference."""
     deviations = np.sqrt(R.diagonal())
-    scale = np.where(deviations > 0, deviations, np.linalg.norm(C, axis=1))
-    scale[scale == 0] = 1.0
-    variances, combinations = np.linalg.eigh(R / np.outer(scale, scale))
-    noiseless, C = combinations[:, variances < 1e-13].T, C / scale[:, None]
-    return bool(len(noiseless)) and np.linalg.matrix_rank(noiseless @ C, 1e-10 * np.abs(C).max()) < len(
-        noiseless
-    )
+    if deviations.all() and np.linalg.eigvalsh(R / np.outer(deviations, deviations))[0] > 1e-13:
+        return False
+    rows = balanced(np.eye(len(C.T) + len(R)), np.hstack([C, R]))[1]
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return not lengths.all() or bool(np.linalg.matrix_rank(rows / lengths, 1e-11) < len(C))
 
 
 def _period(dt: object, continuous: bool) -> float:

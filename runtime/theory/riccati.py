@@ -10,6 +10,7 @@ On a Markov link there is one P for each state of the chain, so covariances here
 import numpy as np
 
 from runtime.arrays import Array, solve, symmetric
+from runtime.balancing import exact, in_units, sizes_from, sizes_in_noise
 from runtime.model.model import Model
 from runtime.theory.link import Fates, LossChain
 
@@ -75,25 +76,25 @@ def steady_prior(model: Model, fates: Fates, L: Array | None = None) -> Array | 
     """
     if L is not None:
         return _steady_with_gain(model, fates, L)
-    scale = max(float(model.noise.max()), 1e-100)
-    P = np.tile(np.eye(len(model.A)) * scale * 1e6, (len(fates.loss), 1, 1))
+    usual = sizes_in_noise(model.A, model.C, model.Q, model.R) ** 2
+    P = np.tile(np.diag(usual * 1e6), (len(fates.loss), 1, 1))
     if P.size <= _QUICK_SOLVE and (solution := _eagerly(model, fates, P)) is not None:
         return solution
     earlier = np.inf
     for _ in range(_ROUNDS):
         for _ in range(_STEPS_PER_ROUND):
             P, before = riccati_step(model, fates, P), P
-            if not P.max() < scale * 1e60:
+            if not (size := (P.diagonal(0, 1, 2) / usual).max()) < 1e60:
                 return None
-            if _settled(P, before) and P.max() < scale * 1e5:  # not merely still where it began
+            if _settled(P, before) and size < 1e5:  # not merely still where it began
                 return P
         if P.size <= _LARGEST_SOLVE and (solution := _newton(model, fates, P)) is not None:
             return solution
         if P.size > _LARGEST_SOLVE and _settled(P, before, _LOOSE):
             return P
-        if P.size > _LARGEST_SOLVE and P.max() > 2 * earlier > scale * 1e9:
+        if P.size > _LARGEST_SOLVE and size > 2 * earlier > 1e9:
             break
-        earlier = P.max()
+        earlier = size
     return None
 
 
@@ -120,9 +121,21 @@ def switched_covariance(fates: Fates, arrived: Array, lost: Array, noise: Array)
 
     None if they are unbounded. That is so exactly when unit noise gives no positive definite solution.
     """
+    n = len(lost)
+    couplings = np.maximum(np.abs(arrived).reshape(-1, n, n).max(axis=0), np.abs(lost))
+    if not np.isfinite(couplings).all():
+        return None
+    sizes = exact(sizes_from(couplings, np.sqrt(np.abs(noise.diagonal(0, 1, 2)).max(axis=0))))
+    way, units = (
+        _solve_switched if noise.size <= _LARGEST_SOLVE else _iterate_switched,
+        np.outer(sizes, sizes),
+    )
+    found = way(fates, in_units(arrived, sizes), in_units(lost, sizes), noise / units)
+    return None if found is None else found * units
+
+
+def _solve_switched(fates: Fates, arrived: Array, lost: Array, noise: Array) -> Array | None:
     states, n = len(fates.loss), len(lost)
-    if states * n * n > _LARGEST_SOLVE:
-        return _iterate_switched(fates, arrived, lost, noise)
     loss, F = fates.loss[:, None, None], np.broadcast_to(arrived, (states, n, n))
     squared = np.einsum("sab,scd->sacbd", F, F).reshape(states, n * n, n * n)
     per_state = loss * np.einsum("ab,cd->acbd", lost, lost).reshape(n * n, -1) + (1 - loss) * squared

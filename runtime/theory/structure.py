@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from runtime.arrays import Array
+from runtime.arrays import Array, inverse
+from runtime.balancing import balanced
 from runtime.model.model import Model
 
 MARGIN = 1e-7
@@ -25,15 +26,35 @@ def row_space(C: Array) -> Array:
 
 def observability_index(A: Array, C: Array) -> int | None:
     """The least r for which [C; CA; ...; C A^(r-1)] has full column rank, if there is one."""
-    seen, rounds = _observable_rows(A, C)
+    seen, rounds = _observable_rows(*balanced(A, C)[:2])
     return rounds if len(seen) == len(A) else None
 
 
 def hidden_modes(A: Array, C: Array) -> tuple[NDArray[np.complex128], Array]:
-    """The eigenvalues that no output ever shows, and orthonormal rows that span their subspace."""
-    seen, _ = _observable_rows(A, C)
-    hidden = _significant(np.eye(len(A)) - seen.T @ seen, 0.5)
+    """The eigenvalues that no output ever shows, and orthonormal rows that span their subspace.
+
+    The rows are in the units that `balanced` gives.
+    """
+    A, C, _ = balanced(A, C)
+    hidden = complement(_observable_rows(A, C)[0])
     return np.linalg.eigvals(hidden @ A @ hidden.T).astype(np.complex128), hidden
+
+
+def seen_part(A: Array, C: Array) -> tuple[Array, Array]:
+    """A and C of the part of the state that the outputs show, in coordinates of its own."""
+    A, C, _ = balanced(A, C)
+    seen = _observable_rows(A, C)[0]
+    return (A, C) if len(seen) == len(A) else (tidy(seen @ A @ seen.T), C @ seen.T)
+
+
+def complement(rows: Array) -> Array:
+    """Orthonormal rows for all that these orthonormal ones leave out."""
+    return tidy(_significant(np.eye(rows.shape[1]) - rows.T @ rows, 0.5))
+
+
+def tidy(matrix: Array) -> Array:
+    """A balanced one, without what rounding has left of its zeros. Balancing again would magnify that."""
+    return np.where(np.abs(matrix) < 1e-14, 0, matrix)
 
 
 def detectable(A: Array, C: Array) -> bool:
@@ -42,7 +63,7 @@ def detectable(A: Array, C: Array) -> bool:
 
 def undriven_modes(model: Model) -> NDArray[np.complex128]:
     """The eigenvalues on the unit circle that no noise reaches. The best gain for them dwindles to 0."""
-    explained = model.N @ np.linalg.pinv(model.R, hermitian=True)
+    explained = model.N @ inverse(model.R)
     rest = model.Q - explained @ model.N.T
     rest[np.abs(rest) < 1e-12 * np.abs(model.Q)] = 0
     modes, _ = hidden_modes((model.A - explained @ model.C).T, rest)
@@ -54,6 +75,7 @@ def non_degenerate(A: Array, C: Array) -> bool:
 
     Then only long outages can make a Kalman filter unstable, and no other pattern of loss can.
     """
+    A, C, _ = balanced(A, C)
     values, vectors = np.linalg.eig(A)
     sizes, rows = np.abs(values), row_space(C)
     for size in sizes[sizes > 1 - MARGIN]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from runtime.arrays import Array, symmetric
+from runtime.balancing import balanced
 from runtime.errors import InputError
 from runtime.model.model import Model
 from runtime.theory.riccati import coast, filter_gain, filtered
@@ -44,7 +45,7 @@ def window_observer(model: Model, window: int) -> WindowObserver:
         raise InputError(f"window must be at least {S} to determine this model's state, found {window}")
     n, m = len(A), len(C)
     powers = [np.linalg.matrix_power(A, k) for k in range(S)]
-    inverse = powers[-1] @ np.linalg.pinv(np.vstack([C @ power for power in powers]))
+    inverse = powers[-1] @ _left_inverse(model, np.vstack([C @ power for power in powers]))
     readings, drives = np.zeros((window, n, m)), np.zeros((window - 1, n, n))
     readings[:S] = inverse.reshape(n, S, m).swapaxes(0, 1)
     for j in range(S - 1):
@@ -59,6 +60,15 @@ def window_observer(model: Model, window: int) -> WindowObserver:
         readings, drives = remainder @ A @ readings, remainder @ A @ drives
         readings[j], drives[j - 1], P = K, remainder, filtered(model, prior, K)
     return WindowObserver(readings, drives, P, coast(model, P))
+
+
+def _left_inverse(model: Model, seen: Array) -> Array:
+    """pinv(O), with each output measured in its own deviations."""
+    sizes, deviations = balanced(model.A, model.C)[2], np.sqrt(model.R.diagonal())
+    if not deviations.all():
+        deviations = np.abs(model.C * sizes).max(axis=1) + (~model.C.any(axis=1))
+    rows = np.resize(deviations, len(seen))
+    return np.asarray(sizes[:, None] * np.linalg.pinv(seen * sizes / rows[:, None]) / rows)
 
 
 def at_most(P: Array, M: Array) -> bool:

@@ -216,7 +216,8 @@ class Codec:
         if triangle is not None:
             P = np.zeros((n, n))
             P[self._triangle] = P.T[self._triangle] = _finite(_vector(triangle, n * (n + 1) // 2))
-            if np.linalg.eigvalsh(P)[0] < -1e-9 * P.max():
+            deviations = np.sqrt(np.maximum(np.abs(P.diagonal()), 1e-100))
+            if np.linalg.eigvalsh(P / np.outer(deviations, deviations))[0] < -1e-6:
                 raise ValueError("not a covariance")
         return LocalEstimate(step, _finite(_vector(x, n)), P)
 

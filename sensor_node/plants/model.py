@@ -9,6 +9,7 @@ import numpy as np
 
 from runtime import limits
 from runtime.arrays import Array, square_root
+from runtime.balancing import groups
 from runtime.errors import RunError
 from runtime.model.functions import Dynamics
 from runtime.model.model import Model
@@ -33,7 +34,8 @@ class SimulatedPlant:
         ]
         start = stream(seed, "plant", "x0").standard_normal(len(model.states))
         self._x: Array = model.x0 + square_root(model.P0) @ start
-        self._largest = _largest_state(model)
+        self._largest = _largest_states(model)
+        self._surely_small = float(self._largest.min())
         n, m = len(model.states), len(model.outputs)
         self._maps = np.vstack([model.A, model.C, np.eye(n), model.Cz])  # to the next state, y, and the truth
         self._parts = slice(n), slice(n, n + m), slice(n + m, None)
@@ -73,7 +75,8 @@ class SimulatedPlant:
             self._x = self._moved(dynamics)
         if self._further and step:
             self._x = self._x + self._further.jump()
-        if not (size := max(map(abs, self._x.tolist()))) < self._largest:
+        size = max(map(abs, self._x.tolist()))
+        if not size < self._surely_small and not (np.abs(self._x) < self._largest).all():
             raise RunError(
                 f"the simulated plant is unstable: by step {step} its state has reached {size:.1e}, "
                 "and rounding would soon swamp the noise. Hold it with [control] over a link that lets it, "
@@ -111,9 +114,15 @@ class SimulatedPlant:
             yield from np.hstack([noise[:, : n + m], np.zeros((64, n)), noise[:, n + m :]])
 
 
-def _largest_state(model: Model) -> float:
-    """The size at which an unstable state's rounding error is a thousandth of the faintest noise."""
-    variances = model.noise.diagonal()
-    if model.dynamics or np.abs(np.linalg.eigvals(model.A)).max() <= 1 + 1e-7 or not variances.any():
-        return limits.MAGNITUDE / 1e10
-    return float(1e-3 * np.sqrt(variances[variances > 0].min()) / np.finfo(float).eps)
+def _largest_states(model: Model) -> Array:
+    """The size at which an unstable state's rounding error is a thousandth of the faintest noise on it."""
+    largest = np.full(len(model.A), limits.MAGNITUDE / 1e10)
+    with np.errstate(all="ignore"):
+        noises = np.vstack(
+            [np.sqrt(model.Q.diagonal()), np.sqrt(model.R.diagonal())[:, None] / np.abs(model.C)]
+        )
+    faintest = np.where(noises > 0, noises, np.inf).min(axis=0)
+    for group in () if model.dynamics else groups(model.A != 0):
+        if np.abs(np.linalg.eigvals(model.A[np.ix_(group, group)])).max() > 1 + 1e-7:
+            largest[group] = np.minimum(largest[group], 1e-3 * faintest[group] / np.finfo(float).eps)
+    return largest

@@ -56,7 +56,9 @@ class StationaryTheory(Theory[StationarySettings]):
             report["error_by_compensation"] = {
                 kind: model.visible(errors[1]).trace() if errors else None for kind, errors in steady.items()
             }
-            delta = np.linalg.eigvalsh(hold_spread(model, p) - reading_spread(model))
+            spread = reading_spread(model)
+            deviations = np.sqrt(np.maximum(spread.diagonal(), 1e-300))
+            delta = np.linalg.eigvalsh((hold_spread(model, p) - spread) / np.outer(deviations, deviations))
             report["zero_or_hold"] = "zero" if delta[0] >= 0 else "hold" if delta[-1] <= 0 else "depends"
         return report
 
