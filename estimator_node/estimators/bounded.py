@@ -72,7 +72,7 @@ class BoundedEstimator(Estimator):
             if step in self._windows and not buffer.keeps_below(step, self._observer.bound):
                 slot, (x, doubt) = step % beliefs.slots, self._observe(step)
                 P = self._observer.covariance if doubt is None else self._observer.covariance + doubt
-                if doubt is None or P.trace() < beliefs.P[slot].trace():
+                if doubt is None or np.linalg.slogdet(P)[1] < np.linalg.slogdet(beliefs.P[slot])[1]:
                     beliefs.x[slot], beliefs.P[slot] = x, P
                     if buffer.evidence.doubt:
                         buffer.evidence.doubt.forget_cross(step)

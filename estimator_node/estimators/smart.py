@@ -2,12 +2,14 @@
 
 from typing import ClassVar, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime.arrays import Array, covariance, finite, vector, whole
 from runtime.errors import InputError
 from runtime.estimation.estimator import USED, Estimator
+from runtime.estimation.kernels.no_prior import VAST
 from runtime.features import taken_by
 from runtime.model.model import Model
 from runtime.theory.riccati import ideal_visible
@@ -45,7 +47,7 @@ class SmartEstimator(Estimator):
         self._newest = -1
         if model.no_prior:  # the first estimate replaces it whole, so any vast one is exact
             beliefs, system = self._buffer.beliefs, self._buffer.system
-            beliefs.no_prior, beliefs.P0 = False, system.vast * system.identity
+            beliefs.no_prior, beliefs.P0 = False, np.diag(VAST * system.sizes**2)
 
     def receive_estimate(self, step: int, x: ArrayLike, P: ArrayLike | None = None) -> str:
         """Take the sensor's filtered estimate of `step`. P is by default the steady Kalman filter's."""

@@ -9,7 +9,7 @@ from runtime.arrays import Array, probability, solve, symmetric
 from runtime.errors import InputError, suggest
 from runtime.estimation.estimator import Estimator
 from runtime.estimation.kernels.doubt import DOUBTFUL
-from runtime.estimation.kernels.reference import playing_at, saturate
+from runtime.estimation.kernels.reference import Bounds, playing_at, saturate
 from runtime.features import taken_by
 from runtime.model.model import Model
 from runtime.theory.compensation import (
@@ -59,6 +59,12 @@ class StationaryEstimator(Estimator):
         super().__init__(model, 0, **options)
         model = model.full
         _check(model, compensation)
+        system = self._buffer.system
+        stacks = (
+            [each, each, model.C**2 @ each + 1e12 * model.R.diagonal()]
+            for each in (system.diffuse, system.ceiling)
+        )
+        self._bounds = Bounds(*map(np.concatenate, stacks))
         design = compensated_filter(model, compensation, probability("arrival", arrival))
         if design is None and not allow_unstable:
             raise InputError(f"stationary has no stable gains when only {arrival:.1%} of the samples arrive")
@@ -100,9 +106,7 @@ class StationaryEstimator(Estimator):
             mean, added = doubt.ahead(step - 1, self._buffer.model.A)
             applied, drive, moments = 1.0, spread @ mean, moments + spread @ added @ spread.T
         moments = symmetric(moments) + applied * (1 - applied) * np.outer(drive, drive)
-        held = saturate(
-            self._buffer.system, stage.onward + applied * drive, moments, spread @ stage.estimate[:n]
-        )
+        held = saturate(self._bounds, stage.onward + applied * drive, moments, spread @ stage.estimate[:n])
         if held[1] is not moments and self._buffer.evidence.doubt:
             self._buffer.evidence.doubt.forget(step)
         return held

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimator_node.admission import Admission, Lobby
 from estimator_node.bank import Bank
@@ -13,6 +14,7 @@ from estimator_node.control.outside import OutsideController
 from estimator_node.control.planner import Law, Planner
 from estimator_node.control.reference import Reference
 from estimator_node.core import EstimatorCore
+from estimator_node.estimators.settings import Conditions
 from estimator_node.gate import Gate
 from estimator_node.health import Health
 from estimator_node.replies import Prober, Replies
@@ -106,7 +108,21 @@ def build_bank(
         with located(f"estimator {name!r}"):
             settings.check_length(conditions, steps, acknowledged)
             estimators[name] = settings.build(conditions)
+        if settings.stale_after is None and conditions.alone:
+            estimators[name].buffer.freshness.allow(_silences(scenario, conditions))
     return Bank(estimators)
+
+
+def _silences(scenario: Scenario, conditions: Conditions) -> NDArray[np.int64]:
+    """For each output, by how many steps its sensor's usual silence is longer than the busiest one's."""
+    silences = [traffic.habit.silence - conditions.traffic.habit.silence for _, traffic in conditions.alone]
+    pairs = [*zip(scenario.sensors, silences, strict=True)]
+    return np.array(
+        [
+            min((steps for sensor, steps in pairs if sensor.measures(name)), default=0)
+            for name in scenario.model.outputs
+        ]
+    )
 
 
 def _control_loop(

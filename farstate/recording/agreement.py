@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from estimator_node.estimators import ESTIMATORS
 from farstate.scenario.scenario import Scenario
+from runtime.model.parts import unrelated_parts
+from runtime.theory.structure import spectral_radius
 
 TOLERANCE = 1e-9
 """As a share of the value, or of its deviation if that is larger. So it is the same in any units."""
@@ -22,7 +25,24 @@ def _damps(scenario: Scenario) -> bool:
     return any(getattr(each, "damp_outliers", False) for each in scenario.estimators.values())
 
 
-CORRECTIONS = (Correction((0, 2), _damps, "damp_outliers could hold an estimate at a wrong value"),)
+def _has_parts(scenario: Scenario) -> bool:
+    return len(scenario.sensors) > 1 or len(unrelated_parts(scenario.model, inputs_tie=False)) > 1
+
+
+def _mixes_units(scenario: Scenario) -> bool:
+    model, kinds = scenario.model, [*map(ESTIMATORS.kind_of, scenario.estimators.values())]
+    if scenario.control and scenario.control.has_feedback:
+        return True
+    return not model.is_linear or "bounded" in kinds or (len(model.A) > 1 and spectral_radius(model.A) > 1)
+
+
+CORRECTIONS = (
+    Correction((0, 2), _damps, "damp_outliers could hold an estimate at a wrong value"),
+    Correction(
+        (0, 2), _has_parts, "one sensor's packets set the age, the status and the trigger's correction of all"
+    ),
+    Correction((0, 2), _mixes_units, "gains, slopes and the point of divergence could depend on the units"),
+)
 
 
 def corrections_since(release: str, scenario: Scenario) -> list[str]:
@@ -51,6 +71,8 @@ class Agreement:
 
 def _agree(recorded: Mapping[str, Any], replayed: Mapping[str, Any]) -> bool:
     for key, was in recorded.items():
+        if isinstance(was, float) and recorded.get("status") == "waiting":
+            continue  # what no reading has determined has a value only by convention
         now = replayed.get(key)
         if isinstance(was, float) and isinstance(now, float):
             if abs(now - was) > TOLERANCE * max(abs(was), recorded.get(f"{key}_std") or 0):

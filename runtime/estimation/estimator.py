@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from runtime import limits
-from runtime.arrays import Array, finite, floats, probability, symmetric, vector, whole
+from runtime.arrays import Array, finite, floats, inverse, probability, symmetric, vector, whole
 from runtime.errors import InputError
 from runtime.estimation import kernels, starting
 from runtime.estimation.doubting import Doubting, LedgerDoubting
@@ -208,7 +208,7 @@ class Estimator(ReleasedNames):
         rows = np.flatnonzero(~np.isnan(y))
         direct = model.noise[n + len(y) :]
         cross = direct[:, n + rows]
-        J = cross @ np.linalg.pinv(model.R[np.ix_(rows, rows)], hermitian=True)
+        J = cross @ inverse(model.R[np.ix_(rows, rows)])
         through = model.Cz - J @ model.C[rows]
         Pz = through @ P @ through.T + direct[:, n + len(y) :] - J @ cross.T
         return through @ x + J @ y[rows], symmetric(Pz)

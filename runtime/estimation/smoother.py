@@ -20,6 +20,7 @@ from itertools import groupby
 import numpy as np
 
 from runtime.arrays import Array, symmetric
+from runtime.balancing import in_units, sizes_from
 from runtime.estimation.blocks import full_block, prepared
 from runtime.estimation.hindsight import Break, Hindsight, added_by, look_back
 from runtime.estimation.kernels import no_prior, reference
@@ -47,7 +48,7 @@ def smooth(buffer: DelayBuffer, series: Series) -> Block:
             block.P[part] = found.filtered.P[part]
     else:
         block = _smoothed(buffer, series)
-    _judge(block, series, buffer.stale_after, buffer.system.diverged)
+    _judge(block, series, buffer)
     return block.visible(buffer.model.shown)
 
 
@@ -95,15 +96,16 @@ def _placed(jump: Break, steps: range, notes: Array) -> Break:
     subject, first, end = jump.subject, steps.start, steps.stop
     if jump.step not in steps:
         return jump
-    states, back = subject.states, np.linalg.pinv(subject.A)
+    states, sizes = subject.states, sizes_from(subject.A, np.sqrt(jump.covariance.diagonal()))
+    back = in_units(np.asarray(np.linalg.pinv(in_units(subject.A, sizes))), 1 / sizes)
     J = back @ jump.covariance @ back.T  # as if it had come just after the step before, which r and N are of
     r, N = notes[first:end, -1, states], notes[first:end, notes.shape[2] + states[:, None], states]
     with np.errstate(all="ignore"):
         spread = np.eye(len(J)) + N @ J
-        signs, sizes = np.linalg.slogdet(spread)
+        signs, logarithms = np.linalg.slogdet(spread)
         if not (signs > 0).all():
             return jump
-        odds = (((r @ J) * np.linalg.solve(spread, r[:, :, None])[:, :, 0]).sum(axis=1) - sizes) / 2
+        odds = (((r @ J) * np.linalg.solve(spread, r[:, :, None])[:, :, 0]).sum(axis=1) - logarithms) / 2
     if not np.isfinite(odds).all():
         return jump
     none = -np.log(subject.chance) if jump.is_foreseen else -np.inf
@@ -115,7 +117,7 @@ def _placed(jump: Break, steps: range, notes: Array) -> Break:
 def _unweighing(buffer: DelayBuffer, *, damps: bool) -> DelayBuffer:
     """A fresh one with the same start, which takes every reading as it comes."""
     beliefs = buffer.beliefs
-    plain = type(buffer)(buffer.model, 0, 1, buffer.stale_after, buffer.evidence.applied_probability)
+    plain = type(buffer)(buffer.model, 0, 1, 0, buffer.evidence.applied_probability)
     plain.system = copy.copy(buffer.system)
     plain.system.odds, plain.system.outlying = None, buffer.system.outlying if damps else np.inf
     plain.begin(beliefs.start, None if beliefs.no_prior else (beliefs.x0, beliefs.P0))
@@ -132,7 +134,7 @@ def _smoothed(buffer: DelayBuffer, series: Series) -> Block:
 
 def _go_back(buffer: DelayBuffer, series: Series, block: Block) -> None:
     assert block.notes is not None
-    model, vague = buffer.model, block.undetermined
+    model, vague, sizes = buffer.model, block.undetermined, buffer.system.sizes
     n, unshifted = block.x.shape[1], prepared(model, series)
     r, N, evidence = np.zeros(n), np.zeros((n, n)), Evidence(1, model, buffer.evidence.applied_probability)
     step, known_from = len(series) - 1, max(vague, default=-1) + 1
@@ -143,25 +145,28 @@ def _go_back(buffer: DelayBuffer, series: Series, block: Block) -> None:
         expected, A, Q = reference.transition(buffer.system, evidence, 0, block.x[step], P)
         Q = Q if series.added is None else Q + series.added[step + 1]
         P_after, U_after = vague.get(step + 1, (block.P[step + 1], U[:, :0]))
-        G, U, _ = no_prior.gain(P, U, A, symmetric(A @ P @ A.T + Q))
+        G, U, _ = no_prior.gain(P, U, A, symmetric(A @ P @ A.T + Q), sizes)
         block.x[step] += G @ (block.x[step + 1] - expected)
         block.P[step] = P = symmetric(reference.joseph(buffer.system, P, G, A, Q) + G @ P_after @ G.T)
-        if (U := no_prior.carried(np.eye(n), np.hstack([U, G @ U_after]))).size:
+        if (U := no_prior.carried(np.eye(n), np.hstack([U, G @ U_after]), sizes)).size:
             vague[step] = P, U
-            block.P[step] = P + buffer.system.vast * U @ U.T
+            block.P[step] = P + no_prior.VAST * U @ U.T
 
 
-def _judge(block: Block, series: Series, stale_after: int, diverged: float) -> None:
+def _judge(block: Block, series: Series, buffer: DelayBuffer) -> None:
     """A step is stale if it is far from the readings on both sides. Its age stays that of the filter."""
-    heard = np.unique(series.steps[~np.isnan(series.readings).all(axis=1)])
-    steps, edges = np.arange(len(series)), np.concatenate([[-np.inf], heard, [np.inf]])
-    after = np.searchsorted(edges, steps)
-    distance: Array = np.minimum(edges[after] - steps, steps - edges[after - 1])
-    waiting = np.isinf(distance) | np.isin(steps, [*block.undetermined])
+    steps, distances, is_fresh = np.arange(len(series)), {}, {}
+    for output, most, _ in buffer.freshness.table.tolist():
+        edges = np.concatenate([[-np.inf], series.steps[~np.isnan(series.readings[:, output])], [np.inf]])
+        after = np.searchsorted(edges, steps)
+        distances[output] = np.minimum(edges[after] - steps, steps - edges[after - 1])
+        is_fresh[output] = distances[output] <= most
+    parts = buffer.freshness.parts
+    is_unheard = any(all(np.isinf(distances[output]).all() for output in part) for part in parts)
     cases = {
-        "waiting": waiting,
-        "diverged": block.P.diagonal(0, 1, 2).max(axis=1) >= diverged,
-        "stale": distance > stale_after,
+        "waiting": np.isin(steps, [*block.undetermined]) | is_unheard,
+        "diverged": (block.P.diagonal(0, 1, 2) >= buffer.system.diverged).any(axis=1),
+        "stale": ~np.all([np.any([is_fresh[output] for output in part], axis=0) for part in parts], axis=0),
     }
     code = STATUSES.tolist().index
     block.status[:] = np.select([*cases.values()], [*map(code, cases)], code("ok"))

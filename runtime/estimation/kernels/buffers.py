@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from runtime import limits
 from runtime.arrays import Array
+from runtime.balancing import in_units, reach, sizes_in_noise
 from runtime.estimation.kernels.doubt import Doubt
 from runtime.estimation.kernels.odds import Odds
 from runtime.estimation.series import SCORES, Series
@@ -22,8 +23,8 @@ may have jumped unseen.
 
 
 class System:
-    """The matrices of a model, and three variances: from `diverged` up a state counts as that, and at
-    `ceiling` it is put back to `diffuse`.
+    """The matrices of a model, and three variances for each state: from `diverged` up it counts as that, and
+    at `ceiling` it is put back to `diffuse`.
     """
 
     def __init__(self, model: Model) -> None:
@@ -45,17 +46,20 @@ class System:
         self.odds: Odds | None = None
         """If far readings are weighed."""
         self.identity, self.shown = np.eye(len(model.A)), model.shown
+        shaken = model.Q + model.jumps.covariance if model.jumps else model.Q
+        self.sizes = sizes_in_noise(model.A, model.C, shaken, model.R)
         # Far above any useful variance, yet low enough that an update from it still resolves the noise.
-        sensitivity = np.abs(model.C).max(axis=1)
-        in_state_units = model.R.diagonal() / np.where(sensitivity > 0, sensitivity, np.inf) ** 2
-        noise = max(model.Q.max(), in_state_units.max(), model.jumps.covariance.max() if model.jumps else 0)
-        self.diverged = min(float(max(1e12 * noise, 1e6 * model.P0.max())) or 1.0, 1e230)
-        self.vast = self.diverged / 100
-        """Stands for the variance of what no reading has determined."""
+        shown = np.sqrt(model.R.diagonal())[:, None] / np.where(model.C != 0, np.abs(model.C), np.nan)
+        noise = np.fmax(np.sqrt(shaken.diagonal()), np.fmin.reduce(shown))
+        self.diverged = np.maximum(1e12 * reach(model.A, noise) ** 2, 1e6 * self.sizes**2)
+        if not model.no_prior:
+            self.diverged = np.maximum(self.diverged, 1e6 * reach(model.A, np.sqrt(model.P0.diagonal())) ** 2)
         self.diffuse = 4 * self.diverged
         # Readings of n steps show every state, and meanwhile its variance must have room to grow.
         with np.errstate(over="ignore", invalid="ignore"):
-            powers = itertools.accumulate([model.A] * len(model.A), np.matmul)
+            powers = itertools.accumulate(
+                [in_units(model.A, np.sqrt(self.diverged))] * len(model.A), np.matmul
+            )
             growth = max(np.nan_to_num((power**2).sum(axis=1).max(), nan=np.inf) for power in powers)
         self.ceiling = self.diffuse * min(max(10 * float(growth), 100), 1e12)
 

@@ -14,6 +14,7 @@ from typing import get_args
 import numpy as np
 
 from runtime import limits
+from runtime.arrays import inverse
 from runtime.estimation.estimate import Estimate, Status
 from runtime.estimation.kernels import buffers, doubt, guesses, mixture, odds, reference, weighing
 from runtime.estimation.kernels.delay_buffer import DelayBuffer
@@ -94,13 +95,16 @@ cdef enum:
 
 
 cdef class Kernels:
-    cdef public long long max_delay, reach, stale_after, open, changed, latest
+    cdef public long long max_delay, reach, open, changed
     cdef public object refilter
     cdef Rings rings
     cdef object dynamics, measurement, view, trail
     cdef list tables
     cdef bint drifts, plain_inputs, weighs_plainly
     cdef double* settled
+    cdef long long* newest_of
+    cdef long long* watch
+    cdef int watched
     cdef list arrays  # those that `rings` points into
     cdef tuple deep  # likewise the readings and their variances, which grow by themselves
 
@@ -109,9 +113,11 @@ cdef class Kernels:
         system, evidence, beliefs = self.system, self.evidence, self.beliefs
         r.m, r.n = system.C.shape
         r.evidence_slots, r.belief_slots = evidence.slots, beliefs.slots
-        r.start, r.ceiling, r.correlated = beliefs.start, system.ceiling, system.correlated
-        r.diverged, r.applied_probability = system.diverged, evidence.applied_probability
+        r.start, r.correlated, r.applied_probability = beliefs.start, system.correlated, evidence.applied_probability
         self.arrays = []
+        r.diverged, r.ceiling = self.constant(system.diverged), self.constant(system.ceiling)
+        self.newest_of = <long long*>self.shared(self.newest)
+        self.watch, self.watched = <long long*>self.shared(self.freshness.table), len(self.freshness.table)
         r.A, r.C = self.constant(system.A), self.constant(system.C)
         r.Q, r.R = self.constant(system.Q), self.constant(system.R)
         r.x0, r.P0 = self.constant(beliefs.x0), self.constant(beliefs.P0)
@@ -122,7 +128,7 @@ cdef class Kernels:
         r.B, self.plain_inputs = self.constant(system.B), r.p and not self.feeds_through
         self.dynamics, self.measurement = system.dynamics, system.measurement
         if r.correlated:
-            J = system.N @ np.linalg.pinv(system.R, hermitian=True)
+            J = system.N @ inverse(system.R)
             r.J, r.decorrelated_A = self.constant(J), self.constant(system.A - J @ system.C)
             r.decorrelated_Q = self.constant(system.Q - J @ system.N.T)
 
@@ -163,7 +169,7 @@ cdef class Kernels:
         cdef Rings* r = &self.rings
         cdef int n
         system, beliefs, known = self.system, self.beliefs, self.system.odds
-        r.shown, r.vast, r.subject_count = system.shown, system.vast, len(known.subjects)
+        r.shown, r.subject_count = system.shown, len(known.subjects)
         r.may_be_wild = self.constant(known.may_be_wild)
         r.wild_chance, r.wild_variance = self.constant(known.wild_chance), self.constant(known.wild_variance)
         r.lurking, r.shows_jumps = self.constant(known.lurking), <unsigned char*>self.shared(known.shows_jumps)
@@ -259,8 +265,19 @@ cdef class Kernels:
     cpdef void note_data(self, long long step) noexcept:
         self.rings.heard[step % self.rings.evidence_slots] = True
         self.changed = min(self.changed, step)
-        if self.latest < step < self.open:
-            self.latest = step
+        if step < self.open:
+            self.freshen(step)
+
+    cdef void freshen(self, long long step) noexcept:
+        cdef Rings* r = &self.rings
+        cdef long long i, row, count = r.counts[step % r.evidence_slots]
+        cdef const double* readings = r.readings + step % r.evidence_slots * r.rows * r.m
+        for i in range(r.m):
+            row = 0
+            while row < count and readings[row * r.m + i] != readings[row * r.m + i]:
+                row += 1
+            if row < count or not count:
+                self.newest_of[i] = max(self.newest_of[i], step)
 
     def estimate(self, wanted):
         cdef Rings* r = &self.rings
@@ -278,18 +295,26 @@ cdef class Kernels:
         if r.vague[slot]:
             return DelayBuffer.estimate(self, wanted)
         cdef const double* P = self.published(slot)
-        status = STATUSES[self.status(step, P)]
-        age = None if self.latest < 0 else step - self.latest
+        cdef long long steps
+        status = STATUSES[self.status(step, P, &steps)]
+        age = None if steps < 0 else steps
         x = fresh(1, r.n, r.x + slot * r.n)
         return instance(ESTIMATE, ESTIMATE_SLOTS, (wanted, x, fresh(2, r.n, P), status, age, None, None, None))
 
-    cdef int status(self, long long step, const double* P) noexcept:
-        """Its place in STATUSES."""
-        cdef int i
+    cdef int status(self, long long step, const double* P, long long* age) noexcept:
+        """Its place in STATUSES. It also gives the age, or -1, as `Freshness.judge` does."""
+        cdef long long i, newest, of_part = -1, oldest = step
+        cdef bint is_fresh = False, is_stale = False
+        for i in range(self.watched):
+            newest = self.newest_of[self.watch[3 * i]]
+            of_part, is_fresh = max(of_part, newest), is_fresh or (newest >= 0 and step - newest <= self.watch[3 * i + 1])
+            if self.watch[3 * i + 2]:
+                oldest, is_stale, of_part, is_fresh = min(oldest, of_part), is_stale or not is_fresh, -1, False
+        age[0] = -1 if oldest < 0 else step - oldest
         for i in range(self.rings.n):
-            if P[i * self.rings.n + i] >= self.rings.diverged:
+            if P[i * self.rings.n + i] >= self.rings.diverged[i]:
                 return 3
-        return 0 if self.latest < 0 else 2 if step - self.latest > self.stale_after else 1
+        return 0 if oldest < 0 else 2 if is_stale else 1
 
     def _run(self, series, block):
         cdef Rings* r = &self.rings
@@ -328,7 +353,7 @@ cdef class Kernels:
                 continue
             copy(n, r.x + slot * n, x + row * n)
             copy(n * n, self.published(slot), P + row * n * n)
-            status[row], age[row] = self.status(step, P + row * n * n), -1 if self.latest < 0 else step - self.latest
+            status[row] = self.status(step, P + row * n * n, age + row)
             if row and r.gains == NULL:
                 for i in range(SCORES):
                     totals[row * SCORES + i] = totals[(row - 1) * SCORES + i] + r.innovations[slot * SCORES + i]
@@ -425,7 +450,7 @@ cdef class Kernels:
             innovations[i] = 0
         self.filter(self.changed, step)
         if r.heard[step % r.evidence_slots]:
-            self.latest = step
+            self.freshen(step)
         self.open = self.changed = step + 1
         cdef long long slot = (self.open + r.evidence_slots - r.belief_slots) % r.evidence_slots
         for i in range(r.counts[slot] * r.m):
@@ -437,7 +462,7 @@ cdef class Kernels:
 
 class CompiledBuffer(Kernels, DelayBuffer):
     def __getstate__(self):
-        names = ("max_delay", "reach", "stale_after", "open", "changed", "latest", "refilter")
+        names = ("max_delay", "reach", "open", "changed", "refilter")
         return vars(self) | {name: getattr(self, name) for name in names}
 
     def __setstate__(self, state):

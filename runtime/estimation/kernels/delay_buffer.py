@@ -9,7 +9,9 @@ from runtime.arrays import Array, symmetric
 from runtime.estimation.estimate import Estimate, Status
 from runtime.estimation.kernels import mixture, reference, weighing
 from runtime.estimation.kernels.buffers import UNUSED, Beliefs, Evidence, System
+from runtime.estimation.kernels.freshness import Freshness
 from runtime.estimation.kernels.mixture import Mixture
+from runtime.estimation.kernels.no_prior import VAST
 from runtime.estimation.kernels.odds import Odds
 from runtime.estimation.series import STATUSES, Block, Series
 from runtime.model.model import Model
@@ -31,7 +33,7 @@ class DelayBuffer:
         self.model, self.max_delay = model, max_delay
         self.reach = max_delay + window - 1
         """Steps back to the oldest sample of the latest packet."""
-        self.stale_after = stale_after
+        self.freshness = Freshness(model, stale_after)
         slots = self.reach + 3  # the steps that can still change, the open one, and a checkpoint before them
         self.system = System(model)
         self.evidence = Evidence(slots, model, applied_probability)
@@ -40,8 +42,8 @@ class DelayBuffer:
         """The first step not yet estimated."""
         self.changed = 0
         """The oldest step whose checkpoint is out of date."""
-        self.latest = -1
-        """The newest estimated step that has data."""
+        self.newest = np.full(len(model.outputs), -1, np.int64)
+        """For each output, the newest estimated step that has data of it."""
         self.infinite_values = 0
         self.settled_innovations = np.zeros(self.beliefs.innovations.shape[1])
         self.refilter: Callable[[int, int], None] | None = None
@@ -135,7 +137,7 @@ class DelayBuffer:
         """What copies of it may share, so long as they are given no inputs."""
         evidence = self.evidence
         blank = evidence.inputs, evidence.drive, evidence.applied
-        return [self.model, self.system, self.beliefs.P0, self.gains, UNUSED, *blank]
+        return [self.model, self.system, self.freshness, self.beliefs.P0, self.gains, UNUSED, *blank]
 
     def offer(self, step: object, index: object, y: object) -> bool:
         """A short cut for a packet of one sample. After False nothing has happened, so use `store`."""
@@ -192,8 +194,14 @@ class DelayBuffer:
     def note_data(self, step: int) -> None:
         self.evidence.heard[step % self.evidence.slots] = True
         self.changed = min(self.changed, step)
-        if self.latest < step < self.open:
-            self.latest = step
+        if step < self.open:
+            self._freshen(step)
+
+    def _freshen(self, step: int) -> None:
+        """Data that is not readings, such as a sensor's own estimate, tells of every output."""
+        readings = reference.readings(self.evidence, step)
+        told = ~np.isnan(readings).all(axis=0) | (not len(readings))
+        self.newest[told & (self.newest < step)] = step
 
     def estimate(self, step: int) -> Estimate | None:
         """None, and nothing done, unless `step` is an int from the last one estimated to STEP_GAP beyond."""
@@ -209,16 +217,13 @@ class DelayBuffer:
         x, P = self.beliefs.x[slot].copy(), self.beliefs.P[slot].copy()
         if self.system.odds:
             P += self.beliefs.extra[slot]
-        age = None if self.latest < 0 else step - self.latest
+        age, is_stale = self.freshness.judge(step, self.newest.tolist())
+        status: Status = "waiting" if age is None else "stale" if is_stale else "ok"
         if self.beliefs.vague[slot]:
-            return Estimate(
-                step,
-                x,
-                P + self.system.vast * self.beliefs.unknown[slot] @ self.beliefs.unknown[slot].T,
-                "waiting",
-                age,
-            )
-        return Estimate(step, x, P, self._status(P, age), age)
+            P, status = P + VAST * self.beliefs.unknown[slot] @ self.beliefs.unknown[slot].T, "waiting"
+        elif (P.diagonal() >= self.system.diverged).any():
+            status = "diverged"
+        return Estimate(step, x, P, status, age)
 
     def run(self, series: Series, block: Block) -> None:
         """Estimate the next steps, whose readings all come in time."""
@@ -302,13 +307,6 @@ class DelayBuffer:
         innovations[:] = 0
         self._filter(self.changed, step)
         if self.evidence.heard[step % self.evidence.slots]:
-            self.latest = step
+            self._freshen(step)
         self.open = self.changed = step + 1
         self.evidence.clear((self.open - self.beliefs.slots) % self.evidence.slots)
-
-    def _status(self, P: Array, age: int | None) -> Status:
-        if P.diagonal().max() >= self.system.diverged:
-            return "diverged"
-        if age is None:
-            return "waiting"
-        return "stale" if age > self.stale_after else "ok"

@@ -1,5 +1,7 @@
 """The filter kernels in numpy."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from runtime import limits
@@ -14,7 +16,14 @@ CANCELLATION = 1e6
 SMOOTHING_CANCELLATION = 1e4
 
 
-def saturate(system: System, x: Array, P: Array, x_before: Array) -> tuple[Array, Array]:
+class Bounds(NamedTuple):
+    """As `System` has them, for a vector other than the state."""
+
+    diffuse: Array
+    ceiling: Array
+
+
+def saturate(system: System | Bounds, x: Array, P: Array, x_before: Array) -> tuple[Array, Array]:
     """Give up on states whose variance has passed the ceiling, instead of letting them overflow.
 
     Such a state gets a diffuse prior: a lower variance, a mean shrunk to match, and no correlation with the
@@ -27,7 +36,7 @@ def saturate(system: System, x: Array, P: Array, x_before: Array) -> tuple[Array
     shrunk = np.where(np.abs(x) < limits.MAGNITUDE, x, x_before) * np.sqrt(
         system.diffuse / np.fmax(variances, system.diffuse)
     )
-    P = np.where(np.outer(sound, sound), P, system.diffuse * np.eye(len(x)))
+    P = np.where(np.outer(sound, sound), P, np.diag(system.diffuse))
     return np.where(sound, x, shrunk), P
 
 
@@ -57,7 +66,7 @@ def transition(
         # The reading's noise e = y - C x betrays part of w: w = J e + (something independent of e).
         y, C, R = present(system, evidence.readings[slot, 0])
         N = system.N[:, ~np.isnan(evidence.readings[slot, 0])]
-        J = N @ np.linalg.pinv(R, hermitian=True)
+        J = N @ inverse(R)
         x_next += J @ (y - C @ x)
         A, Q = A - J @ C, Q - J @ N.T
 
@@ -89,7 +98,7 @@ def update(
     S = C @ P @ C.T + R
 
     if beliefs.vague[slot]:
-        K, beliefs.unknown[slot], spare = no_prior.gain(P, beliefs.unknown[slot], C, S)
+        K, beliefs.unknown[slot], spare = no_prior.gain(P, beliefs.unknown[slot], C, S, system.sizes)
         beliefs.vague[slot] = beliefs.unknown[slot].size
         _score(beliefs, slot, spare @ innovation, spare @ S @ spare.T)
         return x + K @ innovation, joseph(system, P, K, C, R)
@@ -138,7 +147,7 @@ def prior(system: System, evidence: Evidence, beliefs: Beliefs, step: int) -> tu
     slot, earlier = step % beliefs.slots, (step - 1) % beliefs.slots
     if step == beliefs.start:
         if beliefs.no_prior:
-            beliefs.vague[slot], beliefs.unknown[slot] = True, system.identity[:, : system.shown]
+            beliefs.vague[slot], beliefs.unknown[slot] = True, np.diag(system.sizes)[:, : system.shown]
         return beliefs.x0, beliefs.P0
     x, A, Q = transition(system, evidence, step - 1, beliefs.x[earlier], beliefs.P[earlier])
     P = symmetric(A @ beliefs.P[earlier] @ A.T + Q)
@@ -146,7 +155,7 @@ def prior(system: System, evidence: Evidence, beliefs: Beliefs, step: int) -> tu
     if held is not P and evidence.doubt:
         evidence.doubt.forget(step)
     if beliefs.vague[earlier]:
-        beliefs.unknown[slot] = no_prior.carried(A, beliefs.unknown[earlier])
+        beliefs.unknown[slot] = no_prior.carried(A, beliefs.unknown[earlier], system.sizes)
     beliefs.vague[slot] = beliefs.vague[earlier] and beliefs.unknown[slot].size
     if beliefs.notes is not None:
         beliefs.notes[: len(x)], beliefs.notes[len(x) :] = A * (held is P), 0

@@ -4,7 +4,7 @@
 cdef struct Rings:
     int n, m, p, rows
     long long start, evidence_slots, belief_slots
-    double diverged, ceiling, applied_probability, outlying
+    double applied_probability, outlying
     bint correlated, no_prior, has_likelihood, is_wary
     # The system. With correlated noise, J, A - J C and Q - J N' are for a reading with every component.
     const double *A
@@ -18,6 +18,8 @@ cdef struct Rings:
     const double *gains
     const double *turns  # NULL if no output is an angle
     const double *drift
+    const double *diverged
+    const double *ceiling
     # Evidence
     double *readings
     long long *counts
@@ -38,7 +40,6 @@ cdef struct Rings:
     double *notes  # NULL unless a smoother needs them
     # Weighing. `surprise` is NULL without it.
     int shown, subject_count
-    double vast
     const double *may_be_wild
     void *subjects
     const double *slack
@@ -144,7 +145,7 @@ cdef inline void coast(Rings* r, int n, const double* A, const double* Q, const 
 
 
 cdef inline bint is_sound(Rings* r, int n, int i, const double* x, const double* P) noexcept nogil:
-    return P[i * n + i] < r.ceiling and fabs(x[i]) < MAGNITUDE
+    return P[i * n + i] < r.ceiling[i] and fabs(x[i]) < MAGNITUDE
 
 
 cdef inline bint predict(Rings* r, int n, long long slot, const double* x_before, const double* P_before,

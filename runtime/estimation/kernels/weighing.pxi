@@ -83,7 +83,7 @@ cdef void carry(Rings* r, Subject* s, const double* before, const double* noise,
 cdef bint is_in_range(Rings* r, Subject* s, const double* guess) noexcept nogil:
     cdef int i
     for i in range(s.n):
-        if not is_sound(r, s.n, i, guess + HEADER, guess + HEADER + s.n):
+        if not (guess[HEADER + s.n + i * (s.n + 1)] < r.ceiling[s.states[i]] and fabs(guess[HEADER + i]) < MAGNITUDE):
             return False
     return True
 
@@ -260,7 +260,7 @@ cdef bint renew(Rings* r, Subject* s, long long step, const double* C, double* r
     for i in range(n):
         for j in range(n):
             r.U[i * n + j] = rival[HEADER + n + i * n + j] * (s.states[i] < r.shown and s.states[j] < r.shown)
-        largest = max(largest, r.U[i * (n + 1)])
+        largest = max(largest, r.U[i * (n + 1)] / r.diverged[s.states[i]])
     for place in range(values.count):
         product(True, 1, n, n, NULL, 1, values.each[place].c, r.U, r.CP)
         variance = dot(n, values.each[place].c, r.CP)
@@ -269,7 +269,7 @@ cdef bint renew(Rings* r, Subject* s, long long step, const double* C, double* r
             factor = max(factor, min(apart * apart, 1e200 * variance) / variance)
     if not factor:
         return False
-    rival[WEIGHT], rival[WIDENED] = min(lead, 0.0), min(factor, r.diverged / largest)
+    rival[WEIGHT], rival[WIDENED] = min(lead, 0.0), min(factor, 1 / largest)
     for i in range(n * n):
         rival[HEADER + n + i] += rival[WIDENED] * r.U[i]
     return True
@@ -369,8 +369,8 @@ cdef object weigh_subject(Rings* r, Subject* s, long long step, object before, l
     if exists and rival[WEIGHT] >= 0:
         for i in range(n):
             whole[i] = rival[HEADER + i] - whole[i]
-            largest = max(largest, fabs(whole[i]))
-        largest = min(sqrt(r.vast) / largest, 1.0)
+            largest = max(largest, fabs(whole[i]) / sqrt(r.diverged[s.states[i]]))
+        largest = min(0.1 / largest, 1.0)
         for i in range(n):
             for j in range(n):
                 r.U[i * n + j] = COVER * ((whole[i] * largest) * (whole[j] * largest))
@@ -414,8 +414,8 @@ cdef int weigh_step(Rings* r, long long step, list tables, object trail, bint is
                 chance, largest = -expm1(span * log1p(-s.chance)), 0
                 gather(r, s, r.risk + earlier * size, r.some_C)
                 for i in range(s.n):
-                    largest = max(largest, r.some_C[i * (s.n + 1)])
-                if largest > r.diverged:
+                    largest = max(largest, r.some_C[i * (s.n + 1)] / r.diverged[s.states[i]])
+                if largest > 1:
                     copy(s.n * s.n, r.some_C, r.some_R)
                 else:
                     carry(r, s, r.some_C, r.some_R, r.some_R)

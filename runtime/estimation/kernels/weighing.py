@@ -87,7 +87,7 @@ def _risk(system: System, subject: Subject, before: Array, unseen: int) -> Array
     """The covariance that is to be expected of the jumps which no reading has ruled out."""
     if not unseen:
         return subject.chance * subject.jump
-    if before.diagonal().max() > system.diverged:
+    if (before.diagonal() > system.diverged[subject.states]).any():
         return before
     return symmetric(subject.A @ before @ subject.A.T + subject.chance * subject.jump)
 
@@ -145,7 +145,9 @@ class _Weighing:
         _, x, P = moments(guesses)
         beliefs.x[slot, self._subject.states], beliefs.P[slot][self._block] = x, P
         if rival and rival.weight >= 0:
-            beliefs.extra[slot][self._block] += cover(self._system, rival.x - x)
+            beliefs.extra[slot][self._block] += cover(
+                rival.x - x, self._system.diverged[self._subject.states]
+            )
 
     def _priors(self, before: Array | None) -> tuple[Guess | None, list[Guess]]:
         beliefs, states, earlier = self._beliefs, self._subject.states, (self._step - 1) % self._beliefs.slots
@@ -172,7 +174,8 @@ class _Weighing:
         return Guess(guess.weight, row, x=x[states], P=symmetric(A @ guess.P @ A.T + Q[self._block]))
 
     def _is_sound(self, guess: Guess) -> bool:
-        return bool((guess.P.diagonal() < self._system.ceiling).all() and (np.abs(guess.x) < 1e100).all())
+        ceiling = self._system.ceiling[self._subject.states]
+        return bool((guess.P.diagonal() < ceiling).all() and (np.abs(guess.x) < 1e100).all())
 
     def _values(self, x: Array, P: Array) -> Iterator[_Value]:
         """This step's, linearised at x. Noises that are correlated are made independent first."""
@@ -292,14 +295,14 @@ class _Weighing:
                 factor = max(factor, miss * miss / variance)
         if not factor:
             return None, values
-        factor = min(factor, self._system.diverged / shown.diagonal().max())
+        factor = min(factor, 1 / (shown.diagonal() / self._system.diverged[self._subject.states]).max())
         rival = Guess(min(lead, 0.0), source.parent, widened=factor, x=source.x, P=source.P + factor * shown)
         return rival, self._refined(rival, values)
 
 
-def cover(system: System, distance: Array) -> Array:
+def cover(distance: Array, diverged: Array) -> Array:
     """What the band needs, to reach a rival. It stops short of what would count as diverged."""
-    reach = distance * min(math.sqrt(system.vast) / max(np.abs(distance).max(), 1e-150), 1)
+    reach = distance * min(0.1 / max((np.abs(distance) / np.sqrt(diverged)).max(), 1e-150), 1)
     return COVER * np.outer(reach, reach)
 
 
