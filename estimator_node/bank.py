@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from estimator_node.prior_check import PriorCheck
 from estimator_node.report import PacketCounts
@@ -26,6 +27,17 @@ _REMEDIES = {
     "unproven": "packets are replayed, or their sender gets no probes; if so, set transport.one_way",
     "not_finite": "a reading is infinite and was not used; check the source",
 }
+
+
+class Claim(NamedTuple):
+    """For a P that ignores what a trigger implies: by these outputs' age, the M that makes M P M' true."""
+
+    outputs: list[int]
+    by_age: Array
+
+
+Claims = Mapping[str, list[Claim]]
+"""By estimator. Each of its claims is of an unrelated part of the model."""
 
 
 @dataclass(slots=True)
@@ -75,8 +87,7 @@ class Bank:
 
     def __init__(self, estimators: Mapping[str, Estimator]) -> None:
         self.estimators = estimators
-        self.claims: Mapping[str, Array] = {}
-        """For an estimator whose P ignores what a trigger implies: by age, the M for which M P M' is true."""
+        self.claims: Claims = {}
         self._refused: Counter[str] = Counter()
         self.notices: list[Notice] = []
         self._warned: tuple[str, ...] = ()
@@ -153,10 +164,14 @@ class Bank:
                 estimate.age = age = step - self._heard_before
                 if estimate.status == "waiting":
                     estimate.status = "stale" if age > estimator.stale_after else "ok"
-        for name, by_age in self.claims.items():
-            estimate = estimates[name]
-            if estimate.age is not None and estimate.age < len(by_age):
-                estimate.P = symmetric(by_age[estimate.age] @ estimate.P @ by_age[estimate.age].T)
+        for name, claims in self.claims.items():
+            estimate, newest = estimates[name], self.estimators[name].buffer.newest.tolist()
+            for outputs, by_age in claims:
+                heard = max(newest[output] for output in outputs)
+                if (last := self._heard_before if heard < 0 else heard) is not None and step - last < len(
+                    by_age
+                ):
+                    estimate.P = symmetric(by_age[step - last] @ estimate.P @ by_age[step - last].T)
         return Published(step, estimates)
 
     def take_notices(self) -> list[Notice]:

@@ -3,7 +3,8 @@
 import copy
 import math
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from channel_emulator.core import ChannelCore
 from estimator_node.bank import Bank, Published
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.buffered import KalmanEstimator
@@ -47,7 +49,7 @@ class Block:
 
     claims: dict[str, Array]
     ages: dict[str, NDArray[np.intp]]
-    """-1 before the first packet."""
+    """With a noisy plant: of each output, and -1 before its first value."""
     moments: dict[str, Array]
     """With a noisy plant: E[e e'], given all the readings and all that the network did.
 
@@ -75,6 +77,8 @@ class Rehearsal:
         """Is given the steps to leave out at an episode's start, and returns what is to hear its events."""
         self._scenario, self._plant = copy.copy(scenario), plant
         self._length, self._warm_up = length, warm_up
+        self._channel: ChannelCore | None = None
+        self._earlier_counts = defaultdict[str, Counter[str]](Counter)
         self._scenario.running = list(range(len(scenario.sensors)))
         self._scenario.estimators = {
             name: each for name, each in scenario.estimators.items() if not isinstance(each, Own)
@@ -142,6 +146,13 @@ class Rehearsal:
                 scenario, pickle.loads(bank)
             )
 
+    def link_counts(self) -> defaultdict[str, Counter[str]]:
+        """The emulator's, over all episodes so far."""
+        counts = copy.deepcopy(self._earlier_counts)
+        for link, latest in self._channel.report()["links"].items() if self._channel else ():
+            counts[link].update(latest)
+        return counts
+
     def _by_arrival(self, scenario: Scenario, bank: Bank) -> Iterator[Block]:
         for estimates in estimates_by_arrival(scenario, bank.estimators, _BLOCK_OF_ARRIVALS):
             some = next(iter(estimates.values()))
@@ -151,7 +162,7 @@ class Rehearsal:
                 counted = [self._counts(row[0].step, row) for row in rows]
                 estimates = {name: [*compress(each, counted)] for name, each in estimates.items()}
             if all(estimates.values()):
-                yield _block(estimates, [])
+                yield _block(estimates, [], {})
 
     def _counts(self, step: int, estimates: Iterable[Estimate]) -> bool:
         waiting = self._scenario.model.no_prior and any(each.status == "waiting" for each in estimates)
@@ -167,12 +178,15 @@ class Rehearsal:
         listen = self.on_episode(self._warm_up) if self.on_episode else None
         best: dict[int, Estimate] = {}
         published: list[Published] = []
+        newest: defaultdict[str, list[list[int]]] = defaultdict(list)
 
         def note(event: Event) -> None:
             if isinstance(event, Published):
                 self.steps += 1
                 if self._counts(event.step, event.estimates.values()):
                     published.append(event)
+                    for name, each in bank.estimators.items() if self._plant == "noisy" else ():
+                        newest[name].append(each.buffer.newest.tolist())
             elif self._plant == "noisy" and isinstance(event, Truth) and not is_gaussian(scenario.model):
                 x = event.values[
                     : len(scenario.model.A)
@@ -191,12 +205,17 @@ class Rehearsal:
             ESTIMATOR: build_estimator(scenario, start, bank),
         }
         destinations = {link: ends[sender_of(reverse(link))] for link in scenario.lanes}
-        network = VirtualNetwork(build_channel(scenario, start), list(ends.values()), destinations, note)
+        self._earlier_counts = self.link_counts()
+        channel = self._channel = build_channel(scenario, start)
+        network = VirtualNetwork(channel, list(ends.values()), destinations, note)
         while not ends[ESTIMATOR].finished and network.advance():
             if published and (len(published) >= _BLOCK or ends[ESTIMATOR].finished):
                 by_name = {name: [each.estimates[name] for each in published] for name in bank.estimators}
-                yield _block(by_name, [best.pop(each.step) for each in published if each.step in best])
+                yield _block(
+                    by_name, [best.pop(each.step) for each in published if each.step in best], newest
+                )
                 published.clear()
+                newest.clear()
 
 
 def is_gaussian(model: Model) -> bool:
@@ -219,11 +238,15 @@ def _settled(scenario: Scenario) -> tuple[Model, Model]:
     return with_prior(scenario.model, P0), with_prior(scenario.measured_model, P0)
 
 
-def _block(by_name: dict[str, list[Estimate]], informed: list[Estimate]) -> Block:
+def _block(
+    by_name: dict[str, list[Estimate]], informed: list[Estimate], newest: Mapping[str, list[list[int]]]
+) -> Block:
     block = Block({}, {}, {})
     for name, estimates in by_name.items():
         block.claims[name] = np.array([e.P for e in estimates])
-        block.ages[name] = np.array([-1 if e.age is None else e.age for e in estimates])
+        if name in newest:
+            heard = np.array(newest[name])
+            block.ages[name] = np.where(heard < 0, -1, np.array([[e.step] for e in estimates]) - heard)
         if len(informed) == len(estimates):
             apart = np.array([e.x for e in estimates]) - [e.x for e in informed]
             with np.errstate(over="ignore", invalid="ignore"):

@@ -1,10 +1,10 @@
 """What a node is given beyond its scenario: a time, a clock and a session."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from estimator_node.bank import Saved
+from estimator_node.bank import Claims, Saved
 from farstate.scenario.scenario import Scenario
 from runtime.arrays import Array
 from runtime.wire.codec import Codec
@@ -30,7 +30,7 @@ class Start:
     legacy: bool = False
     """In a replay: the node was of the first release, which joined otherwise and ignored silence."""
     recorded_plans: dict[int, Array] | None = None
-    claims: Mapping[str, Array] = field(default_factory=dict)
+    claims: Claims = field(default_factory=dict)
     """From `calibration`, for the estimators that need it."""
     resumed: Callable[[int], tuple[Saved, int] | None] | None = None
     """As `Stream.resumed`."""

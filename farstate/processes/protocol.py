@@ -14,13 +14,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from estimator_node.bank import Published
+from estimator_node.bank import Claims, Published
 from estimator_node.control.loop import Commanded
 from estimator_node.tape import Call
 from estimator_node.tracing import Heard
 from farstate.network.connections import Together
 from farstate.scenario.scenario import Recipe
-from runtime.arrays import Array
 from runtime.core import Event, NodeReport
 from runtime.estimation.estimate import Estimate
 from runtime.transports.address import Address
@@ -88,7 +87,7 @@ class Job:
     """The handles of the user's standard input and output, or -1 where no node needs one."""
     tracing: bool
     taping: bool
-    claims: dict[str, Array]
+    claims: Claims
 
 
 @dataclass(frozen=True)

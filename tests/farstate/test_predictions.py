@@ -205,7 +205,6 @@ def test_a_rehearsal_without_nodes_gives_the_covariances_that_the_nodes_do(link,
     one, other = next(quick.blocks()), next(slow.blocks())
     for name in given.estimators:
         assert one.claims[name] == pytest.approx(other.claims[name], rel=1e-12)
-        assert one.ages[name].tolist() == other.ages[name].tolist()
 
 
 LOSSY = {"steps": 300, "model": {"preset": "motor"}, "channel": {"data": {"netem": "loss 80%"}}}
