@@ -12,6 +12,7 @@ from runtime.arrays import Array
 from runtime.core import ACTUATION, Datagram, Event
 from runtime.wire.messages import ACK_HISTORY, ControlAck, PlanAck
 
+_PLANS_TO_JUDGE, _MANY_LATE = 200, 0.2
 _STEPS_AHEAD = 1000  # how far the controller may lead a sensor that has fallen behind
 
 
@@ -52,7 +53,8 @@ class Actuator:
         self, rules: Rules, acknowledges: bool, encode: Callable[[Array], bytes] | None = None
     ) -> None:
         self.rules, self.acknowledges = rules, acknowledges
-        self.late_in_a_row = 0
+        self._lateness: deque[bool] = deque(maxlen=_PLANS_TO_JUDGE)
+        self._late = 0
         self.rest = self._last = rules.rest
         self._limited = bool(np.isfinite([rules.least, rules.most]).any())
         self._encode = encode
@@ -63,9 +65,19 @@ class Actuator:
         self._step = self._arrivals = 0
         self._applied = np.empty((0, len(self.rest)))  # the newest, a row each
 
+    def share_too_late(self) -> float | None:
+        """Of the recent plans, if it is more than a busy host explains."""
+        is_hopeless = self._late == len(self._lateness) >= _PLANS_TO_JUDGE // 10
+        return (
+            self._late / len(self._lateness)
+            if is_hopeless or self._late >= _MANY_LATE * _PLANS_TO_JUDGE
+            else None
+        )
+
     def receive(self, controller: int, first: int, plan: Array) -> str:
         late = first + len(plan) <= self._step
-        self.late_in_a_row = self.late_in_a_row + 1 if late else 0
+        self._late += late - (len(self._lateness) == _PLANS_TO_JUDGE and self._lateness[0])
+        self._lateness.append(late)
         if late:
             return "too_late"
         if first > self._step + _STEPS_AHEAD:

@@ -32,8 +32,10 @@ from sensor_node.sources.live import LiveSource
 from sensor_node.sources.source import Source, SourceReport
 from sensor_node.unacknowledged import Unacknowledged
 
-_HOPELESS = 20  # inputs in a row
-_INPUTS_LATE = 'inputs come too late to be applied; set [control] horizon = "auto", or shorten deadline'
+_INPUTS_LATE = (
+    "inputs come too late to be applied ({:.0%} of recent ones); "
+    'set [control] horizon = "auto", or shorten deadline'
+)
 _STALL = SECOND // 20  # after a longer one, the readings that were waiting are of unknown age
 
 
@@ -217,9 +219,9 @@ class SensorCore:
             is_newest = packet.session != self._last_input[0] or packet.sequence > self._last_input[1]
             if is_newest and fate != "old_session":
                 self._controller, self._last_input = datagram.peer, (packet.session, packet.sequence)
-            if self._actuator.late_in_a_row == _HOPELESS and not self._warned:
+            if fate == "too_late" and not self._warned and (share := self._actuator.share_too_late()):
                 self._warned = True
-                outputs.append(Notice(_INPUTS_LATE))
+                outputs.append(Notice(_INPUTS_LATE.format(share)))
             return fate
         if isinstance(message, Probe) and link == DATA_ACK:
             if packet.session == self._last_probe[0] and packet.time <= self._last_probe[1]:

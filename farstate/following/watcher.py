@@ -106,8 +106,9 @@ class Watcher:
         is_in_doubt = control and control["stable"] is None and self._simulates and not found.held
         if control and (control["stable"] is False or is_in_doubt):
             self._warn(f"the controller is {control['advice']}")
-        for warning in control["warnings"] if control else ():
-            self._warn(warning)
+        for warning in (*found.starved, *(control["warnings"] if control else ())):
+            if not any(warning in each for each in self._warnings):
+                self._warn(warning)
 
     def open_files(self, *, patient: bool, live: bool = True) -> None:
         """Call once the scenario is known to be sound, so that a mistake in it costs no earlier results."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from channel_emulator.profile import profile
 from channel_emulator.sampling import sample_delays
+from estimator_node.control.reference import Reference
 from farstate.assembly.loop import covering_horizon, longest_horizon, loop_of
 from farstate.prediction.forecast import Forecast
 from farstate.prediction.outages import evidence
@@ -14,11 +15,12 @@ from farstate.prediction.stability import Setting
 from runtime.arrays import Array
 from runtime.model.discretise import repeat
 from runtime.theory.link import LossChain
-from runtime.theory.lqr import lossy_lqr
+from runtime.theory.lqr import control_units, lossy_lqr
 from runtime.theory.riccati import switched_covariance
 from runtime.theory.structure import spectral_radius
 
 _HORIZONS = (2, 3, 4, 6, 8, 12, 16, 24)  # that are offered as a remedy
+_HARDLY_ANY = 0.01  # of the steps. A plant that gets no more inputs is left to itself
 _LARGEST_CHAIN = 20_000  # its states times the entries of a covariance
 
 
@@ -35,20 +37,17 @@ class LoopTheory:
         self._setting, scenario = setting, setting.scenario
         assert scenario.control is not None
         self._control, self.loop, self._route = scenario.control, loop_of(scenario), control_route(scenario)
-        free, model = self.loop.targets.free, scenario.model
-        self._A, self._B, self._gain = free.T @ model.A @ free, free.T @ model.B, self.loop.law.gain @ free
+        aims, model = self.loop.targets, scenario.model
         W, self._U = self._control.weights(model)
-        self._W = free.T @ W @ free
+        self._A, self._B, self._W = aims.without_loads(model.A, model.B, W)
+        self._gain = self.loop.law.gain @ aims.free
         self._horizon, self._holds = self.loop.playback.horizon, self._control.on_loss == "hold"
         self._link = profile(self._route.settings, self._route.timing, self._route.service)
         self._is_plain = self._route.is_plain and not setting.over_tcp and not scenario.settings.event
 
     def judge(self, estimator: str, estimator_stable: bool | None) -> Holding:
-        """Of plant, estimator and controller together."""
-        radius, law = spectral_radius(self._A), self.loop.law
-        if radius < 1 and np.isfinite([law.least, law.most]).all():
-            return Holding(True)
-        alone = self._given_the_state(radius)
+        """Of plant, estimator and controller together, about its set points and as if it had no limits."""
+        alone = self._given_the_state(spectral_radius(self._A))
         if alone.stable is False:
             return alone
         if estimator_stable is False:
@@ -61,14 +60,36 @@ class LoopTheory:
                 None,
                 f"an input of unknown fate adds an error that feedback turns into a larger input{remedy}",
             )
-        if np.isfinite([law.least, law.most]).any():
-            return Holding(
-                None,
-                "within its limits it holds the plant, but a disturbance that is large enough escapes them",
-            )
+        if beyond := self.out_of_reach():
+            return Holding(None, beyond)
         return (
             Holding(True) if estimator_stable else Holding(None, f"{estimator}, which feeds it, is undecided")
         )
+
+    @property
+    def is_limited(self) -> bool:
+        return bool(np.isfinite([self.loop.law.least, self.loop.law.most]).any())
+
+    @property
+    def late(self) -> float:
+        """The share of the packets that arrive, which do so after the last step that they are for."""
+        delays = sample_delays(self._route.settings, self._route.timing, self._route.size)
+        return float((delays[np.isfinite(delays)] >= self._horizon).sum() / max(np.isfinite(delays).sum(), 1))
+
+    def out_of_reach(self) -> str | None:
+        """In words, if the input that would hold a set point is beyond its limits."""
+        model, law, aims = self._setting.scenario.model, self.loop.law, self.loop.targets
+        needed = (
+            Reference(self._control.reference, model).levels @ aims.input_from_reference.T
+            + aims.input_at_rest
+        )
+        slack = 1e-9 * np.abs(needed).max(axis=0)
+        for row, column in np.argwhere((needed < law.least - slack) | (needed > law.most + slack)):
+            return (
+                f"a set point needs {model.inputs[column]} = {needed[row, column]:.4g}, which is beyond its "
+                "limits"
+            )
+        return None
 
     def remedy(self) -> str:
         """What would hold a plant that falls, if anything is known to."""
@@ -78,11 +99,11 @@ class LoopTheory:
             and self._horizon == 1
             and not self._holds
             and self._control.kind != "lossy-lqr"
-            and self._link.arrival(0)
+            and 0 < self._link.arrival(0) < 1
         ):
             gain = lossy_lqr(self._A, self._B, self._W, self._U, self._link.arrival(0))
             if gain is not None and self._holds_with(gain, 1) and not self._holds_with(self._gain, 1):
-                rows = ", ".join(f"{value:.4g}" for value in (gain @ self.loop.targets.free.T).ravel()[:16])
+                rows = ", ".join(f"{value:.4g}" for value in (gain @ self.loop.targets.to_free).ravel()[:16])
                 cures.append(f'kind = "lossy-lqr" gives the gain [{rows}], which holds it')
         if self._is_plain and self._link.on_time[0] == 1:
             longer = (horizon for horizon in _HORIZONS if horizon > self._horizon)
@@ -147,10 +168,10 @@ class LoopTheory:
         if self._fixed_delay() is not None:
             return Holding(True)
         outages, served = self._route.outages(self._horizon - 1), self.loop.playback.served
-        if radius >= 1 and (not served or outages.low * radius**2 >= 1):
-            return Holding(
-                False, evidence(outages, radius) if served else "no input arrives in time for its step"
-            )
+        if served < _HARDLY_ANY:
+            return Holding(False, f"{'hardly any' if served else 'no'} input arrives in time for its step")
+        if radius >= 1 and outages.low * radius**2 >= 1:
+            return Holding(False, evidence(outages, radius))
         if self._is_plain and (self._horizon == 1 or self._link.on_time[0] == 1):
             holds = self._holds_with(self._gain, self._horizon)
             if holds is not None:
@@ -178,5 +199,7 @@ class LoopTheory:
         served = np.block([[self._A - self._B @ gain, np.zeros((n, m))], [-gain, np.zeros((m, m))]])
         unserved = np.block([[self._A, self._B], [np.zeros((m, n)), np.eye(m)]])
         fates = chain.fates()
-        noise = np.tile(np.eye(size), (len(fates.loss), 1, 1))
+        noise = np.tile(
+            np.diag(np.concatenate(control_units(self._A, self._B))[:size] ** 2), (len(fates.loss), 1, 1)
+        )
         return switched_covariance(fates, served[:size, :size], unserved[:size, :size], noise) is not None

@@ -69,6 +69,9 @@ def design(
                 "bursty": traffic.link.chain.bursty,
                 "on_time": traffic.link.arrival(0),
                 "delay_steps": {f"p{p}": traffic.link.delay_quantile(p / 100) for p in (50, 90, 99)},
+                "queue_full": {
+                    scenario.sensors[index].name: each.share for index, each in setting.crowded_out.items()
+                },
             },
             "ideal_prior_trace": None if prior is None else model.visible(prior).trace(),
             "ideal_mse": None if filtered is None else filtered.trace(),

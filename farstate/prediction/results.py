@@ -21,6 +21,7 @@ class Verdict(Prediction):
     predicted_mse_error: float | None
     method: Method | None
     bound_mse: float | None
+    predicted_by_state: dict[str, float] | None
     advice: str
     assumes: list[str]
 
@@ -92,6 +93,7 @@ class ControlVerdict(TypedDict):
     gain: Matrix
     horizon: int
     loss: float
+    late: float
     predicted_cost: float | None
     predicted_cost_error: float | None
     method: Method | None
@@ -116,6 +118,7 @@ class LinkFacts(TypedDict):
     bursty: bool
     on_time: float
     delay_steps: dict[str, int]
+    queue_full: dict[str, float]
 
 
 class Moment(TypedDict):

@@ -15,6 +15,7 @@ from farstate.scenario.scenario import Scenario
 from farstate.scoring.control import ControlBlock, ControlBoard
 from farstate.scoring.growth import Growth
 from farstate.scoring.running_mean import EPISODES_FOR_AN_ERROR, Mean
+from runtime.arrays import Array
 from runtime.core import ROLES, Event
 from runtime.errors import RunError
 from runtime.settings.section import Own
@@ -41,6 +42,8 @@ class Simulated:
     steps: int = 0
     errors: dict[str, Mean] = field(default_factory=dict)
     priors: dict[str, Mean] = field(default_factory=dict)
+    squares: dict[str, Array] = field(default_factory=dict)
+    """The sum over the steps of each state's squared error."""
     cost: Mean = field(default_factory=Mean)
     fall: str | None = None
     """In words, if the loop fell."""
@@ -94,6 +97,7 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
                 moments = block.claims[name] if exact_claims else block.moments.get(name, block.claims[name])
                 with np.errstate(over="ignore", invalid="ignore"):
                     found.errors[name].extend(moments.trace(0, 1, 2))
+                    found.squares[name] = found.squares.get(name, 0) + moments.diagonal(0, 1, 2).sum(axis=0)
                     found.priors[name].extend(
                         (moments * (model.A.T @ model.A)).sum(axis=(1, 2)) + model.Q.trace()
                     )

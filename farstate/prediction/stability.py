@@ -9,14 +9,15 @@ import numpy as np
 
 from estimator_node.estimators.settings import Conditions, EstimatorSettings
 from farstate.assembly.conditions import conditions_of
+from farstate.prediction.crowding import STARVED, Crowded, crowded_out
 from farstate.prediction.forecast import Forecast, only_outages_matter
 from farstate.prediction.outages import Outages, Route, evidence
 from farstate.prediction.routes import data_route
 from farstate.prediction.theories import theory_for
 from farstate.scenario.scenario import Scenario
-from runtime.arrays import Array
-from runtime.model.model import Model
-from runtime.theory.structure import MARGIN, detectable, hidden_modes, spectral_radius, undriven_modes
+from runtime.balancing import balanced
+from runtime.settings.section import Own
+from runtime.theory.structure import MARGIN, detectable, seen_part, spectral_radius, undriven_modes
 
 _SURE = 0.002  # a persistence that is found on a grid may be off by this
 
@@ -53,6 +54,14 @@ class Setting:
     def has_rare_noise(self) -> bool:
         """Which leaves stability as it is, but no formula for the error."""
         return bool(self.scenario.model.jumps or self.scenario.model.outliers)
+
+    @cached_property
+    def crowded_out(self) -> dict[int, Crowded]:
+        scenario = self.scenario
+        is_shared = len(self.routes) > 1 and not scenario.at_ip_level and not scenario.has_outside_controller
+        is_shared &= any(route.settings.shared and route.may_queue for route in self.routes)
+        can_rehearse = not isinstance(next(iter(scenario.estimators.values())), Own)
+        return crowded_out(scenario) if is_shared and can_rehearse else {}
 
     @cached_property
     def is_plain(self) -> bool:
@@ -105,6 +114,8 @@ class Setting:
         return self._proof(outages, theory.needs == "packets", uses_window=settings.uses_window)
 
     def _outages(self, index: int, max_delay: int) -> Outages:
+        if (crowded := self.crowded_out.get(index)) and crowded.share >= STARVED:
+            return Outages(1.0, 1.0, crowded.words)
         found, gap = self.routes[index].outages(max_delay), self._longest_gap(index)
         if gap:
             return Outages(
@@ -135,12 +146,13 @@ class Setting:
 
     def _certain_failure(self, outages: list[Outages]) -> str | None:
         """A mode is lost while all the sensors that show it are out at once."""
-        values, vectors = np.linalg.eig(self.conditions.model.A)
+        A, _, sizes = balanced(self.conditions.model.A, self.conditions.model.C)
+        values, vectors = np.linalg.eig(A)
         for radius, vector in zip(np.abs(values).tolist(), vectors.T, strict=True):
             showing = [
                 each
                 for each, (model, _) in zip(outages, self._sensors, strict=True)
-                if np.abs(model.C @ vector).max() > 1e-9 * np.abs(model.C).max()
+                if (np.abs(model.C * sizes @ vector) > 1e-9 * np.abs(model.C * sizes).max(axis=1)).any()
             ]
             low, radius = (
                 float(np.prod([each.low for each in showing])),
@@ -158,7 +170,7 @@ class Setting:
         """
         rows, reason = [np.zeros((1, len(self.conditions.model.A)))], None
         for (model, traffic), each in zip(self._sensors, outages, strict=True):
-            A, C = _seen_part(model)
+            A, C = seen_part(model.A, model.C)
             radius = spectral_radius(A) if len(A) else 0.0
             comes = each.high < 1 or each.all_end
             if radius >= 1 and not (comes if radius == 1 else each.high * radius**2 < 1 - _SURE):
@@ -181,12 +193,3 @@ class Setting:
         if detectable(self.conditions.model.A, np.vstack(rows)):
             return Judgement(Forecast(True))
         return Judgement(Forecast(None), reason)
-
-
-def _seen_part(model: Model) -> tuple[Array, Array]:
-    """A and C of the part of the state that its outputs show."""
-    from scipy.linalg import null_space
-
-    _, hidden = hidden_modes(model.A, model.C)
-    basis = null_space(hidden) if len(hidden) else np.eye(len(model.A))
-    return basis.T @ model.A @ basis, model.C @ basis

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator_node.control.reference import Reference
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.settings import EstimatorSettings
 from farstate.assembly.rehearsal import has_logs
 from farstate.prediction.advice import remedy
 from farstate.prediction.control import Holding, LoopTheory
+from farstate.prediction.crowding import STARVED
 from farstate.prediction.forecast import Forecast, least_passing
 from farstate.prediction.results import ControlVerdict, Prediction, Verdict
 from farstate.prediction.simulation import ROUGHEST, Effort, Simulated, is_within, simulate
@@ -29,6 +29,8 @@ class Verdicts:
     control: ControlVerdict | None
     held: bool = False
     """Whether the loop was simulated, and did not fall."""
+    starved: tuple[str, ...] = ()
+    """In words, for each sensor that a shared queue starves."""
 
     @property
     def stable(self) -> bool | None:
@@ -70,11 +72,13 @@ def verdicts_in(setting: Setting, effort: Effort | None) -> Verdicts:
     with_cost = loop is not None and cost is None and not fallen
     found = simulate(setting, wanted, with_cost, effort) if effort and (wanted or with_cost) else None
     if holding and found and found.fall:
-        holding = Holding(None if holding.stable else False, found.fall)
+        is_proven = holding.stable and not (loop and loop.is_limited)
+        holding = Holding(None if is_proven else False, found.fall)
     return Verdicts(
         {name: _verdict(setting, name, each, holding, found) for name, each in judged.items()},
-        _loop_verdict(setting, loop, holding, cost, found) if loop and holding else None,
+        _loop_verdict(loop, holding, cost, found) if loop and holding else None,
         held=bool(found and not found.fall and found.cost.weight),
+        starved=tuple(words for words, share in setting.crowded_out.values() if share >= STARVED),
     )
 
 
@@ -96,6 +100,7 @@ def _verdict(
     setting: Setting, name: str, judged: Judgement, loop: Holding | None, found: Simulated | None
 ) -> Verdict:
     settings, conditions, forecast = setting.scenario.estimators[name], setting.conditions, judged.forecast
+    states = setting.scenario.model.states
     least = None if forecast.stable or setting.over_tcp else least_delay(setting, settings)
     verdict: Verdict = {
         "kind": ESTIMATORS.kind_of(settings),
@@ -104,6 +109,9 @@ def _verdict(
         "predicted_mse_error": None if forecast.mse is None or forecast.is_bound else 0.0,
         "method": None if forecast.mse is None else "formula",
         "bound_mse": forecast.mse if forecast.is_bound else None,
+        "predicted_by_state": None
+        if forecast.filtered is None or forecast.is_bound
+        else dict(zip(states, forecast.filtered.diagonal().tolist(), strict=True)),
         "advice": remedy(settings, conditions, forecast, least, judged.reason),
         "assumes": _assumptions(setting, settings),
     }
@@ -124,10 +132,19 @@ def _verdict(
             verdict["predicted_mse"], verdict["predicted_mse_error"] = mean.value, mean.error
             verdict["predicted_is_bound"], verdict["method"] = False, "simulation"
             verdict["predicted_prior_trace"] = found.priors[name].value
+            verdict["predicted_by_state"] = dict(
+                zip(states, (found.squares[name] / mean.weight).tolist(), strict=True)
+            )
+            if verdict["stable"] is None:
+                verdict["advice"] = _held(found, verdict["advice"].removeprefix("undecided: "))
         else:
             verdict["assumes"].append(_too_rough(found))
         verdict["assumes"] += found.notes + _heavy_tail(setting, settings)
     return verdict
+
+
+def _held(found: Simulated, reason: str) -> str:
+    return f"held for {found.steps:,} simulated steps, but not proven: {reason}"
 
 
 def _too_rough(found: Simulated) -> str:
@@ -147,6 +164,7 @@ def _assumptions(setting: Setting, settings: EstimatorSettings) -> list[str]:
     traces = [route.settings.trace for route in setting.routes]
     found = [doubt for trace in traces if trace for doubt in trace.measured.doubts]
     found += theory_for(settings).assumptions(setting.conditions)
+    found += [words for words, _ in setting.crowded_out.values()]
     if scenario.settings.plant:
         found.append("the prediction takes the plant to be just as the model says")
     if not scenario.model.is_linear and has_logs(scenario):
@@ -173,39 +191,31 @@ def _heavy_tail(setting: Setting, settings: EstimatorSettings) -> list[str]:
 
 
 def _loop_verdict(
-    setting: Setting, loop: LoopTheory, holding: Holding, cost: float | None, found: Simulated | None
+    loop: LoopTheory, holding: Holding, cost: float | None, found: Simulated | None
 ) -> ControlVerdict:
-    scenario, playback = setting.scenario, loop.loop.playback
-    advice = "stable" if holding.stable else f"{_WORDS[holding.stable]}: {holding.reason}"
+    playback = loop.loop.playback
+    advice = f"{_WORDS[holding.stable]}: {holding.reason}"
     simulated = (
         found.cost if found and not found.fall and cost is None and found.cost.value is not None else None
     )
     if holding.stable is False:
         advice += loop.remedy()
-    elif holding.stable is None and simulated and found:
-        advice += f"; it held for a simulation of {found.steps:,} steps"
+    elif holding.stable:
+        escape = " about its set point, though a disturbance that is large enough may escape its limits"
+        advice = "stable" + escape * loop.is_limited
+    elif simulated and found and not loop.out_of_reach():
+        advice = _held(found, holding.reason)
     if simulated and not is_within(simulated, ROUGHEST):
         simulated = None
     return {
         "gain": loop.loop.law.gain.tolist(),
         "horizon": playback.horizon,
         "loss": max(1 - playback.served, 0.0),
+        "late": loop.late,
         "stable": holding.stable,
         "advice": advice,
         "predicted_cost": simulated.value if simulated else cost,
         "predicted_cost_error": simulated.error if simulated else None if cost is None else 0.0,
         "method": "simulation" if simulated else None if cost is None else "formula",
-        "warnings": _out_of_reach(scenario, loop),
+        "warnings": [*filter(None, [loop.out_of_reach()])],
     }
-
-
-def _out_of_reach(scenario: Scenario, loop: LoopTheory) -> list[str]:
-    assert scenario.control is not None
-    law, levels = loop.loop.law, Reference(scenario.control.reference, scenario.model).levels
-    needed = levels @ loop.loop.targets.input_from_reference.T
-    return [
-        f"a set point needs {scenario.model.inputs[column]} = {needed[row, column]:.4g}, which is beyond "
-        "its limits"
-        for row, column in np.argwhere((needed < law.least - 1e-9) | (needed > law.most + 1e-9))[:1]
-        if levels.size
-    ]

@@ -16,11 +16,11 @@ from farstate.prediction.results import (
     Point,
     curve,
 )
-from farstate.reports.wording import counted, figure, table
+from farstate.reports.wording import counted, each_state, figure, table
 
 _STYLES = {True: "green", False: "bold red", None: "yellow"}
 _AXES: dict[Axis, str] = {"max_delay": "buffer length", "window": "window"}
-_GAINS_SHOWN = 4
+_GAINS_SHOWN, _MANY_LATE = 4, 0.2
 _WIDEST_MATRIX = 16  # entries; a larger one is left to --json
 
 
@@ -55,6 +55,9 @@ def _setting(report: Design) -> Iterator[RenderableType]:
     delays = link["delay_steps"]
     late = f"; its delay is {counted(delays['p50'], 'step')} at the median and {delays['p99']} at p99"
     yield f"The link loses {link['loss']:.1%}{bursts}{late if delays['p99'] else ''}."
+    if full := link["queue_full"]:
+        shares = ", ".join(f"{share:.0%} of those of {name}" for name, share in full.items())
+        yield f"Of the packets that remain, its shared queue drops {shares}."
     if report["ideal_mse"] is not None:
         least = report["least_mse"]
         floor = f"; on this one nothing can beat {figure(least)}" if least is not None else ""
@@ -79,8 +82,9 @@ def _control(control: ControlVerdict) -> Iterator[RenderableType]:
     if (cost := control["predicted_cost"]) is not None:
         yield f"Mean cost {_found(cost, control['predicted_cost_error'], control['method'])}."
     yield f"With a horizon of {control['horizon']}, {1 - control['loss']:.1%} of steps get an input."
-    if control["loss"] > 0.99:
-        yield Text('Note: the controller has no effect on this link; try horizon = "auto".', style="yellow")
+    if control["late"] >= _MANY_LATE:
+        late = f"{control['late']:.0%} of the inputs that arrive are too late to be used"
+        yield Text(f'Note: {late}; try horizon = "auto".', style="yellow")
     yield f"gain = {_matrix(control['gain'])}"
     yield from (Text(f"Note: {warning}.", style="yellow") for warning in control["warnings"])
 
@@ -96,6 +100,11 @@ def _estimator(entry: EstimatorDesign) -> Iterator[RenderableType]:
             f"Mean squared error {'at most ' * entry['predicted_is_bound']}{found}; "
             f"{figure(entry['predicted_prior_trace'])} one step ahead."
         )
+    if len(by_state := entry["predicted_by_state"] or {}) > 1:
+        yield (
+            "RMS error of each state: "
+            f"{each_state({name: max(mse, 0) ** 0.5 for name, mse in by_state.items()})}."
+        )
     if entry["bound_mse"] is not None and not entry["predicted_is_bound"]:
         yield f"Theory bounds it by {figure(entry['bound_mse'])}."
     if entry["stable"] and entry.get("min_max_delay"):
@@ -105,7 +114,7 @@ def _estimator(entry: EstimatorDesign) -> Iterator[RenderableType]:
         yield from _guarantees(entry)
     if "predicted_target_mse" in entry:
         yield f"The target's mean squared error is {figure(entry['predicted_target_mse'])}."
-    for assumption in entry["assumes"]:
+    for assumption in (each for each in entry["assumes"] if each not in entry["advice"]):
         yield Text(f"Note: {assumption}.", style="yellow")
 
 

@@ -15,6 +15,11 @@ def figure(value: float | None) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:#.4g}".removesuffix(".")
 
 
+def each_state(values: Mapping[str, float | None]) -> str:
+    """Such as "angle 0.1200, speed 3.100"."""
+    return ", ".join(f"{name} {figure(value)}" for name, value in values.items())
+
+
 def spread(value: float | None, error: float | None) -> str:
     """A standard error as a share, to follow a figure. One under half a percent is left out."""
     return f" ±{error / value:3.0%}" if value and error and error >= 0.005 * value else ""
