@@ -13,6 +13,7 @@ class EstimatorResult(TypedDict):
     errors: list[tuple[int, int]]
     """A histogram: each bin, and its count."""
     within_bound: NotRequired[float]
+    rms_by_state: NotRequired[dict[str, float | None]]
 
 
 class RunResult(TypedDict):
@@ -45,6 +46,7 @@ class Row(Label):
     difference: float | None
     difference_low: float | None
     difference_high: float | None
+    rms_by_state: dict[str, float | None]
     error_p99: float | None
     predicted_mse: float | None
     predicted_is_bound: bool

@@ -114,6 +114,7 @@ def _row(
         "difference": difference[0],
         "difference_low": difference[1],
         "difference_high": difference[2],
+        "rms_by_state": tally.rms_by_state(name),
         "error_p99": tally.error_quantile(name, 0.99),
         "predicted_mse": verdict["predicted_mse"] if case.scenario.simulated else None,
         "predicted_is_bound": verdict["predicted_is_bound"] and case.scenario.simulated,

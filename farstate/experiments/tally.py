@@ -16,6 +16,7 @@ class Tally:
         self.failures: dict[int, str] = {}
         self._figures: defaultdict[tuple[str | None, str], dict[int, float | None]] = defaultdict(dict)
         self._errors: defaultdict[str, Counter[int]] = defaultdict(Counter)
+        self._by_state: defaultdict[str, dict[int, dict[str, float | None]]] = defaultdict(dict)
 
     def add(self, run: int, result: Outcome) -> None:
         if run in self.runs:
@@ -26,6 +27,7 @@ class Tally:
             return
         for name, entry in result["estimators"].items():
             self._errors[name].update(dict(entry["errors"]))
+            self._by_state[name][run] = entry.get("rms_by_state", {})
         for whose, figures in [(None, result), *result["estimators"].items()]:
             for key, value in figures.items():
                 if isinstance(value, int | float):
@@ -39,6 +41,16 @@ class Tally:
     def mean(self, key: str, estimator: str | None = None) -> float | None:
         values = self.each(key, estimator)
         return None if values is None else float(values.mean())
+
+    def rms_by_state(self, estimator: str) -> dict[str, float | None]:
+        runs = [self._by_state[estimator].get(run, {}) for run in sorted(self.runs)]
+        if not runs or not all(runs):
+            return {}
+        values = {state: np.array([each.get(state) for each in runs], float) for state in runs[0]}
+        return {
+            state: math.hypot(*each) / math.sqrt(len(each)) if np.isfinite(each).all() else None
+            for state, each in values.items()
+        }
 
     def passed(self) -> tuple[float, float, float]:
         """The share of runs that met their expectations, and its Clopper-Pearson 95% interval."""

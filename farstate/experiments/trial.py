@@ -79,6 +79,7 @@ class Trial(Watcher):
             "nees": score["nees"],
             "age": self._ages[name] / steps * self.scenario.model.dt,
             "errors": sorted(self._errors[name].items()),
+            "rms_by_state": {state: each["rms"] for state, each in score["by_state"].items()},
         }
         if name in self._within:
             result["within_bound"] = self._within[name] / steps
@@ -99,7 +100,8 @@ class Trial(Watcher):
             priors = (
                 model.A @ np.array([published.estimates[name].P for published in block]) @ model.A.T + model.Q
             )
-            self._within[name] += int((np.linalg.eigvalsh(M - priors)[:, 0] >= -1e-9 * M.max()).sum())
+            units = np.outer(*[np.sqrt(np.where(M.diagonal() > 0, M.diagonal(), 1))] * 2)
+            self._within[name] += int((np.linalg.eigvalsh((M - priors) / units)[:, 0] >= -1e-9).sum())
 
 
 def bounds_of(scenario: Scenario) -> dict[str, Array]:

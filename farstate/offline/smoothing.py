@@ -11,7 +11,7 @@ from farstate.assembly.conditions import conditions_of
 from farstate.offline.readings import Readings, labelled
 from farstate.scoring.track import Track, track_of
 from runtime import limits
-from runtime.arrays import nearest_turn
+from runtime.arrays import Array, nearest_turn
 from runtime.core import Event, Notice
 from runtime.errors import InputError
 from runtime.estimation.series import Block
@@ -65,12 +65,21 @@ class Smoothing:
 
     def rms(self, name: str) -> float | None:
         """Over the states and steps that the truth has."""
-        if self.readings.truth is None:
-            return None
-        x, truth = self.blocks[name].x, self.readings.truth
-        errors = nearest_turn(truth, x, state_turns(self.readings.scenario.model)) - x
+        errors = self._errors(name)
         squares = np.nansum(errors**2, axis=1)[~np.isnan(errors).all(axis=1)]
         return float(np.sqrt(squares.mean())) if len(squares) else None
+
+    def rms_by_state(self, name: str) -> dict[str, float]:
+        columns = zip(self.readings.scenario.model.states, self._errors(name).T, strict=True)
+        return {
+            state: float(np.sqrt(np.nanmean(each**2))) for state, each in columns if not np.isnan(each).all()
+        }
+
+    def _errors(self, name: str) -> Array:
+        x, truth = self.blocks[name].x, self.readings.truth
+        if truth is None:
+            return x[:0]
+        return nearest_turn(truth, x, state_turns(self.readings.scenario.model)) - x
 
 
 def check_size(steps: int, states: int) -> None:

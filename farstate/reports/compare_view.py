@@ -80,11 +80,23 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
             [heading for heading, _ in columns], cells, words=range(len(words)), keys=len(words) + len(swept)
         ),
         Text(legend, style="dim"),
+        *_by_state(rows, columns[: len(words) + len(swept)], len(words)),
         "",
         f"The first run has seed {result['seed']}.",
         *(f"Unless a variant or the sweep changes it, {link}." for link in result["links"]),
         *_notes(result),
     )
+
+
+def _by_state(rows: Sequence[Row], keys: Sequence[Column], words: int) -> list[RenderableType]:
+    """The MSE adds up the states, whatever their units."""
+    states = [*dict.fromkeys(state for row in rows for state in row["rms_by_state"])]
+    cells = [
+        [*(cell(row) for _, cell in keys), *(figure(row["rms_by_state"].get(state)) for state in states)]
+        for row in rows
+    ]
+    headings = [*(heading for heading, _ in keys), *(f"RMS of\n{state}" for state in states)]
+    return ["", table(headings, cells, words=range(words), keys=len(keys))] if len(states) > 1 else []
 
 
 def _choice(result: Comparison, labels: Mapping[str, str]) -> list[RenderableType]:

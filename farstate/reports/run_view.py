@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from farstate.reports.wording import counted, duration, figure, ratio, reasons, spread, table
+from farstate.reports.wording import counted, duration, each_state, figure, ratio, reasons, spread, table
 from farstate.scoring.results import (
     ControlSummary,
     EstimatorSummary,
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from farstate.offline.smoothing import Smoothing
 
 _ENOUGH_STEPS = 100
-_MARGIN = 0.15
+_MARGIN, _VAGUE = 0.15, 0.5  # of the NEES
+_APART = 2  # a factor between an RMS error and its claim
 
 
 def summary_view(name: str, how: str, summary: Summary, failures: Sequence[str] | None = None) -> Group:
@@ -39,8 +40,14 @@ def summary_view(name: str, how: str, summary: Summary, failures: Sequence[str] 
     estimators = summary["estimators"]
     if estimators:
         parts += ["", _errors(summary), Text(_legend(summary), style="dim")]
+    if len(summary["scored_states"]) > 1 and estimators:
+        parts += ["", _errors_by_state(summary)]
     if (control := summary["control"]) and control["applied"] is not None:
         parts += ["", _control(control)]
+        if len(control["tracking_by_name"]) > 1:
+            parts.append(
+                Text(f"Tracking RMS of each: {each_state(control['tracking_by_name'])}.", style="dim")
+            )
     if summary["links"]:
         parts += ["", links_view(summary["links"])]
     receivers: dict[str, EstimatorSummary | LinkSummary] = {**estimators} | {
@@ -97,6 +104,7 @@ def _smoothed(job: "Smoothing") -> Iterator[str]:
         yield source_remark("Log", job.readings.log.report())
     for name, block in job.blocks.items():
         error = "" if (rms := job.rms(name)) is None else f"; RMS error {figure(rms)}"
+        error += f" ({each_state(each)})" if len(each := job.rms_by_state(name)) > 1 else ""
         fit = f"NIS {ratio(job.nis[name])}; log-likelihood {block.log_likelihood:,.2f}"
         yield f"{name}: {counted(len(block.x), 'step')}; {fit}{error}."
 
@@ -118,6 +126,24 @@ def _errors(summary: Summary) -> RenderableType:
     return table(headings, rows, words=(0, 6))
 
 
+def _errors_by_state(summary: Summary) -> RenderableType:
+    """Each in its own unit, which the totals mix."""
+    rows = [
+        (
+            name,
+            state,
+            figure(found["rms"]),
+            _root((entry["predicted_by_state"] or {}).get(state)),
+            figure(found["claimed_rms"]),
+            "-" if found["inside"] is None else f"{found['inside']:.0%}",
+        )
+        for name, entry in summary["estimators"].items()
+        for state, found in entry["by_state"].items()
+    ]
+    headings = ("Estimator", "State", "RMS error", "Predicted", "Claimed", "In 95% band")
+    return table(headings, rows, words=(0, 1), keys=2)
+
+
 def finding(outcome: Outcome) -> str:
     if outcome["found"] is None:
         return "no value: it is not known, or the window is empty"
@@ -137,8 +163,9 @@ def _expectations(outcomes: Sequence[Outcome], broke_off: bool) -> list[Renderab
 
 def _control(control: ControlSummary) -> RenderableType:
     cost, error, predicted = control["cost"], control["cost_error"], control["predicted_cost"]
+    is_steady = not control["has_set_points"]  # if not, its scatter over time is the script's and no chance
     row = (
-        figure(cost) + spread(cost, error),
+        figure(cost) + spread(cost, error if is_steady else None),
         "unstable"
         if control["stable"] is False
         else figure(predicted) + spread(predicted, control["predicted_cost_error"]),
@@ -168,16 +195,27 @@ def _predicted(entry: EstimatorSummary, summary: Summary) -> str:
 
 
 def _verdict(entry: EstimatorSummary, steps: int) -> str:
-    """A covariance is honest unless it is off by a good margin, and by more than chance explains."""
+    """A covariance is honest only if the run is long enough to have shown a fault, and nothing else does."""
     honesty = entry["nis"] if entry["nees"] is None else entry["nees"]
     if entry["status"] == "diverged":
         return "diverged"
     if honesty is None or steps < _ENOUGH_STEPS:
         return "too little data"
-    chance = entry["nees_error"] or math.sqrt(2 / max(entry["used"], 1))
-    if abs(honesty - 1) <= min(max(_MARGIN, 3 * chance), 1):
-        return "honest"
-    return "cautious" if honesty < 1 else "overconfident"
+    chance = 3 * (entry["nees_error"] or math.sqrt(2 / max(entry["used"], 1)))
+    if abs(honesty - 1) > min(max(_MARGIN, chance), 1):
+        return "cautious" if honesty < 1 else "overconfident"
+    ratios = [
+        (each["rms"] or 0) / each["claimed_rms"]
+        for each in entry["by_state"].values()
+        if each["claimed_rms"] and each["inside"] is not None
+    ]
+    if chance > _VAGUE or abs(honesty - 1) > _MARGIN:
+        return "too short to tell"
+    if not all(
+        1 / _APART < each < _APART for each in ratios
+    ):  # one state, or a few steps, may hide in the NEES
+        return "see each state"
+    return "see the warning" if "noise" in entry["faults"] else "honest"
 
 
 def _legend(summary: Summary) -> str:
@@ -206,6 +244,12 @@ def _remarks(summary: Summary) -> Iterator[str]:
         yield f"From {event['start']:g} s {until}: {links} {'cut' if event['cut'] else 'changed'}."
     if summary["changes"]:
         yield "The link was changed during the run, so the predictions do not hold."
+    first = next(iter(summary["estimators"].values()), None)
+    if exact := [name for name, each in first["by_state"].items() if each["inside"] is None] if first else []:
+        yield (
+            f"The NEES leaves out {', '.join(exact)}, which the model gives no noise and so takes to be "
+            "known."
+        )
     notes: dict[str, list[str]] = {}
     for name, entry in summary["estimators"].items():
         for assumption in entry["assumes"]:

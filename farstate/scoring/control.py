@@ -58,6 +58,8 @@ class ControlBoard:
         self._newest = {role: -1 for role in (SENSOR, ESTIMATOR) if role in roles}
         self._block = _BLOCK if len(self._newest) > 1 else _BLOCK_IN_A_NODE
         self._cost, self._tracking, self._served, self._saturated = Mean(), Mean(), Mean(), Mean()
+        self._tracked = self.names or model.states
+        self._squares = np.zeros(len(self._tracked))
 
     def note(self, event: Event) -> None:
         if isinstance(event, Truth):
@@ -93,6 +95,12 @@ class ControlBoard:
             "cost": self._cost.value,
             "cost_error": self._cost.error,
             "tracking_rms": None if tracking is None else math.sqrt(tracking),
+            "tracking_by_name": {}
+            if tracking is None
+            else dict(
+                zip(self._tracked, np.sqrt(self._squares / self._tracking.weight).tolist(), strict=True)
+            ),
+            "has_set_points": bool(self.names),
             "applied": self._served.value,
             "saturated": self._saturated.value,
         }
@@ -121,8 +129,10 @@ class ControlBoard:
                 - r @ self._targets.state_from_reference.T
                 - self._targets.state_at_rest
             )
-            squares = ((misses if self.names else x) ** 2).sum(axis=1)
-            self._tracking.extend(squares[~np.isnan(squares)])
+            squares = (misses if self.names else x) ** 2
+            squares = squares[~np.isnan(squares).any(axis=1)]
+            self._tracking.extend(squares.sum(axis=1))
+            self._squares += squares.sum(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
             cost = _weighed(x, self._weights[0]) + _weighed(u, self._weights[1])
         self._cost.extend(cost[~np.isnan(cost)])
@@ -132,7 +142,7 @@ class ControlBoard:
 def _times(rows: Array, matrix: Array) -> Array:
     """Each row times the matrix's transpose. An unknown value spoils only the results that depend on it."""
     unknown = np.isnan(rows)
-    return np.where(unknown @ (np.abs(matrix.T) > 1e-12), np.nan, np.where(unknown, 0, rows) @ matrix.T)
+    return np.where(unknown @ (matrix.T != 0), np.nan, np.where(unknown, 0, rows) @ matrix.T)
 
 
 def _weighed(rows: Array, weight: Array) -> Array:

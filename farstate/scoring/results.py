@@ -8,6 +8,13 @@ from runtime.core import Counts, Timing
 from sensor_node.sources.source import SourceReport
 
 
+class StateScore(TypedDict):
+    rms: float | None
+    claimed_rms: float | None
+    inside: float | None
+    """None for a state that the model takes to be known exactly, which the NEES leaves out too."""
+
+
 class ScoreReport(TypedDict):
     mse: float | None
     mse_error: float | None
@@ -18,6 +25,7 @@ class ScoreReport(TypedDict):
     nees_error: float | None
     scored_steps: int
     status: str
+    by_state: dict[str, StateScore]
     target_mse: NotRequired[float | None]
 
 
@@ -28,6 +36,7 @@ class Expected(TypedDict):
     predicted_mse_error: float | None
     method: str | None
     bound_mse: float | None
+    predicted_by_state: dict[str, float] | None
     assumes: list[str]
 
 
@@ -41,6 +50,8 @@ class ControlScore(TypedDict):
     cost: float | None
     cost_error: float | None
     tracking_rms: float | None
+    tracking_by_name: dict[str, float]
+    has_set_points: bool
     applied: float | None
     saturated: float | None
 

@@ -6,29 +6,43 @@ from dataclasses import dataclass, field
 from itertools import compress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimator_node.bank import Published
 from farstate.scoring.results import ScoreReport
 from farstate.scoring.running_mean import Mean
 from runtime.arrays import Array, nearest_turn
+from runtime.balancing import reach, sizes_in_noise
 from runtime.core import Event
 from runtime.estimation.estimate import Estimate
 from runtime.model.model import Model, state_turns
 from sensor_node.core import Truth
 
 _UNMATCHED = 100_000  # steps kept while one of the two streams waits for the other
+_ROUNDING = 1e-12
 _BLOCK = 256
 _BLOCK_WITHOUT_TRUTH = 64  # then it is in the estimator's own process, where a long pause makes a tick late
 
 
 @dataclass
 class Score:
+    model: Model
     trace: Mean = field(default_factory=Mean)
     squared_error: Mean = field(default_factory=Mean)
     claimed: Mean = field(default_factory=Mean)
     nees: Mean = field(default_factory=Mean)
     target_error: Mean = field(default_factory=Mean)
     status: str = "waiting"
+
+    def __post_init__(self) -> None:
+        model = self.model
+        self._sums = np.zeros(
+            (4, len(model.A))
+        )  # for each state: steps, squared errors, variances, steps inside
+        self._sizes, self._is_exact = (
+            sizes_in_noise(model.A, model.C, model.Q, model.R),
+            taken_as_exact(model),
+        )
 
     def note(self, estimates: Sequence[Estimate], truths: Array | None) -> None:
         """The error is over whichever states the truth has at each step."""
@@ -42,7 +56,12 @@ class Score:
         errors, scored = np.where(known, [e.x for e in estimates] - truths[:, :n], 0), known.any(axis=1)
         self.squared_error.extend((errors**2).sum(axis=1)[scored])
         self.claimed.extend((variances * known).sum(axis=1)[scored])
-        self.nees.extend(*_normalised(errors[scored], (P * known[:, None] * known[:, :, None])[scored]))
+        with np.errstate(over="ignore"):
+            self._sums += np.sum(
+                [known, errors**2, variances * known, known & (errors**2 <= 1.96**2 * variances)], axis=1
+            )
+        judged = known & ~self._is_exact & (variances > (_ROUNDING * self._sizes) ** 2)
+        self.nees.extend(*_normalised(errors[scored], (P * judged[:, None] * judged[:, :, None])[scored]))
         if truths.shape[1] > n:
             misses = np.array([estimate.z for estimate in estimates]) - truths[:, n:]
             self.target_error.extend(np.nansum(misses**2, axis=1)[~np.isnan(misses).all(axis=1)])
@@ -59,6 +78,17 @@ class Score:
             "nees_error": self.nees.error,
             "scored_steps": self.squared_error.weight,
             "status": self.status,
+            "by_state": {
+                name: {
+                    "rms": _root(squares / steps),
+                    "claimed_rms": _root(claims / steps),
+                    "inside": None if is_exact else inside / steps,
+                }
+                for name, (steps, squares, claims, inside), is_exact in zip(
+                    self.model.states, self._sums.T.tolist(), self._is_exact, strict=True
+                )
+                if steps
+            },
         }
         if self.target_error.weight:
             report["target_mse"] = self.target_error.value
@@ -74,7 +104,7 @@ class Scoreboard:
         """Steps before this one are not scored."""
         self.followers: list[Callable[[Sequence[Published], Array | None], None]] = []
         """Each is given every block of estimates that is scored, with the truth `facing` the first's."""
-        self._scores = {name: Score() for name in names}
+        self._scores = {name: Score(model) for name in names}
         self._states, self._turns = model.states, state_turns(model)
         self._unknown = np.full(len(model.states) + len(model.targets), np.nan)
         self._scored = np.zeros(len(model.states), dtype=bool)
@@ -137,10 +167,24 @@ class Scoreboard:
         return np.hstack([nearest_turn(states, np.array([e.x for e in estimates]), self._turns), targets])
 
 
+def taken_as_exact(model: Model) -> NDArray[np.bool_]:
+    """The states that no noise reaches and that forget their start. A filter soon claims no error in them."""
+    shaken = model.Q + model.jumps.covariance if model.jumps else model.Q
+    quiet = (reach(model.A, np.sqrt(shaken.diagonal())) == 0) & (not model.dynamics)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(
+            quiet & ~np.linalg.matrix_power(model.A * np.outer(quiet, quiet), 2**16).any(axis=1)
+        )
+
+
+def _root(square: float) -> float | None:
+    return math.sqrt(max(square, 0)) if math.isfinite(square) else None
+
+
 def _normalised(errors: Array, P: Array) -> tuple[Array, Array]:
     """Each step's e' P^-1 e and its degrees of freedom, over the directions in which P is not zero."""
     scale = np.sqrt(np.maximum(P.diagonal(0, 1, 2), 0))
-    scale[scale <= 1e-12 * scale.max(axis=1, keepdims=True)] = np.inf
+    scale[scale == 0] = np.inf
     variances, axes = np.linalg.eigh(P / scale[:, None] / scale[:, :, None])
     kept, along = variances > 1e-10, np.einsum("si,sij->sj", errors / scale, axes)
     with np.errstate(over="ignore"):

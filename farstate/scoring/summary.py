@@ -30,6 +30,7 @@ _UNEXPECTED = Expected(
     predicted_mse_error=None,
     method=None,
     bound_mse=None,
+    predicted_by_state=None,
     assumes=[],
 )
 

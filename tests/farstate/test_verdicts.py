@@ -1,0 +1,88 @@
+"""Verdicts that an engineer would accept."""
+
+from pathlib import Path
+
+import pytest
+from rich.console import Console
+
+import farstate
+from farstate import examples
+from farstate.reports.run_view import summary_view
+from tests.rigs.virtual import Run
+
+pytestmark = pytest.mark.usefixtures("rough_design")
+SCENARIOS = Path(__file__).parents[1] / "scenarios"
+OVEN = {"A": 0.99, "B": 0.02, "drift": 0.2, "C": 1, "Q": 0.001, "R": 0.01, "x0": 100, "states": ["T"]}
+
+
+def oven(link=None, **control):
+    keys = {"kind": "lqr", "reference": {"T": 100}, "min": 0, "max": 100} | control
+    return {"steps": 600, "model": OVEN, "control": keys, "channel": {"control": link or {}}}
+
+
+def printed(summary):
+    console = Console(width=200)
+    with console.capture() as capture:
+        console.print(summary_view("it", "virtual", summary))
+    return capture.get()
+
+
+@pytest.mark.parametrize("name", ["oven-sign", "oven-gain"])
+def test_limits_do_not_make_a_bad_gain_stable(name):
+    found = farstate.design(SCENARIOS / f"{name}.toml")
+    assert found["stable"] is False and "A - B gain has spectral radius" in found["control"]["advice"]
+
+
+@pytest.mark.parametrize("A", [0.99, 1.0, 1.001])
+def test_a_sound_loop_with_limits_is_stable_about_its_set_point(A):
+    found = farstate.design(oven(min=-200) | {"model": OVEN | {"A": A}})["control"]
+    assert found["stable"] and "may escape its limits" in found["advice"]
+
+
+def test_a_set_point_beyond_the_limits_is_not_called_stable():
+    found = farstate.design(oven(max=39))["control"]
+    assert found["stable"] is None and "needs u0 = 40" in found["advice"]
+    assert farstate.design(oven(max=41))["control"]["warnings"] == []
+
+
+@pytest.mark.parametrize("netem", ["loss 100%", "delay 5s"])
+def test_a_loop_that_no_input_reaches_is_not_stable(netem):
+    found = farstate.design(oven({"netem": netem}))["control"]
+    assert found["stable"] is False and "no input arrives" in found["advice"]
+
+
+def test_with_no_proof_it_leads_with_what_is_known():
+    found = farstate.design(oven({"netem": "loss 20%"}, ack=False))["control"]
+    assert found["stable"] is None and found["advice"].startswith("held for 500 simulated steps")
+
+
+def test_a_sensor_that_a_shared_queue_starves_is_named():
+    found = farstate.design(SCENARIOS / "shared-queue.toml")
+    assert found["stable"] is False and found["link"]["queue_full"] == {"sensor3": 1}
+    assert "starves sensor3" in found["estimators"]["buffered"]["advice"]
+    text = (SCENARIOS / "shared-queue.toml").read_text().replace("2000", "20")
+    stable = text.replace("A = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]", "A = [[1, 0, 0], [0, 1, 0], [0, 0, 0.5]]")
+    assert any("starves sensor3" in warning for warning in Run(stable).warnings)
+    assert Run(text.replace("limit = 2", "limit = 3")).warnings == []
+
+
+def test_a_good_share_of_late_inputs_is_warned_of():
+    link = {"delay": {"kind": "uniform", "max": 1.0}}
+    (warning,) = farstate.run(oven(link) | {"deadline": 0.5}, virtual=True, predict=False).summary["warnings"]
+    assert "inputs come too late" in warning
+    assert farstate.design(oven(link) | {"deadline": 0.5})["control"]["late"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_state_without_noise_is_named_and_left_out_of_the_nees():
+    summary = Run((SCENARIOS / "noiseless-state.toml").read_text(), SCENARIOS).summary
+    assert 0.3 < summary["estimators"]["buffered"]["nees"] < 2 and "The NEES leaves out beam" in printed(
+        summary
+    )
+
+
+def test_a_short_run_with_set_points_claims_no_more_than_it_shows():
+    summary = farstate.run(examples.path("servo-bench"), virtual=True, predict=False).summary
+    text, found = printed(summary), summary["estimators"]["buffered"]
+    assert "too short to tell" in text and "±" not in text.partition("Control cost")[2]
+    assert sum(each["rms"] ** 2 for each in found["by_state"].values()) == pytest.approx(found["mse"])
+    assert all(f"{each['rms']:.4g}" in text for each in found["by_state"].values())
