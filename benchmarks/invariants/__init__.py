@@ -1,0 +1,1 @@
+"""What must never change with the units, the origin, the order, or an unrelated plant."""
