@@ -7,6 +7,7 @@ import io
 import re
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from pathlib import Path
 
 from runtime import limits
@@ -168,12 +169,24 @@ def _influx_records(text: str) -> Iterator[tuple[int, Record]]:
 
 
 def _without_lvm_headers(text: str) -> str:
-    """They become comments, so that lines keep their numbers. A later segment repeats the column names."""
-    lines, in_header = text.split("\n"), True
+    """They become comments, so that lines keep their numbers. A later segment repeats the column names.
+
+    Rows that have no X_Value are given one, from Delta_X.
+    """
+    lines, in_header, step, rows = text.split("\n"), True, None, 0
     for index, line in enumerate(lines):
         in_header = not line.startswith("X_Value") and (in_header or line.startswith(("Channels", _LVM_END)))
-        if in_header or not line.strip("\t, "):
+        if found := re.match(
+            r"Delta_X(?:\t([0-9]*[.,]?[0-9]+)|,([0-9]*\.?[0-9]+))([eE][-+]?[0-9]{1,2})?", line
+        ):
+            step = Decimal((found[1] or found[2]).replace(",", ".") + (found[3] or ""))
+        if in_header or not line.strip("\t, \r"):
             lines[index] = "#"
+        elif step and line[0] in "\t,":
+            lines[index], rows = (
+                f"{step * rows:f}".replace(".", "," if line[0] == "\t" and "," in line else ".") + line,
+                rows + 1,
+            )
     return "\n".join(lines)
 
 

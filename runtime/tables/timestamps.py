@@ -27,7 +27,7 @@ NANOSECONDS = {
     "d": 86_400 * 10**9,
 }
 _NAMES_A_TIME = re.compile(
-    r"((.*[^a-z])?(time|(time)?stamp|date(time)?|epoch)|t|ts|millis|micros|secs?|seconds|ms|x_value)"
+    r"((.*[^a-z])?(time|(time)?stamp|date(time)?|epoch|ts)|t|millis|micros|secs?|seconds|ms|x_value)"
     r"([ _]?[(\[]?([mnuµ]?s|sec|seconds|min|h|utc)[)\]]?)?"
 )
 _EXACT_AS_FLOATS = 2**50
@@ -38,12 +38,14 @@ def holds_dates(table: Table, name: str) -> bool:
 
 
 def time_column(table: Table) -> str | None:
-    """The first that is named like one, or else that holds dates."""
+    """The first that is named like one, or else that holds dates. One that hardly changes comes last."""
     once = [name for name in table.header if table.header.count(name) == 1]
     named = [
         name for name in once if _NAMES_A_TIME.fullmatch(name.lower()) and name not in ("_start", "_stop")
     ]
-    return next(iter(named or (name for name in once if holds_dates(table, name))), None)
+    found = named or [name for name in once if holds_dates(table, name)]
+    changes = [len({*table.cells(name)[:1000]}) for name in found] if len(found) > 1 else [1] * len(found)
+    return next((name for name, count in zip(found, changes, strict=True) if 2 * count > max(changes)), None)
 
 
 def timestamps(
