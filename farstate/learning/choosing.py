@@ -25,6 +25,7 @@ _FAR = 4.0  # robust deviations. One Gaussian value in 16,000 is beyond
 _FIRST_RATE, _MOST_RATE = 0.01, 0.1  # jumps a reading
 _CHI_SQUARE = 43.8  # that 5% exceed, with a degree of freedom for each step up to the furthest forecast
 _ROUNDS = 3
+_CYCLIC = 0.5  # of an autocorrelation, first below 0 and then above it: most of it is then a cycle
 _LASTING = (
     0.6  # the error after a jump over that before it: near 0 if jumps last, and near 1 if they come back
 )
@@ -39,7 +40,7 @@ class Account:
     merits: Array
     """For each step, the score by which all accounts are compared."""
     doubted_wander: Wander | None = None
-    """One that foretells better, and was not taken because it would explain most of the signal."""
+    """One that foretells better, and was not taken as it would explain most of the signal, or a cycle."""
     hinted_wander: Wander | None = None
     """Or because the series is too short to show that its gain is no chance."""
 
@@ -101,7 +102,21 @@ class Chooser:
             is_hinted = self._is_short and wandering.beats(without, _WORTH_A_WORD)
             return replace(found, hinted_wander=wander) if is_hinted else found
         is_slight = (wander.variance <= _MOST_WANDER * self._variances(found.candidate)).all()
-        return wandering if is_slight else replace(found, doubted_wander=wander)
+        return (
+            wandering if is_slight and not self._recurs(wandering) else replace(found, doubted_wander=wander)
+        )
+
+    def _recurs(self, found: Account) -> bool:
+        """Whether what it calls the sensor's error swings to and fro as a cycle does. Wander cannot."""
+        scorer, model = found.scorer, found.candidate.model
+        hidden = scorer.filtered(found.candidate).x[:, model.shown :] @ model.full.C[:, model.shown :].T
+        for error in hidden[np.unique(scorer.series.steps)].T:
+            alike = columns.autocorrelation(error, len(error) // 4)
+            if (swung := np.flatnonzero(alike < -_CYCLIC)).size and alike[swung[0] :][: 4 * swung[0]].max(
+                initial=0
+            ) > _CYCLIC:
+                return True
+        return False
 
     def against(self, truth: Array, found: Account) -> Account:
         """The same account fitted to the truth, and with wander if the truth shows that."""

@@ -8,6 +8,7 @@ from runtime.arrays import Array
 
 TURNS = {"deg": 360.0, "rad": 2 * np.pi}
 _MEDIAN_SQUARE = 0.4549  # of a unit Gaussian
+_LONG_RUN = 10
 _COARSE = 2.0  # rounding matters while the noise is within this many of its steps
 _ENOUGH_LEVELS = 5  # for their spacing to be no accident
 _OFF_GRID = 0.12  # of a step, as when sixteenths are written with two decimals
@@ -21,11 +22,12 @@ def angle_unit(values: Array) -> str | None:
         if values.min() < low - turn / 100 or values.max() > low + turn * 1.01:
             continue
         short, leaps = np.abs(changes - turn * np.rint(changes / turn)), np.abs(changes) > turn / 2
-        if (
-            leaps.any()
-            and not leaps.all()
-            and np.median(short[leaps]) < min(turn / 8, 6 * short[~leaps].mean())
-        ):
+        if not leaps.any() or leaps.all():
+            continue
+        near = min(turn / 8, 6 * np.median(short[~leaps]) or 6 * short[~leaps].mean())
+        # A wild value leaps too, but lands anywhere.
+        small, by_chance = (short[leaps] < near).sum(), leaps.sum() * 2 * near / turn
+        if np.median(short[leaps]) < min(turn / 8, 6 * short[~leaps].mean()) or small > 2 + 3 * by_chance:
             return unit
     return None
 
@@ -50,6 +52,8 @@ def resolution(values: Array, turn: float = 0.0) -> float:
     if len(levels) < _ENOUGH_LEVELS and step > max(written, 0.05 * np.abs(levels).min()):
         step = 0.0
     step = step or written
+    if step < 1e-5 * np.ptp(levels):  # readings that were held or interpolated have no scatter either
+        return 0.0
     return float(f"{step:.6g}") if scatter(unwrapped(values, turn)) < (_COARSE * step) ** 2 else 0.0
 
 
@@ -82,3 +86,21 @@ def repeats(values: Array, step: float) -> float:
     changes = np.abs(np.diff(values))
     moved = changes[changes > 0]
     return 1 - len(moved) / len(changes) if len(moved) and np.median(moved) > 4 * step else 0.0
+
+
+def autocorrelation(values: Array, lags: int) -> Array:
+    """At lags of 1 and up."""
+    power = np.abs(np.fft.rfft(values - values.mean(), 2 * len(values))) ** 2
+    sums = np.fft.irfft(power)
+    return np.asarray(sums[1 : lags + 1] / (sums[0] or 1))
+
+
+def frozen(values: Array) -> tuple[float, int] | None:
+    """The value and the length of its longest run of equal values, if chance cannot explain that."""
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan))
+    lengths = np.diff(starts)
+    value, longest = float(values[starts[lengths.argmax()]]), int(lengths.max())
+    others = lengths[values[starts[:-1]] != value]
+    chance = (others.sum() - len(others) + 1) / (others.sum() + 2)  # that a value repeats the one before
+    is_odd = longest >= _LONG_RUN and len(others) >= _ENOUGH_LEVELS and len(values) * chance**longest < 1e-9
+    return (value, longest) if is_odd and chance < 0.5 else None

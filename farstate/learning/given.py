@@ -1,6 +1,7 @@
 """What the user has given beside the log: a scenario, and perhaps a truth."""
 
 import tomllib
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,9 @@ def allowed_in(scenario: Scenario) -> frozenset[Feature]:
     return allowed - {one for pair in CLASHES for one in pair if {*pair} - {one} <= scenario.features}
 
 
-def read_truth(readings: Readings, text: str, path: Path, *, is_given: bool) -> Array:
+def read_truth(
+    readings: Readings, text: str, path: Path, *, is_given: bool, angles: Mapping[str, str] | None = None
+) -> Array:
     """A row for each step, for the states of the scenario in `text`. It has none unless it `is_given`."""
     if readings.log is None or readings.scenario.settings.fleet:
         raise InputError("--truth goes with one log, and not with a recording or a fleet")
@@ -80,9 +83,10 @@ def read_truth(readings: Readings, text: str, path: Path, *, is_given: bool) -> 
                 "--truth cannot be combined with --inputs, since the states then have no meaning"
             )
         document["model"]["preset"] = "level"
+    document["model"] |= {"angles": angles} if angles else {}
     for sensor in one_or_many(document.get("sensor", [])):
         sensor.pop("truth", None)
     scenario = Scenario(replace(readings.scenario.recipe, document=document))
     sensor = scenario.sensors[0].model_copy(update={"truth": path})
-    truth = log_truth(scenario.model, sensor, readings.log)[:, : len(scenario.model.states)]
+    truth = log_truth(scenario.model, sensor, readings.log, within=1)[:, : len(scenario.model.states)]
     return np.pad(truth, ((0, len(readings.series) - len(truth)), (0, 0)), constant_values=np.nan)

@@ -145,7 +145,10 @@ def _step(times: Any) -> float:
     if not len(intervals):
         raise InputError("all its rows have the same time; name another column with --time")
     usual = np.quantile(intervals, 0.5, method="lower")
-    usual = float(intervals[np.abs(intervals / usual - 1) < 0.4].mean())
+    regular = intervals[np.abs(intervals / usual - 1) < 0.4]
+    if (regular == usual).all():
+        return float(usual)
+    usual = float(regular.mean())
     return next(
         rounded
         for digits in (1, 2, 3, 4, 5, 17)

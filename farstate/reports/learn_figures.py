@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from farstate.learning.columns import autocorrelation
 from farstate.learning.learn import Learning
 from farstate.reports.drawing import COLOURS, Drawing, legend, panels
 
@@ -15,7 +16,8 @@ _MOST_OUTPUTS, _MOST_POINTS, _LAGS = 4, 4_000, 30
 def learn_figures(job: Learning) -> Iterator[Drawing]:
     model, series, names = job.model, job.readings.series, job.model.outputs[:_MOST_OUTPUTS]
     scorer, learnt = job.scorer, job.candidate
-    found = scorer.forecasts(learnt, scorer.filtered(learnt), scorer.gap)
+    block = scorer.filtered(learnt)
+    found = scorer.forecasts(learnt, block, scorer.gap)
     time, some = (
         (job.readings.first + series.steps[found.rows]) * model.dt,
         slice(None, None, -(-len(found.rows) // _MOST_POINTS) or 1),
@@ -30,9 +32,19 @@ def learn_figures(job: Learning) -> Iterator[Drawing]:
     ):
         y, surprise = series.readings[found.rows, index], found.normalised[:, index]
         (entries["readings"],) = curve.plot(time[some], y[some], ".", color="#999999", markersize=2)
-        (entries["foretold from the reading before"],) = curve.plot(
-            time[some], (y - found.errors[:, index])[some], color=COLOURS[0], linewidth=0.7
-        )
+        steps = series.steps[found.rows][some]
+        if model.is_linear:
+            c, shift = model.C[index], model.offset[index] + series.inputs[steps] @ model.D[index]
+            course = block.x[steps, : model.shown] @ c + shift
+            reach = 1.96 * np.sqrt(np.maximum(model.visible(block.P[steps]) @ c @ c, 0))
+            course = course % turn if (turn := model.turns[index]) and np.nanmin(y) >= 0 else course
+            curve.fill_between(
+                time[some], course - reach, course + reach, color=COLOURS[0], alpha=0.25, linewidth=0
+            )
+            label = "estimate, with its 95% band"
+        else:
+            course, label = (y - found.errors[:, index])[some], "foretold from the reading before"
+        (entries[label],) = curve.plot(time[some], course, color=COLOURS[0], linewidth=0.7)
         if job.result["simulation_rms"] is not None:
             course = alone[series.steps[found.rows]] @ model.full.C[index] + model.offset[index]
             (entries["from the inputs alone"],) = curve.plot(
@@ -47,12 +59,7 @@ def learn_figures(job: Learning) -> Iterator[Drawing]:
         right.axhspan(
             *np.array([-2, 2]) / np.sqrt(max(len(surprise), 1)), color=COLOURS[0], alpha=0.15, linewidth=0
         )
-        right.bar(
-            lags,
-            [surprise[lag:] @ surprise[:-lag] / (surprise @ surprise or 1) for lag in lags],
-            color=COLOURS[0],
-            width=0.6,
-        )
+        right.bar(lags, autocorrelation(surprise, len(lags)), color=COLOURS[0], width=0.6)
     pairs[0].set_title("Innovation, in standard deviations")
     pairs[1].set_title("Its autocorrelation")
     for panel, label in ((curves[-1], "Time (s)"), (pairs[-2], "Time (s)"), (pairs[-1], "Lag (readings)")):

@@ -52,11 +52,14 @@ def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
     return np.column_stack([readings, *own])
 
 
-def log_truth(model: Model, settings: SensorSettings, log: Log) -> Array:
-    """A row for each step, with NaN where it is not known. It has no rows if the sensor has no truth."""
+def log_truth(model: Model, settings: SensorSettings, log: Log, within: float = np.inf) -> Array:
+    """A row for each step, with NaN where it is not known. It has no rows if the sensor has no truth.
+
+    A truth with times of its own is known only `within` so many steps of one of them.
+    """
     names = model.states + model.targets
     if isinstance(settings.truth, Path):
-        return _truth(model, log, settings.read_log(settings.truth, model), settings.columns)
+        return _truth(model, log, settings.read_log(settings.truth, model), settings.columns, within)
     truth = np.full((log.length if settings.truth else 0, len(names)), np.nan)
     for name, field in settings.truth_fields.items():
         values = log.table.numbers(field)
@@ -65,7 +68,7 @@ def log_truth(model: Model, settings: SensorSettings, log: Log) -> Array:
     return truth
 
 
-def _truth(model: Model, log: Log, truth: Log, renamed: Mapping[str, str]) -> Array:
+def _truth(model: Model, log: Log, truth: Log, renamed: Mapping[str, str], within: float) -> Array:
     """The truth at each step of the log. With timestamps it is interpolated, and never extrapolated."""
     names = model.states + model.targets
     turns = dict(zip(model.states, state_turns(model).tolist(), strict=True))
@@ -90,6 +93,10 @@ def _truth(model: Model, log: Log, truth: Log, renamed: Mapping[str, str]) -> Ar
         if truth.times is not None and len(rows):
             steps = np.arange(log.length)
             covered = (steps >= places[rows[0]] - 1e-6) & (steps <= places[rows[-1]] + 1e-6)
+            after = np.minimum(np.searchsorted(places[rows], steps), len(rows) - 1)
+            covered &= (
+                np.minimum(places[rows[after]] - steps, np.abs(steps - places[rows[after - 1]])) <= within
+            )
             result[covered, index] = np.interp(steps[covered], places[rows], values[rows])
         else:
             rows = rows[places[rows] < log.length]

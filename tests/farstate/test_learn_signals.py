@@ -71,18 +71,26 @@ def test_an_angle_is_told_from_a_value_that_only_has_its_range(turn, unit):
     y = signals.drifting(np.random.default_rng(0), 500)[1] * turn / 100
     y -= np.median(y)
     assert columns.angle_unit(y % turn) == columns.angle_unit(y % turn - turn / 2) == unit
+    y[::20] = np.random.default_rng(1).uniform(0, turn, 25)
+    assert columns.angle_unit(y % turn) == unit
+    y[::20] = 0
     assert columns.angle_unit(np.repeat([0.1, 0.8, 0.1], 50) * turn + y[:150] / 100) is None
 
 
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda random: 5 + signals.lasting(random, 2000, 0.9), "keeps coming back to its mean"),
+        (lambda random: 5 + signals.lasting(random, 2000, 0.9), "keeps coming back to its usual course"),
         (
             lambda random: 50 * (np.arange(1500) % 90 < 5) + random.normal(size=1500),
             "If such pulses are real",
         ),
         (lambda random: np.repeat(signals.drifting(random, 300)[1], 5), "repeat the one before"),
+        (lambda random: np.minimum(signals.drifting(random, 1300)[1], 0), "at the end of its range"),
+        (
+            lambda random: np.sin(np.arange(1300) * 2) + np.cumsum(random.normal(0, 0.3, 1300)),
+            "misses a pattern",
+        ),
         (
             lambda random: (
                 signals.drifting(random, 1500)[1] + random.normal(0, 4, 1500) * (np.arange(1500) > 1130)
@@ -93,6 +101,20 @@ def test_an_angle_is_told_from_a_value_that_only_has_its_range(turn, unit):
 )
 def test_what_the_readings_cannot_settle_is_said(log, make, words):
     assert words in " ".join(farstate.learn(log(make(np.random.default_rng(0))))["notes"])
+
+
+def test_a_cycle_on_a_trend_is_not_taken_for_the_sensors_error(log):
+    x = 0.03 * np.arange(1500) + 3 * np.sin(np.arange(1500) / 8)
+    found = farstate.learn(log(y := x + np.random.default_rng(0).normal(size=1500)))
+    assert "wander" not in found["further"]
+    assert all(signals.quality(track, x, y)[1] > 0.9 for track in tracks(found, y))
+
+
+def test_a_slow_reference_of_an_angle_is_used_only_where_it_was_read(log, write):
+    x, y = (20 * each for each in signals.drifting(np.random.default_rng(2), 1500))
+    rows = "".join(f"{k},{x[k] % 360}\n" for k in range(0, 1500, 10))
+    found = farstate.learn(log((x + (y - x) / 10) % 360), truth=write("truth.csv", "time_s,y\n" + rows))
+    assert [*found["further"]] == ["angles"] and found["truth"]["rms"] < 4
 
 
 def test_a_truth_shows_the_slow_bias_that_the_readings_cannot(log):
