@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --dist worksteal
 
-.PHONY: bytecode demo test test-programs lint bench soak sanitised predictions
+.PHONY: bytecode demo test test-programs lint bench soak sanitised predictions invariants gains
 
 demo: .venv/installed
 	$(BIN)/farstate demo
@@ -36,6 +36,12 @@ sanitised: .venv/installed-dev
 
 predictions: .venv/installed
 	$(BIN)/python -m benchmarks.predictions
+
+invariants: .venv/installed
+	$(BIN)/python -m benchmarks.invariants
+
+gains: .venv/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.gains
 
 # As an install would. Where PYTHONDONTWRITEBYTECODE is set, each process would otherwise take twice as long to start.
 bytecode: | $(BIN)/pip

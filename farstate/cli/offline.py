@@ -89,6 +89,7 @@ def learn(
     truth: Annotated[
         Path | None, Option(metavar="FILE", help="Fit the band to this log of a reference instrument.")
     ] = None,
+    check: Annotated[Path | None, Option(metavar="LOG", help="Try the model on this second log.")] = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -112,6 +113,7 @@ def learn(
             out=out,
             progress=tick,
             truth=truth,
+            check=check,
         )
     if as_json:
         terminal.show_json(found)

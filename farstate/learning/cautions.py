@@ -11,7 +11,7 @@ from estimator_node.noise_check import LEARN, UNLESS
 from farstate.learning import columns
 from farstate.learning.candidate import Candidate
 from farstate.learning.choosing import Account
-from farstate.learning.judging import Share
+from farstate.learning.judging import FAR_TOO_NARROW, NARROW, Share
 from farstate.learning.results import Interval, Judgement, TruthJudgement
 from farstate.learning.scores import AHEAD, Scorer
 from runtime.arrays import Array
@@ -19,8 +19,8 @@ from runtime.errors import InputError
 from runtime.estimation.series import Block, Series
 
 _FEWEST, _FEW = 8, 50  # readings of an output
-_NARROW, _FAR_TOO_NARROW = 0.9, 0.75  # inside a 95% band
 _MOSTLY = 0.4
+_FAR, _PATTERNED = 4.0, 0.25  # deviations; and an autocorrelation
 _SPELL = 3  # readings
 
 
@@ -56,6 +56,32 @@ class Cautions:
                 "with a new reading",
                 usable=False,
             )
+        elif not resolution and (run := columns.frozen(values)):
+            value, length = run
+            cause = (
+                "at the end of its range, or has dropped out"
+                if value in (values.min(), values.max())
+                else "stuck"
+            )
+            self.note(
+                f"{name} reads exactly {value:.6g} for {length:,} rows on end, which its noise cannot do. "
+                f"If the sensor is {cause} there, the estimates of those rows are wrong; [sensor] missing "
+                "leaves a value out"
+            )
+
+    def about_innovations(self, scorer: Scorer, learnt: Candidate, intervals: Sequence[Interval]) -> None:
+        found = scorer.forecasts(learnt, scorer.filtered(learnt), scorer.gap).normalised
+        unsure = {each["name"] for each in intervals if not each["low"]}
+        for name, column, step in zip(learnt.model.outputs, found.T, learnt.model.resolution, strict=True):
+            z = column[np.abs(column) < _FAR]
+            worst = np.abs(columns.autocorrelation(z, AHEAD[-1])).max() if len(z) > _FEW and not step else 0
+            if worst > max(_PATTERNED, 4 / np.sqrt(len(z) + 1)):
+                self.note(
+                    f"the model misses a pattern in {name}, such as a cycle: its errors have an "
+                    f"autocorrelation of {worst:.2f}. So the intervals and the band may be far too narrow; "
+                    "--order fits a model that can oscillate",
+                    usable=f"R of {name}" not in unsure or learnt.wander is not None,
+                )
 
     def about_inputs(self, inputs: Sequence[str], series: Series) -> None:
         for name, column in zip(inputs, series.inputs.T, strict=True):
@@ -74,7 +100,7 @@ class Cautions:
             model, wander = account.candidate.model, account.candidate.wander
             if doubted := account.doubted_wander:
                 self.note(
-                    f"{', '.join(model.outputs)} keeps coming back to its mean, within about "
+                    f"{', '.join(model.outputs)} keeps coming back to its usual course, within about "
                     f"{doubted.time.max():.3g} s. That is taken for the quantity's own motion. If it is the "
                     "sensor's error, the band is too narrow, and the error has a variance of "
                     f"{doubted.variance.max():.3g}; --truth can tell"
@@ -124,17 +150,17 @@ class Cautions:
                 "does"
             )
         ahead, share = min(covered.items(), key=lambda item: item[1].at_most)
-        if share.at_most < _NARROW:
+        if share.at_most < NARROW:
             self.note(
                 f"the band will be too narrow: on the end of the log it held {share.value:.0%} of the "
                 f"readings {ahead} step{'s' * (ahead > 1)} ahead, not 95%",
-                usable=share.at_most >= _FAR_TOO_NARROW,
+                usable=share.at_most >= FAR_TOO_NARROW,
             )
-        if truth and truth["inside"] < _NARROW - 0.05:
+        if truth and truth["inside"] < NARROW - 0.05:
             self.note(
                 "the band will be too narrow: on the end of the log it held the truth "
                 f"{truth['inside']:.0%} of the time",
-                usable=truth["inside"] >= _FAR_TOO_NARROW,
+                usable=truth["inside"] >= FAR_TOO_NARROW,
             )
 
     def as_filter_would(self, scorer: Scorer, candidate: Candidate, block: Block, name: str) -> None:

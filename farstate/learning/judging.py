@@ -11,6 +11,7 @@ from farstate.learning.scores import Scorer, truth_errors
 from runtime.arrays import Array, nearest_turn
 from runtime.estimation.series import Series
 
+NARROW, FAR_TOO_NARROW = 0.9, 0.75  # inside a 95% band
 _BATCHES = 10
 
 
@@ -73,6 +74,15 @@ def coverage(scorer: Scorer, first: int, learnt: Candidate) -> dict[int, Share]:
             error = max(np.std(means) / np.sqrt(len(means)), np.sqrt(0.05 * 0.95 / len(inside)))
             found[ahead] = Share(float(inside.mean()), float(inside.mean() + 2 * error))
     return found
+
+
+def widening(scorer: Scorer, first: int, learnt: Candidate) -> float:
+    """The least factor of Q with which the band is not plainly too narrow from `first` on, or else 1."""
+    for factor in 2.0 ** np.arange(21):
+        shares = coverage(scorer, first, replace(learnt, Q=factor * learnt.Q)).values()
+        if all((share.at_most if factor == 1 else share.value) >= NARROW for share in shares):
+            return float(factor)
+    return 1.0
 
 
 def truth_judgement(scorer: Scorer, first: int, learnt: Candidate, truth: Array) -> TruthJudgement | None:

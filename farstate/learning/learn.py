@@ -1,10 +1,11 @@
 """From a log, and perhaps a scenario, to a scenario that fits it."""
 
+import contextlib
 import tomllib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from estimator_node.prior_check import PriorCheck
 from farstate.learning import columns
 from farstate.learning.candidate import Candidate
 from farstate.learning.cautions import Cautions
+from farstate.learning.checking import check
 from farstate.learning.choosing import Account, Chooser, with_rates
 from farstate.learning.fitting import Fit
 from farstate.learning.given import allowed_in, given_readings, read_truth
-from farstate.learning.judging import coverage, judge, truth_judgement
+from farstate.learning.judging import coverage, judge, truth_judgement, widening
 from farstate.learning.results import Interval, Learnt, Noise
 from farstate.learning.scores import Scorer
 from farstate.learning.signals import choose_signal, in_one_preset, signal
@@ -31,6 +33,9 @@ from runtime.features import Feature
 from runtime.files.mcap.reader import is_recording
 from runtime.model.parts import Part
 from runtime.tables.reader import read_table
+
+if TYPE_CHECKING:
+    from farstate.learning.plants.driven import Driven
 
 _FITTED = 0.75  # of the readings, while the rest are kept to judge by
 _TO_CHOOSE = 10_000  # steps with readings, on which the model and the kind of noise are chosen
@@ -51,6 +56,7 @@ class Learning:
         white: bool,
         tick: Callable[[], None],
         truth: Path | None = None,
+        second: Path | None = None,
     ) -> None:
         self._log, self._tick, self._cautions = log, tick, Cautions()
         self._is_given = scenario is not None or is_recording(log)
@@ -68,7 +74,8 @@ class Learning:
         method: Any = getattr(next(iter(known.estimators.values())), "method", "extended")
         self.scorer = Scorer(series, method, self.readings.applied_probability)
         self._described: str | None = None
-        self._simulated: float | None = None
+        self.plant: Driven | None = None
+        other = second and self._second_series(second)
         if truth:  # so that a mistake in it is told at once
             read_truth(self.readings, self._text, truth, is_given=self._is_given)
         with located(log):
@@ -88,11 +95,31 @@ class Learning:
                 start, trial, parts = (
                     self._from_inputs(hints) if hints.inputs or hints.order else self._from_columns()
                 )
-        self._truth = read_truth(self.readings, self._text, truth, is_given=True) if truth else None
+        angles = self._sensed.get("angles")
+        self._truth = (
+            read_truth(self.readings, self._text, truth, is_given=True, angles=angles) if truth else None
+        )
         with located(log):
             if self._truth is not None:
                 parts = [(part, self._against_truth(part, account, self._truth)) for part, account in parts]
             self._finish(start, trial, parts)
+        if second and other:
+            found, fault = check(
+                replace(self.scorer, series=other), self.candidate, simulates=bool(self.plant)
+            )
+            self.result["check"] = found
+            self.result["usable"] &= found["passes"]
+            self.result["notes"] += [f"the model fails on {second.name}: {fault}"] if fault else []
+
+    def _second_series(self, path: Path) -> Series:
+        known = self.readings.scenario
+        streams = given_readings(path, None)[0] if is_recording(path) else logged_readings(known, path)
+        series = Series.joined([each.series for each in streams[:_MOST_STREAMS]])
+        with located(path):
+            if streams[0].scenario.model.outputs != known.model.outputs:
+                raise InputError(f"expected a recording of the outputs {', '.join(known.model.outputs)}")
+            Cautions().count(known.model.outputs, series)
+        return series
 
     def _surveyed(self, hints: Hints) -> tuple[list[Readings], str]:
         """Read with a stand-in for the model."""
@@ -140,19 +167,32 @@ class Learning:
         return start, start, self._chosen(start)
 
     def _from_inputs(self, hints: Hints) -> tuple[Candidate, Candidate, Parts]:
-        from farstate.learning.state_space import identify  # SciPy's signal takes a second to load
+        # SciPy's signal takes a second to load.
+        from farstate.learning.plants.driven import identify
+        from farstate.learning.plants.undriven import identify_undriven
 
-        keys, self._simulated = identify(self.scorer.series, hints.order, self._tick)
-        self._described = f"a state-space model of order {len(keys['A'])}"
+        names, first = self.readings.scenario.model, self._first.series.part(0, self._first.end or 0)
+        if hints.inputs:
+            plant = self.plant = identify(self.scorer.series, names, hints.order, self._tick)
+            self._allowed -= {Feature.WANDER}  # which would take the loads' place
+            keys, earlier, order = plant.keys, plant.trial_keys, plant.order
+            for objection in plant.objections:
+                self._cautions.note(objection, usable=False)
+        else:
+            order = hints.order or 1
+            earlier = keys = identify_undriven(self.scorer.series, names.outputs, order, self._tick)
+            with contextlib.suppress(InputError):
+                earlier = identify_undriven(first, names.outputs, order, self._tick)
+        loads = sum(name.endswith("_load") for name in keys["states"][len(names.outputs) :])
+        self._described = f"a state-space model of order {order}" + ", with a load that drifts" * bool(loads)
         self._write_model(keys)
         trial = start = Candidate.of(self._scenario().settings.model.arguments() | self._sensed)
-        try:  # it has seen the end of the log, so another is judged in its place
-            first = self._first.series.part(0, self._first.end or 0)
-            trial = Candidate.of({**start.arguments, **identify(first, len(start.Q), self._tick)[0]})
-        except InputError:
+        if earlier is not keys and earlier["states"] == keys["states"]:
+            trial = Candidate.of({**start.arguments, **earlier})  # which has not seen the end of the log
+        else:
             self._cautions.note("the log is too short to judge the model on steps that it has not seen")
         whole = Part(np.arange(len(start.Q)), np.arange(len(start.R)))
-        return start, trial, [(whole, self._chooser(whole).choose(trial))]
+        return start, trial, [(whole, self._chooser(whole).choose(start))]
 
     def _from_columns(self) -> tuple[Candidate, Candidate, Parts]:
         keys = tomllib.loads(self._text)["model"] | self._sensed
@@ -187,17 +227,11 @@ class Learning:
             account if np.isnan(own[: self._first.end]).all() else self._chooser(part).against(own, account)
         )
 
-    def _refitted(
-        self, part: Part, account: Account, start: Candidate | None
-    ) -> tuple[Candidate, list[Interval]]:
-        """To the whole series. `start` is the model, if it is not the one that the account was made with."""
+    def _refitted(self, part: Part, account: Account) -> tuple[Candidate, list[Interval]]:
+        """To the whole series."""
         found = account.candidate
-        found = found if start is None else replace(found, arguments=start.arguments, Q=start.Q)
         truth = None if self._truth is None or account.scorer.truth is None else self._truth[:, part.states]
         scorer = replace(_of_part(self.scorer, part), ahead=account.scorer.ahead, truth=truth)
-        if start is not None:
-            found = Fit(replace(found, wander=None, jump=None), scorer, self._tick).best
-            found = replace(account.candidate, arguments=found.arguments, Q=found.Q)
         scorer = scorer.labelled_by(found)
         found = with_rates(scorer, found)
         return Fit(found, scorer, self._tick, near=True, fine=not (scorer.ahead or scorer.labels)).cautious()
@@ -205,23 +239,33 @@ class Learning:
     def _finish(self, start: Candidate, trial: Candidate, parts: Parts) -> None:
         known, cautions = self.readings.scenario, self._cautions
         tried = self._joined(trial, [(part, account.candidate) for part, account in parts], self._first)
-        fits = [self._refitted(part, account, None if trial is start else start) for part, account in parts]
+        fits = [self._refitted(part, account) for part, account in parts]
         best = self._joined(
             start, [(part, fit) for (part, _), (fit, _) in zip(parts, fits, strict=True)], self.scorer
         )
         intervals = [interval for _, each in fits for interval in each]
+        cautions.about_innovations(self.scorer, best, intervals)
+        held_out = replace(self._first, end=None)
+        assert self._first.end is not None
+        if trial is not start and (factor := widening(held_out, self._first.end, tried)) > 1:
+            tried, best = replace(tried, Q=factor * tried.Q), replace(best, Q=factor * best.Q)
+            intervals = [each for each in intervals if not each["name"].startswith("Q ")]
+            cautions.note(
+                f"Q is {factor:g} times what fits this log best, because the model errs that much more on "
+                "steps that it has not seen. The coverage is with that Q, so --check on a second log is a "
+                "fairer test"
+            )
         self.candidate, self.model = best, best.model
 
         before = None
         if self._is_given:
             before = replace(Candidate.of(known.settings.model.arguments() | self._sensed), damps=tried.damps)
-        held_out = replace(self._first, end=None)
-        assert self._first.end is not None
         verdict = judge(held_out, self._first.end, tried, before)
-        covered = coverage(held_out, self._first.end, tried)
+        covered = coverage(held_out, self._first.end, tried) if verdict else {}
         true = None if self._truth is None else truth_judgement(held_out, self._first.end, tried, self._truth)
         block = self.scorer.filtered(best)
-        cautions.about_inputs(best.model.inputs, self.scorer.series)
+        if not self.plant:
+            cautions.about_inputs(best.model.inputs, self.scorer.series)
         cautions.about_intervals(intervals)
         cautions.about_parts([account for _, account in parts], has_truth=self._truth is not None)
         for _, account in parts:
@@ -240,8 +284,12 @@ class Learning:
                 if key not in ("Q", "R", "P0")
             },
             "model": self._described,
-            "simulation_rms": self._simulated,
-            "intervals": intervals,
+            "simulation_rms": plant.simulation_rms if (plant := self.plant) else None,
+            "gains": plant.gains.tolist() if plant else None,
+            "resting": plant.resting.tolist() if plant else None,
+            "time_constants": plant.time_constants.tolist() if plant else None,
+            "intervals": intervals + (plant.intervals if plant else []),
+            "check": None,
             "judgement": verdict,
             "coverage": {str(ahead): share.value for ahead, share in covered.items()},
             "truth": true,

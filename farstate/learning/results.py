@@ -37,6 +37,15 @@ class TruthJudgement(TypedDict):
     rms: float
 
 
+class Check(TypedDict):
+    """On a second log."""
+
+    steps: int
+    coverage: dict[str, float]
+    simulation_rms: float | None
+    passes: bool
+
+
 class Learnt(TypedDict):
     Q: list[list[float]]
     R: list[list[float]]
@@ -48,7 +57,14 @@ class Learnt(TypedDict):
     """In words, if it was chosen here."""
     simulation_rms: float | None
     """Of a model that is driven by the inputs alone."""
+    gains: list[list[float]] | None
+    """With inputs: the steady change of each output, a row each, for a unit change of each input."""
+    resting: list[float] | None
+    """The outputs at which it settles with every input at 0."""
+    time_constants: list[float] | None
+    """In seconds, the longest first."""
     intervals: list[Interval]
+    check: Check | None
     judgement: Judgement | None
     coverage: dict[str, float]
     truth: TruthJudgement | None

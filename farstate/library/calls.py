@@ -71,6 +71,7 @@ def learn(
     out: str | os.PathLike[str] | None = None,
     progress: Callable[[], None] | None = None,
     truth: str | os.PathLike[str] | None = None,
+    check: str | os.PathLike[str] | None = None,
 ) -> Learnt:
     """A scenario that fits a log or a recording. The keywords are the options of `farstate learn`.
 
@@ -85,8 +86,8 @@ def learn(
     hints = Hints.checked(time, outputs, inputs, dt, order, where)
     if out is not None:
         make_folder(Path(out))
-    reference = None if truth is None else Path(truth)
-    job = Learning(Path(log), scenario, hints, noise == "white", progress or (lambda: None), reference)
+    others = [None if path is None else Path(path) for path in (truth, check)]
+    job = Learning(Path(log), scenario, hints, noise == "white", progress or (lambda: None), *others)
     if out is not None:
         from farstate.reports.files import write_learnt
 

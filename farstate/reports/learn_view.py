@@ -9,7 +9,11 @@ _NOISE = {
     "white": "Q and R are those of greatest likelihood, for white Gaussian noise.",
     "outliers": "Some readings are wild. Q and R are fitted without them, and the filter leaves them out.",
     "jumps": "The state jumps now and then. Q and R are those of the time between.",
-    "coloured": "The sensor's error lasts for several readings, which `wander` describes.",
+    "coloured": (
+        "The readings stray from a smooth course for several steps at a time. That is taken for the "
+        "sensor's error, which `wander` describes, and is filtered out. If it is real motion, use --noise "
+        "white."
+    ),
 }
 _FURTHER = {
     "resolution": "The readings are rounded coarsely, which `resolution` describes.",
@@ -31,8 +35,9 @@ def learn_remarks(found: Learnt) -> Iterator[str]:
         yield _NOISE["jumps"]
     yield from (words for key, words in _FURTHER.items() if key in found["further"])
     for each in found["intervals"]:
-        span = "unknown" if each["high"] is None else f"{each['low']:.3g} to {each['high']:.3g}"
-        yield f"{each['name']}: {each['value']:.4g} (95%: {span})"
+        span = "unknown" if each["high"] is None else f"{each['low']:.4g} to {each['high']:.4g}"
+        unit = " s" * each["name"].startswith("time constant")
+        yield f"{each['name']}: {each['value']:.4g}{unit} (95%: {span})"
     if verdict := found["judgement"]:
         before = (
             ""
@@ -45,10 +50,12 @@ def learn_remarks(found: Learnt) -> Iterator[str]:
             f"against {before}{figure(verdict['rms_of_last_reading'])} for repeating the last one."
         )
     if coverage := found["coverage"]:
-        shares = ", ".join(
-            f"{share:.0%} at {counted(int(ahead), 'step')}" for ahead, share in coverage.items()
-        )
-        yield f"Coverage of those readings by the 95% band, by how far ahead they were foretold: {shares}."
+        yield f"Coverage of those readings by the 95% band, by how far ahead: {_shares(coverage)}."
+    if second := found["check"]:
+        error = second["simulation_rms"]
+        simulated = "" if error is None else f" Driven by its inputs alone, the RMS error is {figure(error)}."
+        fate = "passes" if second["passes"] else "fails"
+        yield f"On the second log it {fate}, with a coverage of {_shares(second['coverage'])}.{simulated}"
     if truth := found["truth"]:
         yield (
             f"There the band held the truth {truth['inside']:.0%} of the time, and the RMS error was "
@@ -58,3 +65,7 @@ def learn_remarks(found: Learnt) -> Iterator[str]:
         yield _BIAS
     if not found["usable"]:
         yield "This model is NOT fit to be relied on, for the reasons that follow."
+
+
+def _shares(coverage: dict[str, float]) -> str:
+    return ", ".join(f"{share:.0%} at {counted(int(ahead), 'step')}" for ahead, share in coverage.items())

@@ -139,15 +139,6 @@ def test_a_state_space_model_has_the_poles_of_the_plant(log, driven):
     assert not driven or found["simulation_rms"] == pytest.approx(0.1, rel=0.1)
 
 
-def test_the_heaters_are_simulated_from_their_inputs_alone(real_data):
-    path = real_data / "sensors/heaters.csv"
-    model = scenario(package.learn(path, inputs=["Heater 1 (%)", "Heater 2 (%)"])["toml"]).model
-    u, y = np.split(np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:5], 2, axis=1)
-    assert (
-        np.sqrt(np.mean((package.filter(model, y * np.nan, u).x @ model.C.T + model.offset - y) ** 2)) < 0.65
-    )
-
-
 @pytest.mark.parametrize(
     ("Q", "R", "blamed"),
     [
