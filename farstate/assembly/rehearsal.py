@@ -2,7 +2,6 @@
 
 import copy
 import math
-import pickle
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -139,11 +138,14 @@ class Rehearsal:
 
     def blocks(self) -> Iterator[Block]:
         """Without end. Raises RunError if the plant runs away."""
-        bank = pickle.dumps(build_bank(self._scenario, None, acknowledged=True))
+        bank = build_bank(self._scenario, None, acknowledged=True)
+        shared = {
+            id(each): each for each in (self._scenario.measured_model, self._scenario.measured_model.full)
+        }
         for episode in range(2**32):
             scenario = self._scenario.with_seed(_FIRST_SEED + episode, self._length)
             yield from (self._by_arrival if self.skips_nodes else self._by_nodes)(
-                scenario, pickle.loads(bank)
+                scenario, copy.deepcopy(bank, shared.copy())
             )
 
     def link_counts(self) -> defaultdict[str, Counter[str]]:

@@ -195,3 +195,10 @@ def test_four_real_anchors(real_data, tmp_path):
         text += f"time = 'field.stamp'\ncolumns.r{anchor} = 'field.distanceFromTag'\n"
     found = Run(text + f"truth = '{real_data}/sensors/uwb_truth.csv'", tmp_path).estimators
     assert found["plain"]["rms"] == pytest.approx(3.708, abs=1e-3) and found["damped"]["rms"] <= 0.42
+
+
+@pytest.mark.usefixtures("rough_design")
+def test_a_function_that_is_a_lambda_can_be_simulated(write):
+    write("bent.py", "step = lambda x, u: 0.9 * x")
+    text = 'steps = 50\nmodel = { dynamics = "python:bent:step", x0 = [0], C = 1, Q = 1, R = 1 }'
+    assert farstate.design(write("s.toml", text))["estimators"]["buffered"]["method"] == "simulation"
