@@ -1,7 +1,6 @@
 """The plant model."""
 
 import copy
-import numbers
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
@@ -11,13 +10,12 @@ from numpy.typing import ArrayLike
 
 from runtime import limits
 from runtime.arrays import Array, covariance, finite, floats, matrix, vector
-from runtime.balancing import balanced
-from runtime.errors import InputError, RunError, located, suggest
+from runtime.errors import InputError, RunError, located
 from runtime.features import Feature, check_together
+from runtime.model import arguments
 from runtime.model.discretise import discretise
 from runtime.model.functions import Checked, Dynamics, Measurement
 from runtime.model.hidden import WiderDynamics, WiderMeasurement, diagonal_join, hidden_states
-from runtime.model.names import name_each
 from runtime.model.noises import jumps_of, outliers_of, resolution_of, wander_of
 
 Function = Callable[..., ArrayLike]
@@ -85,13 +83,20 @@ class Model:
     ) -> None:
         if not isinstance(continuous, bool | np.bool_):
             raise InputError(f"continuous: expected True or False, found {continuous!r}")
-        self.dt = _period(dt, continuous)
-        _check_choice("dynamics", dynamics, dynamics_jacobian, A=A, B=B, drift=drift)
-        _check_choice("measurement", measurement, measurement_jacobian, C=C, D=D, offset=offset)
-        self.A = np.eye(_count("states", states, x0)) if dynamics else _square("A", A)
+        self.dt = arguments.period(dt, continuous)
+        arguments.check_choice("dynamics", dynamics, dynamics_jacobian, A=A, B=B, drift=drift)
+        arguments.check_choice("measurement", measurement, measurement_jacobian, C=C, D=D, offset=offset)
+        self.A = np.eye(arguments.count_of("states", states, x0)) if dynamics else arguments.square("A", A)
         n = len(self.A)
         self.C = (
-            np.ones((_count("outputs", outputs, R if isinstance(R, list | tuple | np.ndarray) else None), n))
+            np.ones(
+                (
+                    arguments.count_of(
+                        "outputs", outputs, R if isinstance(R, list | tuple | np.ndarray) else None
+                    ),
+                    n,
+                )
+            )
             if measurement
             else matrix("C", C, None, n)
         )
@@ -102,13 +107,13 @@ class Model:
         self.Cz = np.zeros((0, n)) if Cz is None else matrix("Cz", Cz, None, n)
         m, q = len(self.C), len(self.Cz)
 
-        self.states = _names("states", states, n, "x", "row of A")
-        self.outputs = _names("outputs", outputs, m, "y", "row of C")
-        self.inputs = _names("inputs", inputs, self.B.shape[1], "u", "column of B")
-        self.targets = _names("targets", targets, q, "z", "row of Cz")
+        self.states = arguments.names_of("states", states, n, "x", "row of A")
+        self.outputs = arguments.names_of("outputs", outputs, m, "y", "row of C")
+        self.inputs = arguments.names_of("inputs", inputs, self.B.shape[1], "u", "column of B")
+        self.targets = arguments.names_of("targets", targets, q, "z", "row of Cz")
 
         with located("angles"):
-            self.turns = _turns(angles or {}, self.outputs)
+            self.turns = arguments.turns_of(angles or {}, self.outputs)
             """A full turn of each output that is an angle, and 0 for the others."""
 
         self.x0 = np.zeros(n) if x0 is None else finite("x0", vector("x0", x0, n))
@@ -120,7 +125,10 @@ class Model:
             if D is not None and floats("D", D).any()
             else np.zeros((m, len(self.inputs)))
         )
-        self.offset, self.drift = _constant("offset", offset, m), _constant("drift", drift, n)
+        self.offset, self.drift = (
+            arguments.constant("offset", offset, m),
+            arguments.constant("drift", drift, n),
+        )
 
         self.wander, self.resolution = wander_of(wander, m), resolution_of(resolution, m)
         self.jumps, self.outliers = jumps_of(jumps, n, self.dt), outliers_of(outliers, m)
@@ -130,9 +138,9 @@ class Model:
         if Dz is not None and (Cz is None or G is None):
             raise InputError("Dz: needs Cz, G and H as well")
         if G is None and H is None:
-            noise = _noise_from_covariances(Q, R, N, n, m, q)
+            noise = arguments.noise_from_covariances(Q, R, N, n, m, q)
         elif Q is None and R is None and N is None:
-            noise = _noise_from_gains(G, H, Dz, n, m, q)
+            noise = arguments.noise_from_gains(G, H, Dz, n, m, q)
         else:
             raise InputError("give the noise as Q, R and N, or as G and H, not both")
 
@@ -211,7 +219,7 @@ class Model:
         self._set_noise(noise)
         self._own: Model | None = None
         self._full = _widened(self)
-        if not measurement and _repeats_an_output(self.full.C, self.full.R):
+        if not measurement and arguments.repeats_an_output(self.full.C, self.full.R):
             raise InputError(
                 "C P C' + R is singular whatever P is, because an output only repeats the others, noise and "
                 "all; remove it, or give it noise of its own in R"
@@ -349,98 +357,3 @@ def state_turns(model: Model) -> Array:
         if turn and np.count_nonzero(row) == 1 and (not model.measurement or np.isclose(abs(row.sum()), 1)):
             turns[row != 0] = turn / abs(row.sum())
     return turns
-
-
-def _check_choice(key: str, function: object, jacobian: object, **matrices: object) -> None:
-    """Either the function, or the first of the matrices."""
-    given = [name for name, value in matrices.items() if value is not None]
-    for name, each in ((key, function), (f"{key}_jacobian", jacobian)):
-        if each is not None and not callable(each):
-            raise InputError(f"{name}: expected a function, found {type(each).__name__}")
-    if function and given:
-        raise InputError(f"{key} takes the place of {given[0]}; keep one")
-    if not function and (jacobian or next(iter(matrices)) not in given):
-        raise InputError(
-            f"{key}_jacobian: needs {key}"
-            if jacobian
-            else f"{next(iter(matrices))}: missing; give it, or {key}, or a preset"
-        )
-
-
-def _count(key: str, names: Sequence[str] | None, values: object) -> int:
-    if not names and values is None:
-        raise InputError(f"{key}: missing; with a function in the model, it tells how many there are")
-    return len(names or np.atleast_1d(floats(key, values)))
-
-
-def _constant(name: str, value: object, size: int) -> Array:
-    """A number stands for each."""
-    array = floats(name, 0 if value is None else value)
-    return finite(name, np.full(size, array) if array.ndim == 0 else vector(name, array, size))
-
-
-def _turns(angles: Mapping[str, str], outputs: Sequence[str]) -> Array:
-    full = {"rad": 2 * np.pi, "deg": 360.0}
-    if not isinstance(angles, Mapping):
-        raise InputError(f'expected a unit for each, as in {{ {outputs[0]} = "rad" }}, found {angles!r}')
-    for name, unit in angles.items():
-        if name not in outputs:
-            raise InputError(f"no output {name!r}; {suggest(str(name), outputs)}")
-        if not isinstance(unit, str) or unit not in full:
-            raise InputError(f'{name}: expected "rad" or "deg", found {unit!r}')
-    return np.array([full[angles[name]] if name in angles else 0.0 for name in outputs])
-
-
-def _repeats_an_output(C: Array, R: Array) -> bool:
-    """Whether some combination of the outputs has neither signal nor noise. Units make no difference."""
-    deviations = np.sqrt(R.diagonal())
-    if deviations.all() and np.linalg.eigvalsh(R / np.outer(deviations, deviations))[0] > 1e-13:
-        return False
-    rows = balanced(np.eye(len(C.T) + len(R)), np.hstack([C, R]))[1]
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    return not lengths.all() or bool(np.linalg.matrix_rank(rows / lengths, 1e-11) < len(C))
-
-
-def _period(dt: object, continuous: bool) -> float:
-    if dt is None:
-        if continuous:
-            raise InputError("dt: a continuous model needs a sampling period")
-        return 1.0
-    if not isinstance(dt, numbers.Real) or not limits.SHORTEST_STEP <= float(dt) <= limits.LONGEST_DURATION:
-        raise InputError(
-            f"dt: expected seconds from {limits.SHORTEST_STEP:g} to {limits.LONGEST_DURATION:g}, found {dt!r}"
-        )
-    return float(dt)
-
-
-def _square(name: str, value: object) -> Array:
-    array = matrix(name, value, None, None)
-    if array.shape[0] != array.shape[1]:
-        raise InputError(f"{name}: expected a square matrix, found shape {floats(name, value).shape}")
-    return array
-
-
-def _names(key: str, given: Sequence[str] | None, count: int, letter: str, each: str) -> tuple[str, ...]:
-    with located(key):
-        if count > limits.DIMENSION:
-            raise InputError(f"expected at most {limits.DIMENSION}, found {count}")
-        return name_each(given, count, letter, each)
-
-
-def _noise_from_covariances(Q: object, R: object, N: object, n: int, m: int, q: int) -> Array:
-    if Q is None or R is None:
-        raise InputError(f"{'Q' if Q is None else 'R'}: missing; give the noise as Q and R, or as G and H")
-    cross = np.zeros((n, m)) if N is None else matrix("N", N, n, m)
-    joint = np.block([[covariance("Q", Q, n), cross], [cross.T, covariance("R", R, m)]])
-    return np.pad(covariance("N is too large for Q and R: [[Q, N], [N', R]]", joint, n + m), (0, q))
-
-
-def _noise_from_gains(G: object, H: object, Dz: object, n: int, m: int, q: int) -> Array:
-    if G is None or H is None:
-        raise InputError(f"{'G' if G is None else 'H'}: missing; G and H go together")
-    process = matrix("G", G, n, None)
-    width = process.shape[1]
-    direct = np.zeros((q, width)) if Dz is None else matrix("Dz", Dz, q, width)
-    gains = np.vstack([process, matrix("H", H, m, width), direct])
-    joint: Array = gains @ gains.T
-    return joint

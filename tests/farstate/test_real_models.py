@@ -201,4 +201,4 @@ def test_four_real_anchors(real_data, tmp_path):
 def test_a_function_that_is_a_lambda_can_be_simulated(write):
     write("bent.py", "step = lambda x, u: 0.9 * x")
     text = 'steps = 50\nmodel = { dynamics = "python:bent:step", x0 = [0], C = 1, Q = 1, R = 1 }'
-    assert farstate.design(write("s.toml", text))["estimators"]["buffered"]["method"] == "simulation"
+    assert package.design(write("s.toml", text))["estimators"]["buffered"]["method"] == "simulation"
