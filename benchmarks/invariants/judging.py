@@ -18,7 +18,7 @@ from farstate.scenario.scenario import load_scenario
 from runtime.arrays import Array
 from runtime.theory import structure
 
-_TOLERANCE = 1e-4  # of a deviation
+_TOLERANCE = 1e-3  # of a deviation. Numerical slopes, a thousand deviations from the origin, come near it
 
 Facts = dict[str, Any]
 
@@ -56,7 +56,9 @@ def _pairs(scenario: Table, numbers: np.random.Generator, folder: Path) -> Itera
     if not kinds & {"stationary", "bounded"} and (not control or "reference" in control):
         moved = Frame(same.T, same.outputs, same.inputs, numbers.normal(0, 1000, n))
         yield "origin", said | (ran if is_alike else {}), both(in_frame(scenario, moved), moved)
-    if not any("rate" in link for link in scenario["channel"].values()):  # a longer time takes more bytes
+    # A longer time takes more bytes, and so does a further output.
+    ignores_size = not any("rate" in link for link in scenario["channel"].values())
+    if ignores_size:
         yield "time", said | ran, both(in_frame(slower(scenario, 1000, folder), same), same)
 
     turned = Frame(same.T[::-1], same.outputs, same.inputs)
@@ -70,7 +72,7 @@ def _pairs(scenario: Table, numbers: np.random.Generator, folder: Path) -> Itera
     mixed = Frame(units.T[::-1], units.outputs, units.inputs, numbers.normal(0, 1000, n))
     yield "a log in another frame", _smoothed(scenario, same, y), _smoothed(scenario, mixed, y)
 
-    if not control and "bend" not in model and "smart" not in kinds:
+    if ignores_size and not control and "bend" not in model and "smart" not in kinds:
         table = np.column_stack([y, numbers.normal(0, 3e7, len(y))])
         np.savetxt(
             log := folder / "log.csv",

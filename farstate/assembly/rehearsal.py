@@ -237,7 +237,10 @@ def _settled(scenario: Scenario) -> tuple[Model, Model]:
     """Both models, with a prior that is already near the steady one."""
     prior = ideal_prior(scenario.measured_model.full)
     P0 = scenario.model.full.P0 if prior is None else prior
-    return with_prior(scenario.model, P0), with_prior(scenario.measured_model, P0)
+    # A linear plant settles at 0, or else errs alike anywhere. Any other may be far from home there.
+    is_placed = not scenario.model.is_linear or (scenario.control and scenario.control.reference)
+    x0 = scenario.model.full.x0 if is_placed else np.zeros(len(P0))
+    return with_prior(scenario.model, x0, P0), with_prior(scenario.measured_model, x0, P0)
 
 
 def _block(

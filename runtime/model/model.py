@@ -339,12 +339,12 @@ def seen_through(model: Model, outputs: Collection[str]) -> Model:
     return seen
 
 
-def with_prior(model: Model, P0: Array) -> Model:
-    """The same, but starting at 0 with this covariance of the full state."""
+def with_prior(model: Model, x0: Array, P0: Array) -> Model:
+    """The same, but with this prior of the full state."""
     own, full = copy.copy(model), copy.copy(model.full)
     for each in (own, full):
         n = len(each.A)
-        each.x0, each.P0, each.no_prior = np.zeros(n), P0[:n, :n].copy(), False
+        each.x0, each.P0, each.no_prior = x0[:n].copy(), P0[:n, :n].copy(), False
     if model.full is not model:
         own._full, full._own = full, own
     return own
