@@ -52,6 +52,8 @@ class LoopTheory:
             return alone
         if estimator_stable is False:
             return Holding(False, f"{estimator}, which feeds it, is unstable")
+        if beyond := self.out_of_reach():
+            return beyond
         if alone.stable is None:
             return alone
         if not self._setting.conditions.inputs_known:
@@ -60,8 +62,6 @@ class LoopTheory:
                 None,
                 f"an input of unknown fate adds an error that feedback turns into a larger input{remedy}",
             )
-        if beyond := self.out_of_reach():
-            return Holding(None, beyond)
         return (
             Holding(True) if estimator_stable else Holding(None, f"{estimator}, which feeds it, is undecided")
         )
@@ -76,19 +76,25 @@ class LoopTheory:
         delays = sample_delays(self._route.settings, self._route.timing, self._route.size)
         return float((delays[np.isfinite(delays)] >= self._horizon).sum() / max(np.isfinite(delays).sum(), 1))
 
-    def out_of_reach(self) -> str | None:
-        """In words, if the input that would hold a set point is beyond its limits."""
+    def out_of_reach(self) -> Holding | None:
+        """If the input that would hold a set point, against the loads of x0, is beyond its limits."""
         model, law, aims = self._setting.scenario.model, self.loop.law, self.loop.targets
-        needed = (
-            Reference(self._control.reference, model).levels @ aims.input_from_reference.T
-            + aims.input_at_rest
+        levels = Reference(self._control.reference, model).levels
+        needed = levels @ aims.input_from_reference.T + aims.input_at_rest + aims.input_from_state @ model.x0
+        served, rest = (
+            1.0 if self._holds else max(self.loop.playback.served, _HARDLY_ANY),
+            np.clip(0, law.least, law.most),
         )
+        least, most = (rest + served * (limit - rest) for limit in (law.least, law.most))
         slack = 1e-9 * np.abs(needed).max(axis=0)
-        for row, column in np.argwhere((needed < law.least - slack) | (needed > law.most + slack)):
-            return (
-                f"a set point needs {model.inputs[column]} = {needed[row, column]:.4g}, which is beyond its "
-                "limits"
-            )
+        for row, column in np.argwhere((needed < least - slack) | (needed > most + slack))[::-1]:
+            value, is_first = needed[row, column], len(levels) > 1 and not row and not levels[0].any()
+            what = "the set point of 0, before the first that is given," if is_first else "a set point"
+            words = f"{what} needs {model.inputs[column]} = {value:.4g}, which is beyond its limits"
+            if law.least[column] <= value <= law.most[column]:
+                words += f' while {1 - served:.0%} of steps get no input; try on_loss = "hold"'
+            runs_away = row == len(levels) - 1 and spectral_radius(self._A) >= 1
+            return Holding(False if runs_away else None, words)
         return None
 
     def remedy(self) -> str:

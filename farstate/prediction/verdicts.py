@@ -193,17 +193,17 @@ def _heavy_tail(setting: Setting, settings: EstimatorSettings) -> list[str]:
 def _loop_verdict(
     loop: LoopTheory, holding: Holding, cost: float | None, found: Simulated | None
 ) -> ControlVerdict:
-    playback = loop.loop.playback
+    playback, beyond = loop.loop.playback, loop.out_of_reach()
     advice = f"{_WORDS[holding.stable]}: {holding.reason}"
     simulated = (
         found.cost if found and not found.fall and cost is None and found.cost.value is not None else None
     )
     if holding.stable is False:
-        advice += loop.remedy()
+        advice += "" if beyond else loop.remedy()
     elif holding.stable:
         escape = " about its set point, though a disturbance that is large enough may escape its limits"
         advice = "stable" + escape * loop.is_limited
-    elif simulated and found and not loop.out_of_reach():
+    elif simulated and found and not beyond:
         advice = _held(found, holding.reason)
     if simulated and not is_within(simulated, ROUGHEST):
         simulated = None
@@ -217,5 +217,5 @@ def _loop_verdict(
         "predicted_cost": simulated.value if simulated else cost,
         "predicted_cost_error": simulated.error if simulated else None if cost is None else 0.0,
         "method": "simulation" if simulated else None if cost is None else "formula",
-        "warnings": [*filter(None, [loop.out_of_reach()])],
+        "warnings": [beyond.reason] if beyond else [],
     }
