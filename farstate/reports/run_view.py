@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _ENOUGH_STEPS = 100
 _MARGIN, _VAGUE = 0.15, 0.5  # of the NEES
+_ONE_DRAW = 9  # three deviations, squared
 _APART = 2  # a factor between an RMS error and its claim
 
 
@@ -201,6 +202,8 @@ def _verdict(entry: EstimatorSummary, steps: int) -> str:
         return "diverged"
     if honesty is None or steps < _ENOUGH_STEPS:
         return "too little data"
+    if 2 * entry["stale_steps"] > steps and honesty < _ONE_DRAW:  # the error of an outage is drawn only once
+        return "too short to tell"
     chance = 3 * (entry["nees_error"] or math.sqrt(2 / max(entry["used"], 1)))
     if abs(honesty - 1) > min(max(_MARGIN, chance), 1):
         return "cautious" if honesty < 1 else "overconfident"

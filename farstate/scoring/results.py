@@ -24,6 +24,7 @@ class ScoreReport(TypedDict):
     nees: float | None
     nees_error: float | None
     scored_steps: int
+    stale_steps: int
     status: str
     by_state: dict[str, StateScore]
     target_mse: NotRequired[float | None]

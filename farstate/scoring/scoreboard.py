@@ -33,6 +33,7 @@ class Score:
     nees: Mean = field(default_factory=Mean)
     target_error: Mean = field(default_factory=Mean)
     status: str = "waiting"
+    stale_steps: int = 0
 
     def __post_init__(self) -> None:
         model = self.model
@@ -50,6 +51,7 @@ class Score:
         variances, n = P.diagonal(0, 1, 2), P.shape[1]
         self.trace.extend(variances.sum(axis=1))
         self.status = estimates[-1].status
+        self.stale_steps += [estimate.status for estimate in estimates].count("stale")
         if truths is None:
             return
         known = ~np.isnan(truths[:, :n])
@@ -77,6 +79,7 @@ class Score:
             "nees": self.nees.value,
             "nees_error": self.nees.error,
             "scored_steps": self.squared_error.weight,
+            "stale_steps": self.stale_steps,
             "status": self.status,
             "by_state": {
                 name: {

@@ -45,6 +45,34 @@ def test_a_set_point_beyond_the_limits_is_not_called_stable():
     assert farstate.design(oven(max=41))["control"]["warnings"] == []
 
 
+@pytest.mark.parametrize(
+    ("limit", "netem", "stable"), [(6, "", True), (3, "", False), (6, "loss 30%", False)]
+)
+def test_a_load_that_the_inputs_cannot_hold_is_unstable(limit, netem, stable):
+    model = {
+        "A": [[1, -0.1], [0, 1]],
+        "B": [0.1, 0],
+        "C": [1, 0],
+        "Q": [1e-3, 1e-9],
+        "R": 0.01,
+        "x0": [0, 5],
+        "P0": 1e-4,
+    }
+    found = farstate.design(
+        oven({"netem": netem} if netem else {}, reference={"x0": 1}, min=-limit, max=limit) | {"model": model}
+    )
+    assert found["control"]["stable"] is stable and ("needs u0 = 5" in found["control"]["advice"]) != stable
+
+
+def test_errors_that_are_mostly_one_long_outage_give_no_verdict_on_the_covariance():
+    for seed in range(4):
+        run = Run(
+            f"seed = {seed}\nsteps = 500\nmodel = {{ A = 1, C = 1, Q = 1, R = 1 }}\nevent = "
+            f"{{ at = 20, cut = true }}"
+        )
+        assert "too short to tell" in printed(run.summary)
+
+
 @pytest.mark.parametrize("netem", ["loss 100%", "delay 5s"])
 def test_a_loop_that_no_input_reaches_is_not_stable(netem):
     found = farstate.design(oven({"netem": netem}))["control"]
