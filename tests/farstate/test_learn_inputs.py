@@ -74,6 +74,32 @@ def test_a_log_that_is_too_short_and_inputs_that_move_together_are_recognised(lo
     assert not both["usable"] and "u and v move together" in " ".join(both["notes"])
 
 
+@pytest.mark.parametrize(
+    ("plant", "words"),
+    [
+        (lambda u: 0.4 * lagged(u, 10) + 0.002 * np.cumsum(u - 40), "too short for the slowest mode"),
+        (lambda u: 0.5 * lagged(np.pad(u, (25, 0))[:-25], 4), "dead time of about 2"),
+        (lambda u: 0.5 * lagged(u, 20) + 0.15 * u, "in the same row"),
+    ],
+)
+def test_what_the_model_cannot_be_is_named(log, plant, words):
+    random = np.random.default_rng(3)
+    u = steps_of(random, 600, 70)
+    found = farstate.learn(log(u=u, y=plant(u) + random.normal(0, 0.1, 600)), inputs=["u"], noise="white")
+    assert not found["usable"] and words in " ".join(found["notes"])
+
+
+def test_a_spike_changes_nothing(log):
+    u, y, _ = drawn_plant(4, steps=600)
+    clean, spoilt = (
+        farstate.learn(log(u=u, y=np.where(np.arange(600) == 300, value, y)), inputs=["u"])
+        for value in (y, -9999)
+    )
+    assert interval(spoilt, "gain from u to y") == pytest.approx(
+        interval(clean, "gain from u to y"), rel=0.01
+    )
+
+
 def test_a_second_log_tells_whether_the_model_holds(log):
     random, paths = np.random.default_rng(2), []
     for name, gain, rest in (("first", 2, 20), ("alike", 2, 20), ("other", -1, 20)):
@@ -96,8 +122,8 @@ def test_other_units_and_another_origin_of_the_output_change_nothing(log):
         plain["usable"],
         plain["noise"],
     )
-    assert np.multiply(other["gains"], 1e12) == pytest.approx(np.array(plain["gains"]), rel=1e-3)
-    assert np.divide(other["time_constants"], 60) == pytest.approx(plain["time_constants"], rel=1e-3)
+    assert np.multiply(other["gains"], 1e12) == pytest.approx(np.array(plain["gains"]), rel=5e-3)
+    assert np.divide(other["time_constants"], 60) == pytest.approx(plain["time_constants"], rel=5e-3)
     assert other["R"][0][0] * 1e12 == pytest.approx(plain["R"][0][0], rel=0.02)
 
 

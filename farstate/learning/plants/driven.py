@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 
 from farstate.learning.plants.disturbance import Disturbance, cosines
 from farstate.learning.plants.fitted import Fitted
 from farstate.learning.plants.keys import MOST_ORDER, MOST_STEPS, Plant, check_length, model_keys
+from farstate.learning.plants.objections import load_follows_inputs, objections
 from farstate.learning.plants.response import Record, Response
 from farstate.learning.results import Interval
 from runtime.arrays import Array
@@ -20,12 +22,8 @@ from runtime.model.model import Model
 _FITTED = 0.75
 _WORTH_A_LOAD = 2.0  # in log-likelihood
 _STANDARD_ERRORS = 2.3  # a little over 1.96, since the drift's own size is known only roughly
-_SETTLED = 4  # time constants
-_ROUGHEST = 0.35  # of an output's largest effect, that an interval may reach either way
-_TOGETHER = 0.9  # of an input's variance, that the others explain
-_REACTION = 0.5  # of what is new in an input, that the outputs explain
 _PLAINLY, _BY_FAR = 3, 10  # times the price of the numbers
-_LAGS = 8
+_WILD = 8  # robust deviations from its neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +57,11 @@ def identify(series: Series, names: Model, order: int | None, tick: Callable[[],
         figures, reach = log.figures(best.response), log.reach(best, rival)
         count, m = log.y_size.size * log.u_size.size, log.y_size.size
         gains, spread = figures[:count].reshape(m, -1), reach[:count].reshape(m, -1)
-        objections = [*log.objections(gains, spread, None if best.settles else np.exp(figures[count + m]))]
+        spans = np.ptp(series.inputs[:MOST_STEPS], axis=0)
+        against = [*objections(best, names, gains * spans, spread * spans, np.exp(figures[count + m]))]
         intervals = log.intervals(figures, reach)
         main = gains[np.abs(gains / log.y_size[:, None]).argmax(axis=0), range(len(gains.T))]
-        if not objections and (is_naught := (np.abs(gains) < spread) & (gains * main < 0)).any():
+        if not against and (is_naught := (np.abs(gains) < spread) & (gains * main < 0)).any():
             best = best.without_gains(is_naught)
             figures = log.figures(best.response)
             figures[:count][is_naught.ravel()] = 0
@@ -91,7 +90,7 @@ def identify(series: Series, names: Model, order: int | None, tick: Callable[[],
         resting,
         np.exp(logs),
         intervals,
-        objections,
+        against,
     )
 
 
@@ -118,12 +117,11 @@ def _one_more(fits: list[Fitted]) -> Fitted:
 
 
 def _lowest_unbeaten(fits: Iterator[Fitted]) -> tuple[Fitted, Fitted | None]:
-    """And the next one up. A mode that outlasts the log is left to the loads, unless it is better by far."""
+    """And the next one up. A mode that outlasts the log is left to the loads, failing strong evidence."""
     best, rivals = next(fits), list[Fitted]()
     for fit in fits:
-        if _gain(fit, best) > (_BY_FAR if best.settles and not fit.settles else 1) and not fit.strays_from(
-            best
-        ):
+        is_doubtful = best.settles and not fit.settles and not load_follows_inputs(best, fit)
+        if _gain(fit, best) > (_BY_FAR if is_doubtful else 1) and not fit.strays_from(best):
             best, rivals = fit, []
         elif len(rivals := [*rivals, fit]) > len(best.record.y):
             break
@@ -158,12 +156,23 @@ def _lasts(found: Disturbance, errors: Array) -> bool:
     return bool(spectrum[:10].sum() > spectrum.sum() / 4 + 10 * np.median(spectrum))
 
 
+def _sound(column: Array) -> NDArray[np.bool_]:
+    """Which values are there, and are no spike."""
+    seen = ~np.isnan(column)
+    if len(y := column[seen]):
+        apart = np.abs(y - median_filter(y, 5, mode="mirror"))
+        seen[seen] = apart <= (
+            max(_WILD * 1.48 * np.quantile(apart, 0.7), np.ptp(np.quantile(y, [0.05, 0.95])) / 2) or np.inf
+        )
+    return seen
+
+
 class _Log:
     """Between the user's units and those of the record."""
 
     def __init__(self, series: Series, names: Model) -> None:
         self._names, self._u = names, series.inputs
-        seen = ~np.isnan(series.readings.T)
+        seen = np.array([*map(_sound, series.readings.T)])
         columns = [column[rows] for column, rows in zip(series.readings.T, seen, strict=True)]
         if not all(map(len, columns)):
             raise InputError(f"an output has no reading in the first {len(series):,} steps")
@@ -233,65 +242,3 @@ class _Log:
             {"name": name, "value": value, "low": low, "high": high}
             for name, (value, low, high) in zip(names, rows.T.tolist(), strict=True)
         ]
-
-    def objections(self, gains: Array, reach: Array, slowest: float | None) -> Iterator[str]:
-        """`slowest` is given if that mode does not settle within the log."""
-        inputs, spans, length = self._names.inputs, np.ptp(self._u, axis=0), len(self._u) * self._names.dt
-        for column in np.flatnonzero(spans == 0):
-            yield (
-                f"the input {inputs[column]} never changes, so the log cannot show its effect; step it up "
-                "and down"
-            )
-        hold = f"hold each step for {_SETTLED} time constants"
-        if reacting := [name for column, name in enumerate(inputs) if spans[column] and self._reacts(column)]:
-            yield (
-                f"{', '.join(reacting)} mostly reacts to the outputs, as under feedback at one set point, "
-                "and such a log shows the controller and not the plant. Step the set point, or add steps "
-                f"of your own to the input; {hold}"
-            )
-            return
-        rough = reach * spans > _ROUGHEST * np.abs(gains * spans).max(axis=1, keepdims=True)
-        if rough.any() and len(together := [inputs[column] for column in self._together()]) > 1:
-            yield (
-                f"{' and '.join(together)} move together, so the log cannot tell their effects apart; step "
-                "one at a time"
-            )
-        elif slowest:
-            yield (
-                f"the log of {length:.3g} s is too short for the slowest mode, whose time constant seems to "
-                f"be {slowest:.3g} s, so the steady gains and the resting point are guesses. Unless the "
-                f"plant integrates its input, log for longer, and {hold}"
-            )
-        elif rough.any():
-            row, column = np.argwhere(rough)[0]
-            yield (
-                f"the log does not determine the gain from {inputs[column]} to {self._names.outputs[row]}, "
-                f"since drift and noise hide it; make more steps, and larger ones, and {hold}"
-            )
-
-    def _together(self) -> Iterator[int]:
-        u = self.record.u
-        for column in np.flatnonzero(u.any(axis=0)).tolist():
-            if _left(u[:, column], np.delete(u, column, axis=1)) < (1 - _TOGETHER) * len(u):
-                yield column
-
-    def _reacts(self, column: int) -> bool:
-        """Whether the recent outputs explain most of what an input's own past does not."""
-        record, steps = self.record, np.arange(len(self._u))
-        held = [
-            y[np.maximum(np.searchsorted(at, steps, side="right") - 1, 0)]
-            for at, y in zip(record.steps, record.y, strict=True)
-        ]
-        lags = min(_LAGS, len(steps) // (10 * (1 + len(held))))
-        if not lags:
-            return False
-        u = sliding_window_view(record.u[:, column], lags + 1)
-        y = sliding_window_view(np.transpose(held), lags + 1, axis=0).reshape(len(u), -1)
-        alone = _left(u[:, -1], u[:, :-1])
-        return alone > 1e-12 * len(u) and _left(u[:, -1], np.hstack([u[:, :-1], y])) < (1 - _REACTION) * alone
-
-
-def _left(values: Array, by: Array) -> float:
-    """The sum of squares that least squares on these columns and a constant leaves."""
-    by = np.column_stack([by, np.ones(len(by))])
-    return float(((values - by @ np.linalg.lstsq(by, values, rcond=1e-10)[0]) ** 2).sum())

@@ -96,7 +96,14 @@ class Fitted:
         return found
 
     def best_of(self, starts: Iterator[Response]) -> Response:
-        return min(starts, key=lambda start: float((self._solved(start)[1] ** 2).sum()))
+        return min(starts, key=self.misfit)
+
+    def misfit(self, response: Response) -> float:
+        return float((self._solved(response)[1] ** 2).sum())
+
+    def afresh(self, record: Record) -> "Fitted":
+        """With no modes yet, for a record of the same outputs."""
+        return Fitted(record, Response(before=self.response.before), self._tick)
 
     def grown(self, size: int) -> Iterator[Response]:
         """With a further mode of so many poles, at each of several rates."""
