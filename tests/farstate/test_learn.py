@@ -188,3 +188,8 @@ def test_a_kept_log_is_rotated_and_replaces_nothing_else(tmp_path, monkeypatch, 
     write("kept.csv", "precious")
     with pytest.raises(InputError, match="holds something else"):
         Run(text, tmp_path)
+
+
+def test_small_numbers_with_exponents_are_not_taken_for_dates(write):
+    path = write("log.csv", "y\n" + "".join(f"{value:.6e}\n" for value in 0.5 + walk(0, 60) / 100))
+    assert tomllib.loads(package.learn(path, noise="white")["toml"])["model"]["outputs"] == ["y"]
