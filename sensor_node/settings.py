@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, mod
 from runtime import limits
 from runtime.devices.formats import Format
 from runtime.devices.places import Function, Place, Serial, Stream, Topic, Udp, real_place
+from runtime.devices.screen import Screen
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
@@ -45,6 +46,13 @@ def _texts(given: Any) -> list[str]:
     return [str(value).lower() if isinstance(value, bool) else str(value) for value in values]
 
 
+def _range(given: Any) -> tuple[float, float]:
+    is_pair = isinstance(given, list | tuple) and len(given) == 2
+    if not (is_pair and all(type(each) in (int, float) for each in given) and given[0] < given[1]):
+        raise InputError(f"expected the least and the most, as in [0, 1000] or [0, inf]; found {given!r}")
+    return float(given[0]), float(given[1])
+
+
 class SensorSettings(Settings):
     name: Name = "sensor"
     outputs: list[str] | None = Field(default=None, min_length=1)
@@ -64,6 +72,7 @@ class SensorSettings(Settings):
     missing: Annotated[
         list[float], BeforeValidator(lambda given: given if isinstance(given, list) else [given])
     ] = Field(default_factory=list)
+    valid: dict[str, Annotated[tuple[float, float], PlainValidator(_range)]] = Field(default_factory=dict)
     truth: Annotated[Path | dict[str, str], PlainValidator(_truth)] | None = None
     send: Literal["measurement", "estimate"] = "measurement"
     window: int = Field(default=1, ge=1, le=limits.WINDOW)
@@ -128,6 +137,7 @@ class SensorSettings(Settings):
             ("outputs", self.outputs or (), model.outputs),
             ("columns", self.columns, model.outputs + model.inputs),
             ("std", self.std, self.outputs or model.outputs),
+            ("valid", self.valid, self.outputs or model.outputs),
             ("truth", self.truth_fields, model.states + model.targets),
         ):
             for name in names:
@@ -149,6 +159,9 @@ class SensorSettings(Settings):
 
     def column(self, name: str) -> str:
         return self.columns.get(name, name)
+
+    def screen(self, model: Model) -> Screen:
+        return Screen(self.missing, {model.outputs.index(name): each for name, each in self.valid.items()})
 
     def read_table(self, path: Path, model: Model) -> Table:
         return read_table(path, [*map(self.column, self.outputs or model.outputs)])

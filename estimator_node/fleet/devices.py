@@ -16,6 +16,7 @@ from runtime.core import Datagram
 from runtime.devices.formats import VectorReader
 from runtime.devices.own_clock import Device, OwnClock
 from runtime.devices.places import stream_of
+from runtime.devices.screen import Screen
 from runtime.tables.records import TOPIC, Record, Unreadable, find
 from runtime.transports.port import Topical
 from runtime.wire.messages import Sample, Samples
@@ -32,7 +33,7 @@ class Fields:
     rows: Sequence[int]
     std_rows: Sequence[int]
     outputs: int
-    missing: Sequence[float]
+    screen: Screen
     time: str | None
     clock: Callable[[], OwnClock]
     stream: str | None
@@ -132,8 +133,7 @@ class Devices:
         if not self._is_in_order:
             given, (y, std) = y, np.full((2, fields.outputs), np.nan)
             y[fields.rows], std[fields.std_rows] = given[: len(fields.rows)], given[len(fields.rows) :]
-        for sign in fields.missing:
-            y[y == sign] = np.nan
+        fields.screen.blank(y)
         return y, std if fields.std_rows else None
 
 

@@ -89,7 +89,7 @@ def _fields(scenario: Scenario, source: Topic | Udp) -> Fields:
         [*map(model.outputs.index, outputs)],
         [*map(model.outputs.index, sensor.std)],
         len(model.outputs),
-        sensor.missing,
+        sensor.screen(model),
         sensor.time,
         own_clock(scenario, sensor),
         fleet.stream if fleet else None,

@@ -66,7 +66,7 @@ class Cautions:
             self.note(
                 f"{name} reads exactly {value:.6g} for {length:,} rows on end, which its noise cannot do. "
                 f"If the sensor is {cause} there, the estimates of those rows are wrong; [sensor] missing "
-                "leaves a value out"
+                "or valid leaves a value out"
             )
 
     def about_innovations(self, scorer: Scorer, learnt: Candidate, intervals: Sequence[Interval]) -> None:

@@ -25,6 +25,7 @@ _OF_SOURCES = (
     "where",
     "decimal",
     "missing",
+    "valid",
     "keep",
 )
 

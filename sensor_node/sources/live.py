@@ -38,7 +38,7 @@ class LiveSource:
         self.polled = polled
         """Whether it must be asked for each reading."""
         self._rows = [model.outputs.index(name) for name in settings.outputs or model.outputs]
-        self._values, self._missing = len(self._rows), settings.missing
+        self._outputs, self._screen = len(model.outputs), settings.screen(model)
         self._rows += [len(model.outputs) + model.outputs.index(name) for name in settings.std]
         columns = [
             (each, column)
@@ -101,10 +101,9 @@ class LiveSource:
                     "dropped; to replay a log at its own pace, name the file as the source",
                 )
                 continue
-            if self._missing:
-                values[: self._values][np.isin(values[: self._values], self._missing)] = np.nan
             reading = self._blank.copy()
             reading[self._rows] = values[: len(self._rows)]
+            self._screen.blank(reading[: self._outputs])
             for place, value in zip(self._told, values[len(self._rows) :].tolist(), strict=True):
                 if abs(value) <= limits.MAGNITUDE:
                     self._truths.setdefault(step, self._unknown.copy())[place] = value

@@ -44,7 +44,7 @@ def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
     for index, output in enumerate(model.outputs):
         if settings.measures(output):
             readings[:, index] = log.table.numbers(settings.column(output))
-    readings[np.isin(readings, settings.missing)] = np.nan
+    settings.screen(model).blank(readings)
     if not settings.std:
         return readings
     blank = np.full(len(readings), np.nan)

@@ -363,3 +363,12 @@ def test_filter_and_run_give_the_same_advice_on_a_log_with_quiet_stretches_and_o
 def test_timestamps_are_those_of_the_log():
     rows = rows_of(farstate("filter", LOGS / "rosdate.toml", LOGS / "rosdate.csv", "--timestamps").stdout)
     assert rows[1]["timestamp"] == "2023-05-04T09:15:01.250000Z"
+
+
+def test_a_burst_of_invalid_values_is_never_believed():
+    text = 'model = { preset = "level", dt = 10, outputs = ["pm25"], Q = 0.01, R = 1 }\n'
+    run = Run(text + 'sensor = { source = "burst.csv", time = "time", valid.pm25 = [0, 1000] }', LOGS)
+    assert all(5 <= each.x[0] <= 11 for each in run.estimates["buffered"])
+    for wrong, message in (("pm25 = [5, 1]", "the least and the most"), ("pm = [0, 1]", "has no 'pm'")):
+        with pytest.raises(InputError, match=message):
+            Run(text + f"sensor.valid.{wrong}")
