@@ -5,7 +5,7 @@ Its time is that of the calendar, in nanoseconds since 1970.
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Protocol
 
 from estimator_node.fleet.member import Kept, Member
@@ -13,9 +13,10 @@ from estimator_node.fleet.roster import Roster
 from estimator_node.fleet.settings import FleetSettings
 from estimator_node.stream import Schedule
 from runtime.clocks.steps import EpochGrid, Punctuality, nanoseconds
-from runtime.core import Counts, Datagram, NodeReport, Output
+from runtime.core import Counts, Datagram, NodeReport, Notice, Output
 
 _AT_ONCE = 50  # streams that are published before the sockets get a turn
+_LEAST_SETTING = 1.0  # seconds by which the calendar must go back, for the steps to follow it
 _CATCH_UP = 10  # steps. After a longer stall, or a leap of the clock, those missed are not published
 
 
@@ -51,15 +52,53 @@ class FleetCore:
         self.roster, self.senders = roster, senders
         self._schedule, self._at_every_step = schedule, settings.publish == "step"
         self._grid, self._deadline = EpochGrid(schedule.dt), nanoseconds(schedule.deadline)
-        roster.step = self._grid.step_at(schedule.started - self._deadline) + 1
-        self._due, self._ticks = self._grid.time_of(roster.step) + self._deadline, 0
+        self._due = self._ticks = 0
         self._checks: dict[int, list[Member]] = {}  # by the step at which each one's status may change
         self._queue: deque[Member] = deque()  # those yet to be published for the step before
         self._forgetting = math.ceil(settings.forget_after / schedule.dt) if settings.forget_after else None
         self._punctuality = Punctuality(schedule.dt)
-        for name, kept in saved:
-            member = roster.members[name] = Member(name, roster.template, roster.step, kept.saved)
-            member.restore(kept, roster.step)
+        self._leeway = nanoseconds(schedule.dt + max(schedule.dt, _LEAST_SETTING))
+        self._untold: list[Output] = []
+        kept, step = dict(saved), self._step_after(schedule.started)
+        ahead = max((each.newest for each in kept.values()), default=step) - step
+        if ahead > 1:  # how long ago that really was cannot be known, so none of it counts as fresh
+            kept = {
+                name: each.earlier(ahead + roster.template.stale_after + 1) for name, each in kept.items()
+            }
+            self._untold.append(
+                Notice(
+                    f"this host's clock is {ahead * schedule.dt:,.0f} s behind the saved state, so each "
+                    "stream resumes as stale, and takes new readings; set the clock"
+                )
+            )
+        self._begin(step, kept)
+
+    def heed_clock(self, now: int) -> list[Output]:
+        """Call now and then, since no alarm notices a calendar that has been set back."""
+        if self._due - now > self._leeway and not self.finished:
+            back = self.roster.step - (step := self._step_after(now))
+            self._begin(step, {name: each.kept().earlier(back) for name, each in self.roster.members.items()})
+            self.roster.unsaved.update(self.roster.members)
+            self._untold.append(
+                Notice(
+                    f"this host's clock was set back by {back * self._schedule.dt:,.0f} s, and the steps go "
+                    "back with it"
+                )
+            )
+        untold, self._untold = self._untold, []
+        return untold
+
+    def _step_after(self, now: int) -> int:
+        return self._grid.step_at(now - self._deadline) + 1
+
+    def _begin(self, step: int, kept: Mapping[str, Kept]) -> None:
+        roster = self.roster
+        roster.step, roster.is_publishing, self._due = step, False, self._grid.time_of(step) + self._deadline
+        for each in (self._checks, self._queue, roster.changed):
+            each.clear()
+        for name, own in kept.items():
+            member = roster.members[name] = Member(name, roster.template, step, own.saved)
+            member.restore(own, step)
             roster.changed.add(member)
 
     def next_wake(self) -> int | None:
@@ -67,7 +106,7 @@ class FleetCore:
 
     def wake(self, now: int) -> list[Output]:
         roster = self.roster
-        roster.outputs = []
+        roster.outputs, self._untold = self._untold, []
         if not self._queue:
             self._tick(now)
         for _ in range(min(len(self._queue), _AT_ONCE)):
@@ -78,7 +117,7 @@ class FleetCore:
 
     def receive(self, datagram: Datagram, now: int) -> list[Output]:
         roster = self.roster
-        roster.outputs = []
+        roster.outputs = self.heed_clock(now)
         if self.finished:
             roster.fates["after_end"] += 1
         elif (heard := self.senders.receive(datagram, now)) and self._schedule.on_arrival and not self._queue:

@@ -1,6 +1,7 @@
 """One stream of a fleet. Its steps are counted from the Unix epoch, and its estimators' from `base`."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from estimator_node.bank import Bank, Published, Saved
@@ -23,6 +24,14 @@ class Kept(NamedTuple):
     saved: Saved | None
     pending: Sequence[Data] = ()
     zone: int = 0
+
+    @property
+    def newest(self) -> int:
+        return max([self.saved.step if self.saved else -1, *(message.step for message in self.pending)])
+
+    def earlier(self, steps: int) -> "Kept":
+        saved = self.saved and replace(self.saved, step=self.saved.step - steps)
+        return Kept(saved, [shifted(message, -steps) for message in self.pending], self.zone)
 
 
 class Member:

@@ -105,7 +105,7 @@ class Fleet:
                     self._warn(text)
             if self._outlet.unread:
                 self._driver.stop()
-            self._driver.call(lambda _: ())  # the calendar may have been set, which no alarm notices
+            self._driver.call(self.core.heed_clock)
 
     def _save(self) -> None:
         roster = self.core.roster

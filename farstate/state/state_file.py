@@ -1,5 +1,6 @@
 """`[fleet] state`: estimates in an SQLite file, which carries them over a restart."""
 
+import contextlib
 import json
 import sqlite3
 import sys
@@ -93,7 +94,24 @@ class StateFile:
                     f"fleet.state: another process is using {self._path}; give each its own file"
                 ) from None
 
+    def _is_damaged(self) -> bool:
+        """Whether it is one of ours, or all that a power cut left of one, and cannot be read."""
+        with self._path.open("rb") as file:
+            head = file.read(72)
+        if head[68:] != _OURS.to_bytes(4):
+            return bool(head) and not any(head)
+        try:
+            with contextlib.closing(sqlite3.connect(self._path)) as database:
+                return bool(database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",))
+        except sqlite3.DatabaseError as error:
+            return not isinstance(error, sqlite3.OperationalError)
+
     def _open(self) -> sqlite3.Connection:
+        if self._path.is_file() and self._is_damaged():
+            self._warn(
+                f"{self._path} is damaged, so it is set aside as {set_aside(self._path).name}, and every "
+                "stream starts afresh"
+            )
         database = sqlite3.connect(self._path, check_same_thread=False)
         if not database.execute("SELECT 1 FROM sqlite_master").fetchone():
             database.executescript(_TABLES)

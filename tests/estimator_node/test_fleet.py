@@ -347,3 +347,25 @@ def test_an_infinite_deviation_is_still_so_in_the_recording(tmp_path):
     recorder.close()
     ((_, sample),) = samples_in(path, Recording(path), 1)
     assert variances_of(sample.std) == variances_of(np.array([np.inf]))
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:5000], lambda data: bytes(len(data)), lambda data: data[:200] + b"x" * 9000]
+)
+def test_a_damaged_state_is_set_aside(tmp_path, damage):
+    model, warnings, path = scenario(ROOMS).model, [], tmp_path / "s.db"
+    StateFile(path, model, pytest.fail).close()
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    state = StateFile(path, model, warnings.append)
+    assert [*state.load()] == [] and "is damaged" in warnings[0]
+    state.close()
+    assert (tmp_path / "s.0001.db").read_bytes() == damaged
+
+
+def test_a_dead_quantity_beside_a_live_one_is_not_ok_and_an_invalid_value_is_no_reading():
+    fleet = Fleet(ROOMS.replace('["y"]', '["y", "z"]').replace('time = "t"', "valid.z = [0, 100]"))
+    for step in range(1, 80):
+        fleet.send(10 * step, {"y": 20, "z": 50 if step < 5 else 6553.5})
+    fleet.until(800)
+    rows = fleet.rows["a"]
+    assert (rows[6].status, rows[79].status) == ("ok", "stale") and rows[79].x == pytest.approx([20, 50])

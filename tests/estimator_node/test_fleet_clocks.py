@@ -68,3 +68,36 @@ def test_a_stated_zone_is_followed_as_the_clocks_change(change):
 def test_an_unknown_zone_is_refused(zone):
     with pytest.raises(InputError, match=r"time_zone.*America/Chicago"):
         Fleet(in_zone(zone))
+
+
+def reporting(fleet, first, count, value):
+    for at in range(first, first + 10 * count, 10):
+        fleet.send(at, {"y": value})
+    fleet.until(first + 10 * count)
+    return fleet.rows["a"][(first + 10 * count) // 10 - 1]
+
+
+def test_a_fleet_whose_clock_is_behind_its_state_resumes_and_takes_new_readings():
+    before = Fleet(start=1800)
+    reporting(before, 1800, 20, 21.0)
+    after = Fleet(start=0, saved=[("a", before.core.roster.members["a"].kept())])
+    after.until(10)
+    resumed = after.rows["a"][0]
+    assert (resumed.x[0], resumed.status) == (
+        pytest.approx(21),
+        "stale",
+    ) and "behind the saved" in after.warnings[0]
+    newest = reporting(after, 20, 10, 22.0)
+    assert (newest.x[0], newest.status) == (
+        pytest.approx(22, abs=0.01),
+        "ok",
+    ) and after.core.roster.fates == {"used": 10}
+
+
+def test_rows_go_on_when_the_hosts_clock_is_set_back():
+    steady, moved = Fleet(start=3600), Fleet(start=3600)
+    for fleet in (steady, moved):
+        reporting(fleet, 3600, 20, 21.0)
+    wanted, found = reporting(steady, 3800, 3, 22.0), reporting(moved, 200, 3, 22.0)
+    assert (found.x, found.std, found.status) == (pytest.approx(wanted.x), pytest.approx(wanted.std), "ok")
+    assert sum("set back by 3,600 s" in warning for warning in moved.warnings) == 1
