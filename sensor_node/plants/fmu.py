@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from runtime.arrays import Array
 from runtime.errors import InputError, RunError, located, suggest
 from runtime.extras import require
@@ -20,6 +22,7 @@ class Wiring:
         self.path, self.fmpy = path, require("fmpy", "fmu", "an FMU")
         with located(path):
             self.description = self._describe()
+            self._check_step(model.dt)
             self._variables = {variable.name: variable for variable in self.description.modelVariables}
             self.inputs = [self._find(names.get(name, name), "input") for name in model.inputs]
             self.outputs = [self._find(names.get(name, name)) for name in model.outputs]
@@ -49,6 +52,13 @@ class Wiring:
                 f"it has no binary for {self.fmpy.platform}, only for {', '.join(platforms) or 'nothing'}"
             )
         return description
+
+    def _check_step(self, dt: float) -> None:
+        own = float(getattr(self.description.coSimulation, "fixedInternalStepSize", None) or dt)
+        if abs((count := dt / own) - round(count)) > 1e-6 * count:
+            raise InputError(
+                f"it moves only in steps of {own:g} s, so dt must be a multiple of that; found {dt:g} s"
+            )
 
     def _find(self, name: str, causality: str | None = None) -> Any:
         fitting = [
@@ -109,10 +119,12 @@ class Fmu:
         return float(getattr(self._unit, f"get{variable.type}")([variable.valueReference])[0])
 
     def _set(self, variable: Any, value: float) -> None:
-        whole = not variable.type.startswith(("Real", "Float"))
-        getattr(self._unit, f"set{variable.type}")(
-            [variable.valueReference], [round(value) if whole else value]
-        )
+        if not variable.type.startswith(("Real", "Float")):
+            value = round(value)
+        if variable.type.startswith(("Int", "UInt")):  # it saturates, and does not wrap
+            limits = np.iinfo("int32" if variable.type == "Integer" else variable.type.lower())
+            value = min(max(value, limits.min), limits.max)
+        getattr(self._unit, f"set{variable.type}")([variable.valueReference], [value])
 
     def _log(self, *fields: Any) -> None:
         """FMPy's own logger would print to standard output, where the results go."""

@@ -1,14 +1,17 @@
+import contextlib
 import json
 import math
 import re
 import threading
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from runtime.errors import InputError
+from sensor_node.plants.fmu import Fmu
 from tests.rigs.experiments import compare
-from tests.rigs.fmu.build import build
+from tests.rigs.fmu.build import build, description
 from tests.rigs.processes import (
     address_of,
     farstate,
@@ -116,6 +119,28 @@ def test_an_fmu_that_fails_or_lacks_a_variable_is_named(write, tmp_path, version
     write("lag.fmu", "no archive")
     with pytest.raises(InputError, match="cannot read it as an FMU"):
         Run(LAG + FMU, tmp_path)
+
+
+def test_an_fmu_whose_own_step_does_not_divide_ours_is_refused(tmp_path, monkeypatch):
+    plain = description(3)
+    for step, fits in (("1e-4", True), ("0.37", False)):
+        own = plain.replace("<CoSimulation ", f'<CoSimulation fixedInternalStepSize="{step}" ')
+        monkeypatch.setattr("tests.rigs.fmu.build.description", lambda _, own=own: own)
+        build(tmp_path, 3)
+        with (
+            contextlib.nullcontext() if fits else pytest.raises(InputError, match=r"only in steps of 0\.37 s")
+        ):
+            assert Run(LAG + FMU, tmp_path).states
+
+
+@pytest.mark.parametrize(
+    ("kind", "given", "taken"), [("UInt8", -3, 0), ("UInt8", 300.2, 255), ("Int16", -2.6, -3)]
+)
+def test_a_whole_input_of_an_fmu_saturates(kind, given, taken):
+    plant = Fmu.__new__(Fmu)
+    plant._unit = mock.Mock()
+    plant._set(mock.Mock(type=kind, valueReference=7), given)
+    getattr(plant._unit, f"set{kind}").assert_called_once_with([7], [taken])
 
 
 @virtual_and_live
