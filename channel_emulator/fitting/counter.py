@@ -1,5 +1,6 @@
 """Sequence numbers, which wrap when their field is full and start again when the sender does."""
 
+import math
 import statistics
 from collections.abc import Sequence
 from itertools import pairwise
@@ -65,6 +66,21 @@ def counted_on(
             "sequence numbers are taken to wrap at 256, which would hide an outage of over 127 packets"
         )
     return counted, doubts
+
+
+def strays(numbers: Sequence[int]) -> list[int]:
+    """The rows whose number is far from every other, while the count goes on past them."""
+    ordered = [-math.inf, *sorted(numbers), math.inf]
+    lone = {
+        each
+        for below, each, above in zip(ordered, ordered[1:], ordered[2:], strict=False)
+        if min(each - below, above - each) > _LEAP
+    }
+    return [
+        row
+        for row in range(1, len(numbers) - 1)
+        if numbers[row] in lone and 0 < abs(numbers[row + 1] - numbers[row - 1]) <= _OVERTAKEN
+    ]
 
 
 def _late_rows(numbers: Sequence[int], row: int, top: int, shift: int, first: int, seen: set[int]) -> int:

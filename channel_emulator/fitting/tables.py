@@ -6,7 +6,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from channel_emulator.fitting.counter import counted_on
+from channel_emulator.fitting.counter import counted_on, strays
 from channel_emulator.fitting.measured import LOST, UNTIMED, Measured, by_sequence
 from runtime import limits
 from runtime.arrays import Array
@@ -17,7 +17,7 @@ from runtime.tables.table import Table, listed
 from runtime.tables.timestamps import TimeUnit, timestamps
 from runtime.units import TIME_UNITS
 
-_NO_OTHER = r"^(?!.*(byte|size|len|power|rssi|seq)).*"
+_NO_OTHER = r"^(?!.*(byte|size|len|power|rssi|seq|freq|x info(?!.*time))).*"
 # What a column holds, by the words of its name.
 _NAMES = {
     "delays": r"delay|latency|rtt|\bowd\b|^ping( \w?s)?$",
@@ -39,6 +39,9 @@ def read_link_table(table: Table, column: str | None, unit: TimeUnit | None) -> 
     )
     if sequence or not column:
         table = table.without_blank_rows()
+    if sequence and (odd := strays(whole_numbers(table, sequence))):
+        doubts.append(f"stray frames are left out: {len(odd):,}, first on line {table.lines[odd[0]]}")
+        table = table.only(np.delete(np.arange(len(table)), odd))
     lost = table.blanks(received) if received else np.zeros(len(table), dtype=bool)
     for role, sign in zip(_FLAGS, (True, False), strict=True):
         lost |= [flag is sign for flag in table.flags(roles[role])] if role in roles else False
