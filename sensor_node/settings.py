@@ -64,6 +64,8 @@ class SensorSettings(Settings):
     time_unit: TimeUnit | None = None
     time_zone: Annotated[tzinfo, PlainValidator(zone_named)] | None = None
     date_order: DateOrder | None = None
+    header: list[str] = Field(default_factory=list)
+    sheet: str | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     where: dict[str, Annotated[list[str], BeforeValidator(_texts)]] = Field(default_factory=dict)
     std: dict[str, str] = Field(default_factory=dict)
@@ -90,6 +92,8 @@ class SensorSettings(Settings):
             )
         if self.keep and self.keep == self.source:
             raise InputError("keep names the log that is being read; name another file")
+        if (self.header or self.sheet) and self.live:
+            raise InputError("header and sheet are for a log, and not for a live source; remove them")
         if self.truth and self.simulated:
             raise InputError("a simulated plant tells its own truth; remove truth")
         if (
@@ -164,7 +168,7 @@ class SensorSettings(Settings):
         return Screen(self.missing, {model.outputs.index(name): each for name, each in self.valid.items()})
 
     def read_table(self, path: Path, model: Model) -> Table:
-        return read_table(path, [*map(self.column, self.outputs or model.outputs)])
+        return read_table(path, [*map(self.column, self.outputs or model.outputs)], self.header, self.sheet)
 
     def read_log(self, path: Path, model: Model, table: Table | None = None) -> Log:
         """`table` is a part of the file that has already been read."""
@@ -186,7 +190,9 @@ class SensorSettings(Settings):
             )
         elif path == self.truth:
             layout = replace(layout, others=[*others, *model.states, *model.targets])
-        table = read_table(path, layout.readings) if table is None else table
+        if table is None:
+            form = () if path == self.truth and path != self.source else (self.header, self.sheet)
+            table = read_table(path, layout.readings, *form)
         if path != self.source and self.time and not table.has(self.time) and path == self.truth:
             layout = replace(
                 layout, time=time_column(table) or self.time, unit=None

@@ -32,7 +32,6 @@ from runtime.estimation.series import Series
 from runtime.features import Feature
 from runtime.files.mcap.reader import is_recording
 from runtime.model.parts import Part
-from runtime.tables.reader import read_table
 
 if TYPE_CHECKING:
     from farstate.learning.plants.driven import Driven
@@ -123,7 +122,7 @@ class Learning:
 
     def _surveyed(self, hints: Hints) -> tuple[list[Readings], str]:
         """Read with a stand-in for the model."""
-        model, sensor, notes = survey(read_table(self._log, hints.outputs), self._log, hints)
+        model, sensor, notes = survey(self._log, hints)
         for note in notes:
             self._cautions.note(note)
         m, p = len(model["outputs"]), len(hints.inputs)

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,8 @@ from runtime.arrays import whole
 from runtime.clocks.steps import SECOND
 from runtime.errors import InputError, located
 from runtime.model.names import check_distinct, check_name
+from runtime.tables.delimited import NoHeader
+from runtime.tables.reader import read_table
 from runtime.tables.records import Where
 from runtime.tables.series import selected
 from runtime.tables.table import Table, listed
@@ -86,8 +88,34 @@ class Hints:
         )
 
 
-def survey(table: Table, source: Path, hints: Hints) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+Survey = tuple[dict[str, Any], dict[str, Any], list[str]]
+
+
+def survey(source: Path, hints: Hints) -> Survey:
     """The keys of [model] and of [sensor] that describe it, and what was assumed."""
+    try:
+        return _of_table(read_table(source, hints.outputs), source, hints)
+    except NoHeader as missing:
+        header = [f"column{number}" for number in range(1, missing.width + 1)]
+    table, note = (
+        read_table(source, header=header),
+        f"its columns have no names, so they are called {listed(header)}",
+    )
+    if (
+        not hints.time
+        and len(header) > 1
+        and not time_column(table)
+        and (np.diff(table.numbers(header[0])) > 0).all()
+    ):
+        hints, note = (
+            replace(hints, time=header[0]),
+            f"{note}. The first only rises, and is taken for the time",
+        )
+    model, sensor, notes = _of_table(table, source, hints)
+    return model, sensor | {"header": header}, [note, *notes]
+
+
+def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
     table, time = selected(table, hints.where or {}), hints.time or time_column(table)
     sensor: dict[str, Any] = {"source": source.resolve().as_posix()} | ({"time": time} if time else {})
     sensor |= (

@@ -20,6 +20,8 @@ _OF_SOURCES = (
     "time_unit",
     "time_zone",
     "date_order",
+    "header",
+    "sheet",
     "columns",
     "truth",
     "where",

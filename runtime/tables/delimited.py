@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from runtime.errors import InputError
@@ -19,18 +19,32 @@ _LINES_TO_SNIFF = 200
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"([^"]|"")*$')
 _LINES_IN_A_CELL = 20
 _STARTS_AS_A_ROW = re.compile(r' *"?[-+]?[0-9][-+0-9.:/eETZ ]*"? *[,;\t|]')
+_NAMES_ITS_ROW = re.compile(r'"[0-9]+"[^"]')  # as R writes, with no name above that column
+_INDEX = "index"
 _UNIT = re.compile(
     r"[\[(].*[\])]|%|([kmcnuµ]?([smgVANKW]|Nm|Pa|bar|Hz|rad|sec)|min|h|deg|ft|psi|rpm|ppm|°[CF]?|1)(/.{1,5})?"
 )
 
 
-def parse_delimited(path: Path, text: str, *, ragged: bool = False) -> Table:
-    """Comments (#) and titles above the column names are passed over. If `ragged`, rows may end early."""
+class NoHeader(InputError):
+    def __init__(self, path: Path, width: int) -> None:
+        super().__init__(
+            f"{path}: expected a line of column names above the first row of numbers; if it has none, give "
+            "them as [sensor] header"
+        )
+        self.width = width
+
+
+def parse_delimited(path: Path, text: str, *, ragged: bool = False, names: Sequence[str] = ()) -> Table:
+    """Comments (#) and titles above the column names are passed over. If `ragged`, rows may end early.
+
+    `names` are those of its columns, if it has none of its own.
+    """
     text = text.rstrip("\x1a")
     end = text.find("\n", len(text.rstrip()))  # of the last line that is not blank
     unfinished = text.count("\n") + 1 if end < 0 else None  # that line, if it lacks its line end
     text = text if end < 0 else text[:end]
-    header_line, header, delimiter = _layout(path, text)
+    header_line, header, delimiter = _layout(path, text, names)
     columns, width, cut_line = Columns(header), len(header), None
     below, recent = list[list[str]](), deque[list[str]](maxlen=20)
     for first, lines in pieces(text):
@@ -86,7 +100,7 @@ def pieces(text: str) -> Iterator[tuple[int, list[str]]]:
         )
 
 
-def _layout(path: Path, text: str) -> tuple[int, list[str], str]:
+def _layout(path: Path, text: str, names: Sequence[str]) -> tuple[int, list[str], str]:
     """The header's line, its cells, and the delimiter."""
     lines, sample = list[tuple[int, str]](), list[tuple[int, str]]()
     for number, line in (each for piece in pieces(text) for each in _joined(*piece)):
@@ -102,7 +116,15 @@ def _layout(path: Path, text: str) -> tuple[int, list[str], str]:
     if not sample:
         raise InputError(f"{path}: expected a table, found an empty file")
     delimiter, width = _sniff(path, sample)
-    return *_find_header(path, lines, delimiter, width), delimiter
+    if names:
+        if len(names) != width:
+            raise InputError(f"{path}: it has {width} columns, and header names {len(names)}")
+        return 0, [*names], delimiter
+    number, header = _find_header(path, lines, delimiter, width)
+    rows = [line for later, line in sample if later > number]
+    if len(header) == width - 1 and rows and all(_NAMES_ITS_ROW.match(line) for line in rows):
+        header.insert(0, _INDEX)
+    return number, header, delimiter
 
 
 def _plain(lines: list[str], delimiter: str, header: list[str]) -> list[list[str]] | None:
@@ -217,11 +239,13 @@ def _find_header(
         if not comment and _has_number(cells):
             if len(cells) >= width:
                 break
+        elif width == len(cells) == 2 and not cells[0] and names and not comment:  # as pandas writes a series
+            fallback = number, [_INDEX, cells[1]]
         elif len(names) >= min(width, 2) and not cells[0].lower().startswith("sep="):
             if len(cells) == width and not comment:
                 return number, cells
             if len(cells) == width or not comment:
                 fallback = number, cells
     if fallback is None:
-        raise InputError(f"{path}: expected a line of column names above the first row of numbers")
+        raise NoHeader(path, width)
     return fallback

@@ -33,18 +33,21 @@ from runtime.tables.workbook import workbook_text
 _LVM_END = "***End_of_Header***"
 
 
-def read_table(path: Path, names: Sequence[str] = ()) -> Table:
+def read_table(
+    path: Path, names: Sequence[str] = (), header: Sequence[str] = (), sheet: str | None = None
+) -> Table:
     """`names` are the readings that are wanted, which tell a batch in JSON from one record with a list."""
-    return parse_table(path, table_text(path), names)
+    text = table_text(path, sheet)
+    return parse_delimited(path, text, names=header) if header else parse_table(path, text, names)
 
 
-def table_text(path: Path) -> str:
+def table_text(path: Path, sheet: str | None = None) -> str:
     data = read_bytes(path, limits.TABLE_BYTES)
     with located(path):
         if data.startswith(b"\x1f\x8b"):
             data = _unzipped(data)
         if data.startswith(b"PK\x03\x04"):
-            return workbook_text(data)
+            return workbook_text(data, sheet)
         if problem := foreign.binary_format(data):
             raise InputError(problem)
         text = decode(data)

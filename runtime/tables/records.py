@@ -19,6 +19,9 @@ TIME, TOPIC = "time", "topic"
 MONITOR_TIME = re.compile(r"^([0-9]{1,2}:[0-9]{2}:[0-9]{2}[.,][0-9]{3}) -> ?", re.MULTILINE)
 """What the Arduino serial monitor puts before each line."""
 
+_DATE_BEFORE_NAMES = re.compile(
+    r"([0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.,]{8,18}Z?) +(?:[-|] +)?(?=[^\W\d]\w{0,60} ?[:=] ?[-+.0-9])"
+)
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # so no digit is lost
 _PAIR = re.compile(r"(?<![^\s,;>|])([^\s,;:=>|0-9+\-\[\"][^\s,;:=|]{0,99}+)\s*[:=]\s*([^\s,;|§]*)")
 _TELEPLOT = re.compile(r">?([^:|]{1,100}):((?:[0-9.]+:[^:;|§]+;?)+)(§[^|]*)?(\|\w*)?")
@@ -54,8 +57,8 @@ def lone_object(payload: bytes) -> Any:
 
 
 def without_prefix(line: str) -> tuple[Record, str]:
-    """The serial monitor's time, or the time or topic that `mosquitto_sub` puts before JSON; and the rest."""
-    if found := MONITOR_TIME.match(line):
+    """A logger's time, or the time or topic that `mosquitto_sub` puts before JSON; and the rest."""
+    if found := MONITOR_TIME.match(line) or _DATE_BEFORE_NAMES.match(line):
         return {TIME: found[1]}, line[found.end() :]
     if line[:1] not in "{[" and (found := _BEFORE_JSON.match(line)):
         time, _, topic = found[1].rpartition(" ")

@@ -3,15 +3,15 @@
 import io
 import warnings
 import zipfile
-from datetime import date, time
+from datetime import date, time, timedelta
 
 from runtime import limits
-from runtime.errors import InputError
+from runtime.errors import InputError, suggest
 from runtime.extras import require
 
 
-def workbook_text(data: bytes) -> str:
-    """Its first sheet that holds a number, with each row on the line of the same number."""
+def workbook_text(data: bytes, name: str | None = None) -> str:
+    """That sheet, or its first visible one that holds a number. Rows keep their numbers, as lines."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if "xl/workbook.xml" not in archive.namelist():
@@ -20,7 +20,13 @@ def workbook_text(data: bytes) -> str:
                 raise InputError(f"expected at most {limits.TABLE_BYTES // 2**20} MiB when unpacked")
         openpyxl = require("openpyxl", "lab", "an xlsx file")
         with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
-            for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
+            sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
+            titles = [sheet.title for sheet in sheets]
+            if name is not None and name not in titles:
+                raise InputError(f"it has no sheet {name!r}; {suggest(name, titles)}")
+            for sheet in sheets:
+                if not (sheet.sheet_state == "visible" if name is None else sheet.title == name):
+                    continue
                 sheet.reset_dimensions()  # some programs state them wrongly
                 rows = [[_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
                 if any(cell[:1].isdigit() or cell[:1] == "-" for row in rows for cell in row):
@@ -36,4 +42,6 @@ def workbook_text(data: bytes) -> str:
 def _text(cell: object) -> str:
     if isinstance(cell, date | time):
         return cell.isoformat()
+    if isinstance(cell, timedelta):
+        return repr(cell.total_seconds())
     return "" if cell is None else " ".join(str(cell).replace('"', "'").split())
