@@ -27,6 +27,7 @@ from runtime.arrays import Array
 from runtime.core import ESTIMATOR, SENSOR, Core, Event, NodeReport, reverse, sender_of
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.estimation.estimate import Estimate
+from runtime.estimation.estimator import Estimator
 from runtime.model.model import Model, with_prior
 from runtime.settings.section import Own
 from runtime.theory.riccati import ideal_prior
@@ -77,6 +78,7 @@ class Rehearsal:
         self._scenario, self._plant = copy.copy(scenario), plant
         self._length, self._warm_up = length, warm_up
         self._channel: ChannelCore | None = None
+        self._at_work: dict[str, Estimator] = {}
         self._earlier_counts = defaultdict[str, Counter[str]](Counter)
         self._scenario.running = list(range(len(scenario.sensors)))
         self._scenario.estimators = {
@@ -148,6 +150,10 @@ class Rehearsal:
                 scenario, copy.deepcopy(bank, shared.copy())
             )
 
+    def spare(self, name: str) -> None:
+        """Enough is known of this estimator. Where there are no nodes, later blocks go without it."""
+        self._at_work.pop(name, None)
+
     def link_counts(self) -> defaultdict[str, Counter[str]]:
         """The emulator's, over all episodes so far."""
         counts = copy.deepcopy(self._earlier_counts)
@@ -156,7 +162,8 @@ class Rehearsal:
         return counts
 
     def _by_arrival(self, scenario: Scenario, bank: Bank) -> Iterator[Block]:
-        for estimates in estimates_by_arrival(scenario, bank.estimators, _BLOCK_OF_ARRIVALS):
+        self._at_work = dict(bank.estimators)
+        for estimates in estimates_by_arrival(scenario, self._at_work, _BLOCK_OF_ARRIVALS):
             some = next(iter(estimates.values()))
             self.steps += len(some)
             if some[0].step < self._warm_up or scenario.model.no_prior:

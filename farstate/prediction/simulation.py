@@ -93,7 +93,7 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     model = scenario.model
     try:
         for block in rehearsal.blocks():
-            for name in names:
+            for name in (name for name in names if name in block.claims):
                 moments = block.claims[name] if exact_claims else block.moments.get(name, block.claims[name])
                 with np.errstate(over="ignore", invalid="ignore"):
                     found.errors[name].extend(moments.trace(0, 1, 2))
@@ -118,6 +118,9 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
                 may_stop and all(m.value is None or is_within(m, effort.precision) for m in means)
             ):
                 break
+            for name in names if may_stop and whole == 1 else ():
+                if is_within(found.errors[name], effort.precision / 2):
+                    rehearsal.spare(name)
     except RunError as error:
         if not feedback or "x = [" in str(error):  # the second is a fault of the user's own function
             return None
