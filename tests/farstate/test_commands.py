@@ -106,7 +106,7 @@ def test_the_readmes_commands_run_and_print_what_it_shows(tmp_path):
             with (tmp_path / name).open("a") as file:
                 file.write(printed[-1])
     assert "Mean squared error" in printed[2] and "The link loses" in printed[2]
-    shown = re.findall(r"^\S+ .* honest$", readme, re.MULTILINE)
+    shown = re.findall(r"^\S+ .* (?:honest|too short to tell)$", readme, re.MULTILINE)
     assert [row in printed[-1] for row in shown] == [True] * 3
     ports = dict(zip(("127.0.0.1:9001", "127.0.0.1:9000"), free_addresses(2), strict=True))
     with started(*(ports.get(word, word) for word in commands[-1])) as proxy:
