@@ -26,9 +26,7 @@ _FIRST_RATE, _MOST_RATE = 0.01, 0.1  # jumps a reading
 _CHI_SQUARE = 43.8  # that 5% exceed, with a degree of freedom for each step up to the furthest forecast
 _ROUNDS = 3
 _CYCLIC = 0.5  # of an autocorrelation, first below 0 and then above it: most of it is then a cycle
-_LASTING = (
-    0.6  # the error after a jump over that before it: near 0 if jumps last, and near 1 if they come back
-)
+_LASTING = 0.5  # the error after a jump over that before: near 0 if jumps last, near 1 if they come back
 _MOST_WANDER = 0.5  # of a column's variance. If it explains more, it is more likely the quantity itself
 
 
@@ -216,17 +214,18 @@ class Chooser:
     def _jumps_last(self, scorer: Scorer, candidate: Candidate) -> bool:
         """Whether later readings are foretold much better from just after its jumps than from just before.
 
-        A spell of noise can be explained as jumps too, but those go out and come back.
+        A spell of noise can be explained as jumps too, but those go out and come back. A jump of a rate
+        takes a few readings to show, so "after" leaves those out.
         """
         assert scorer.labels is not None
         block, steps = scorer.filtered(candidate), len(scorer.series)
         ahead, span = self._judge.ahead[:3][-1], AHEAD[1] * scorer.gap
         misses = np.full((2, steps), np.nan)
-        for miss, reach in zip(misses, (ahead, ahead + span), strict=True):
+        for miss, reach in zip(misses, (ahead, ahead + 2 * span), strict=True):
             found = scorer.forecasts(candidate, block, reach)
             sizes = np.abs(found.errors) / np.sqrt(candidate.model.full.R.diagonal() + 1e-200)
             miss[scorer.series.steps[found.rows]] = np.nansum(sizes, axis=1)
-        jumped = np.pad(np.convolve(scorer.labels.jumps, np.ones(span)), (ahead, 0))[:steps]
+        jumped = np.pad(np.convolve(scorer.labels.jumps, np.ones(span)), (ahead + span, 0))[:steps]
         after, before = np.nansum(misses * np.where(np.isnan(misses[1]), np.nan, jumped), axis=1)
         return bool(after <= _LASTING * before)
 

@@ -53,6 +53,13 @@ def test_it_finds_the_kind_of_noise_and_the_band_then_holds(log, tmp_path, signa
     assert bool(warnings) <= any("`filter` will warn" in note for note in found["notes"])
 
 
+def test_jumps_of_a_rate_that_are_slow_to_show_are_still_learnt(log):
+    x = np.repeat(np.tile([0, 1.5, -2], 4), np.tile([250, 3, 250], 4)).cumsum()
+    y = x + np.random.default_rng(0).normal(size=len(x))
+    found = farstate.learn(log(y))
+    assert found["noise"] == "jumps" and signals.quality(tracks(found, y)[0], x, y)[0] < 0.45
+
+
 def test_a_variance_that_may_be_zero_is_written_at_its_most_and_marked(log):
     found = farstate.learn(log(5 + np.random.default_rng(0).normal(size=1500)))
     (Q,) = (each for each in found["intervals"] if each["name"] == "Q of y")
