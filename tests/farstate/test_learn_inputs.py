@@ -123,7 +123,9 @@ def test_other_units_and_another_origin_of_the_output_change_nothing(log):
         plain["noise"],
     )
     assert np.multiply(other["gains"], 1e12) == pytest.approx(np.array(plain["gains"]), rel=5e-3)
-    assert np.divide(other["time_constants"], 60) == pytest.approx(plain["time_constants"], rel=5e-3)
+    # As rates, since a log cannot tell apart time constants that are far longer than itself.
+    rates = np.divide(1, plain["time_constants"])
+    assert np.divide(60, other["time_constants"]) == pytest.approx(rates, rel=5e-3, abs=5e-3 / 600)
     assert other["R"][0][0] * 1e12 == pytest.approx(plain["R"][0][0], rel=0.02)
 
 
