@@ -54,7 +54,6 @@ class Actuator:
     ) -> None:
         self.rules, self.acknowledges = rules, acknowledges
         self._lateness: deque[bool] = deque(maxlen=_PLANS_TO_JUDGE)
-        self._late = 0
         self.rest = self._last = rules.rest
         self._limited = bool(np.isfinite([rules.least, rules.most]).any())
         self._encode = encode
@@ -67,16 +66,12 @@ class Actuator:
 
     def share_too_late(self) -> float | None:
         """Of the recent plans, if it is more than a busy host explains."""
-        is_hopeless = self._late == len(self._lateness) >= _PLANS_TO_JUDGE // 10
-        return (
-            self._late / len(self._lateness)
-            if is_hopeless or self._late >= _MANY_LATE * _PLANS_TO_JUDGE
-            else None
-        )
+        late, plans = sum(self._lateness), len(self._lateness)
+        is_hopeless = late == plans >= _PLANS_TO_JUDGE // 10
+        return late / plans if is_hopeless or late >= _MANY_LATE * _PLANS_TO_JUDGE else None
 
     def receive(self, controller: int, first: int, plan: Array) -> str:
         late = first + len(plan) <= self._step
-        self._late += late - (len(self._lateness) == _PLANS_TO_JUDGE and self._lateness[0])
         self._lateness.append(late)
         if late:
             return "too_late"
