@@ -36,8 +36,8 @@ def pytest_collection_finish():
 @pytest.fixture
 def real_data():
     """The folder of logs recorded by others, which docs/testing.md lists."""
-    folder = Path(os.environ.get("FARSTATE_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
+    folder = Path(os.environ.get("FARSTATE_DATA", ""))
+    if not (folder / "sensors").is_dir():
         pytest.skip("needs third-party logs; set FARSTATE_DATA (see docs/testing.md)")
     return folder.resolve()
 
