@@ -21,9 +21,8 @@ def sample_delays(settings: LinkSettings, timing: LinkTiming, size: int) -> Arra
 
     Estimators are designed on this very sample, so other luck would change what released recordings replay.
     """
-    if settings.trace:  # its file may change
-        return _sample(settings, timing, size)
-    key = repr(settings), bool(settings.model_fields_set), timing, size if settings.rate else 0
+    trace = settings.trace and hash(settings.trace.delays.tobytes())  # its file may have changed
+    key = repr(settings), trace, bool(settings.model_fields_set), timing, size if settings.rate else 0
     if (sample := _SAMPLES.get(key)) is None:
         if len(_SAMPLES) >= _SAMPLES_KEPT:
             _SAMPLES.clear()
