@@ -217,3 +217,26 @@ def test_each_stream_of_a_fleet_weighs_its_own_readings():
     assert {name: rows[max(rows)].x[0] for name, rows in fleet.rows.items()} == pytest.approx(
         {"a": 26, "b": 20}, abs=0.02
     )
+
+
+def split_at_every_step(y, A, jump, chance):
+    """The positions from a mixture that allows for a jump at each reading, however near that is."""
+    weights, x, P, found = np.ones(1), np.zeros((1, 2)), np.eye(2)[None], []
+    for value in y:
+        x, P = np.tile(x @ A.T, (2, 1)), np.concatenate([A @ P @ A.T, A @ P @ A.T + jump])
+        S, misses = P[:, 0, 0] + 1, value - x[:, 0]
+        weights = np.outer([1 - chance, chance], weights).ravel() * np.exp(-(misses**2) / S / 2) / S**0.5
+        K, best = P[:, 0] / S[:, None], np.argsort(-weights)[:6]
+        x, P = (x + K * misses[:, None])[best], (P - K[:, :, None] * P[:, None, 0])[best]
+        weights = weights[best] / weights[best].sum()
+        found.append(weights @ x[:, 0])
+    return np.array(found)
+
+
+@pytest.mark.one_kernel
+def test_gentle_jumps_of_a_rate_are_followed_nearly_as_well_as_by_splitting_at_every_step():
+    random, A = np.random.default_rng(0), np.array([[1.0, 1], [0, 1]])
+    x = np.cumsum(signals.jumping(random, 6000, 0.005, 1.5))
+    y, jumps = x + random.normal(size=len(x)), {"rate": 0.005, "variance": np.full((2, 2), 1.5**2)}
+    ours = farstate.filter(Model(A=A, C=[1, 0], Q=0, R=1, jumps=jumps), y).x[:, 0]
+    assert np.std(ours - x) < 1.12 * np.std(split_at_every_step(y, A, jumps["variance"], 0.005) - x)

@@ -181,7 +181,7 @@ cdef class Kernels:
             (<Subject*>r.subjects)[<int>place] = Subject(
                 n, len(subject.outputs), HEADER + n + n * n, <long long*>self.shared(subject.states),
                 <long long*>self.shared(subject.outputs), self.constant(subject.A), self.constant(subject.jump),
-                subject.chance,
+                self.constant(subject.recent_risk), subject.chance, subject.recent_chance,
             )
         self.tables, self.trail = beliefs.tables, beliefs.trail
         self.weighs_plainly = known.is_plain

@@ -33,6 +33,9 @@ class Subject:
     """Of a jump in a step."""
     jump: Array
     """Its covariance, at the first step in which it can show."""
+    recent_chance: float
+    recent_risk: Array
+    """Of an earlier jump that is only now beginning to show: its chance, and that times its covariance."""
 
 
 class Odds:
@@ -57,7 +60,7 @@ class Odds:
         block = np.ix_(states, states)
         A, C = model.A[block], model.C[np.ix_(outputs, states)]
         if not (model.jumps and model.jumps.covariance[block].any()):
-            return Subject(states, outputs, A, 0.0, np.zeros_like(A))
+            return Subject(states, outputs, A, 0.0, np.zeros_like(A), 0.0, np.zeros_like(A))
         chance, jump = model.jumps.chance, model.jumps.covariance[block]
         for _ in range(len(states) - 1 if model.is_linear else 0):
             if ((C @ jump) * C).any():
@@ -70,10 +73,31 @@ class Odds:
         self.shows_jumps[outputs] = (strength >= min(MAY_HAVE_JUMPED, strength.max() / 4)) | (
             not model.is_linear
         )
-        later = jump
+        later, at_first = jump, strength
         for _ in range(_NOTICED_WITHIN):
             later = A @ later @ A.T
             strength = np.fmax(strength, ((C @ later) * C).sum(axis=1) / np.maximum(noise, 1e-200))
         # Roughly the share of their variance that is in jumps whose effect stays within the noise.
         self.too_small[block] = chance * jump * (1 + strength.max()) ** -1.5
-        return Subject(states, outputs, A, chance, jump)
+        grows = model.is_linear and (strength > 2 * at_first).any()
+        steps, sizes = _unnoticed(A, C, jump, noise) if grows else (0.0, np.zeros_like(A))
+        return Subject(states, outputs, A, chance, jump, chance * steps, chance * sizes)
+
+
+def _unnoticed(A: Array, C: Array, jump: Array, noise: Array) -> tuple[float, Array]:
+    """Over the last few steps, the sum of the chances that a jump then has given no far reading yet; and of
+    those times its covariance now.
+
+    A reading that is not far counts as a measurement of 0, with a deviation that reaches to the threshold.
+    """
+    unnoticed, steps, sizes = 1.0, 0.0, np.zeros_like(A)
+    for _ in range(1, _NOTICED_WITHIN):
+        for c, allowed in zip(C, MAY_HAVE_JUMPED * np.maximum(noise, 1e-200), strict=True):
+            cross = jump @ c
+            S = max(float(c @ cross), 0.0) + allowed
+            remainder = np.eye(len(A)) - np.outer(cross / S, c)
+            jump = remainder @ jump @ remainder.T + allowed * np.outer(cross / S, cross / S)
+            unnoticed *= (allowed / S) ** 0.5
+        jump = symmetric(A @ jump @ A.T)
+        steps, sizes = steps + unnoticed, sizes + unnoticed * jump
+    return steps, sizes

@@ -28,7 +28,8 @@ cdef struct Subject:
     const long long *outputs
     const double *A
     const double *jump
-    double chance
+    const double *recent_risk
+    double chance, recent_chance
 
 
 cdef struct Value:
@@ -349,10 +350,10 @@ cdef object weigh_subject(Rings* r, Subject* s, long long step, object before, l
         found += made
         if span and (worst > MAY_HAVE_JUMPED or chance > LIKELY):
             copy(width, priors + g * width, all + found * width)
-            all[found * width + WEIGHT] += log(chance)
+            all[found * width + WEIGHT] += log(chance + s.recent_chance)
             all[found * width + JUMPED] = span
             for i in range(n * n):
-                all[found * width + HEADER + n + i] += risk[i] / chance
+                all[found * width + HEADER + n + i] += (risk[i] + s.recent_risk[i]) / (chance + s.recent_chance)
             found += explain(r, s, &values, all + found * width, children)[0]
     count = thin(s, rows, keep_likeliest(width, all, found, rows), children)
     tally[SUPPORT] += not rows[WILD] and values.count > 0

@@ -124,9 +124,9 @@ class _Weighing:
             steady, worst = self._explained(replace(prior, weight=prior.weight + stay), values)
             guesses += steady
             if span and (worst > MAY_HAVE_JUMPED or chance > LIKELY):
-                jumped = replace(
-                    prior, weight=prior.weight + math.log(chance), jumped=span, P=prior.P + risk / chance
-                )
+                either = chance + self._subject.recent_chance
+                P = prior.P + (risk + self._subject.recent_risk) / either
+                jumped = replace(prior, weight=prior.weight + math.log(either), jumped=span, P=P)
                 guesses += self._explained(jumped, self._refined(jumped, values))[0]
         guesses = thinned(guesses)
         best = guesses[0]
