@@ -90,12 +90,14 @@ class Chooser:
     def with_any_wander(self, found: Account) -> Account:
         far = replace(found.scorer, ahead=self._judge.ahead)
         wandering = self._with_wander(found, far, self._noise(found.candidate))
-        if not wandering.beats(found, _WORTH_A_WORD, 1.0):
+        wander = wandering.candidate.wander
+        assert wander is not None
+        # One that is less than the error of rounding only mends the Gaussian account of that.
+        is_rounding = (wander.variance < found.candidate.model.resolution**2 / 12).all()
+        if is_rounding or not wandering.beats(found, _WORTH_A_WORD, 1.0):
             return found
         # It has been fitted to the score that judges it, so it must also beat the same fit without it.
         without = self._account(Fit(found.candidate, far, self._tick, near=True))
-        wander = wandering.candidate.wander
-        assert wander is not None
         if not (wandering.beats(found, _WORTH_A_KEY, _SURE) and wandering.beats(without, _WORTH_A_KEY, 1.0)):
             is_hinted = self._is_short and wandering.beats(without, _WORTH_A_WORD)
             return replace(found, hinted_wander=wander) if is_hinted else found

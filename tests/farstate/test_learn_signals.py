@@ -67,6 +67,14 @@ def test_a_variance_that_may_be_zero_is_written_at_its_most_and_marked(log):
     assert "cannot tell it from zero" in found["toml"]
 
 
+def test_rounding_is_not_taken_for_wander_as_well(log):
+    random = np.random.default_rng([12, 6])
+    x = np.cumsum(random.normal(0, 0.03, 3000))
+    found = farstate.learn(log(y := np.round(x + random.normal(0, 0.02, 3000))))
+    assert [*found["further"]] == ["resolution"]
+    assert all(signals.quality(track, x, y)[1] > 0.85 for track in tracks(found, y))
+
+
 def test_a_probe_that_reports_whole_numbers_claims_no_more_than_they_show(log):
     y = np.repeat([98.0, 99, 98, 99], [300, 500, 100, 400])
     for track in tracks(farstate.learn(log(y)), y):
