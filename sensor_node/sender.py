@@ -42,9 +42,7 @@ class Sender:
         self._sends_estimates, self._hears_back = settings.send == "estimate", settings.ack
         self._window: deque[Sample] = deque(maxlen=settings.window)
         self._steady = ideal_visible(model) if settings.send == "estimate" else None
-        self._counts: dict[int, int] | None = (
-            {} if settings.live and settings.time else None
-        )  # readings, by step
+        self._counts: dict[int, int] | None = {} if settings.is_backdated else None  # readings, by step
         self._is_plain = (
             not (local or settings.std) and settings.window == 1 and settings.trigger == Periodic()
         )

@@ -64,6 +64,8 @@ class SensorSettings(Settings):
     time_unit: TimeUnit | None = None
     time_zone: Annotated[tzinfo, PlainValidator(zone_named)] | None = None
     date_order: DateOrder | None = None
+    clock: Name | None = None
+    latency: Duration = Field(default=0.0, ge=0)
     header: list[str] = Field(default_factory=list)
     sheet: str | None = None
     columns: dict[str, str] = Field(default_factory=dict)
@@ -94,6 +96,8 @@ class SensorSettings(Settings):
             raise InputError("keep names the log that is being read; name another file")
         if (self.header or self.sheet) and self.live:
             raise InputError("header and sheet are for a log, and not for a live source; remove them")
+        if self.latency and self.simulated:
+            raise InputError("latency is for a real device; delay a simulated one with [channel.data]")
         if self.truth and self.simulated:
             raise InputError("a simulated plant tells its own truth; remove truth")
         if (
@@ -104,7 +108,7 @@ class SensorSettings(Settings):
             raise InputError(f'format = "{self.format}" does not apply to this source; remove it')
         if self.outputs:
             check_distinct(self.outputs, "outputs")
-        for key in () if self.time else ("time_unit", "time_zone", "date_order"):
+        for key in () if self.time else ("time_unit", "time_zone", "date_order", "clock"):
             if getattr(self, key):
                 raise InputError(f"{key} needs time, the name of the time column")
         if self.window > 1 and self.send == "estimate":
@@ -124,6 +128,11 @@ class SensorSettings(Settings):
     @property
     def live(self) -> bool:
         return not isinstance(self.source, str | Path)
+
+    @property
+    def is_backdated(self) -> bool:
+        """Whether a live reading may belong to a step long before it comes."""
+        return self.live and bool(self.time or self.latency)
 
     @property
     def names_its_values(self) -> bool:
@@ -157,6 +166,12 @@ class SensorSettings(Settings):
             and isinstance(theirs, streams)
             and real_place(mine) == real_place(theirs)
         )
+
+    def shares_clock_with(self, other: "SensorSettings") -> bool:
+        """Unless they say, one stream of messages is one device, if `where` does not part it."""
+        if self.clock or other.clock:
+            return self.clock == other.clock
+        return self.shares_source_with(other) and self.where == other.where
 
     def measures(self, output: str) -> bool:
         return self.outputs is None or output in self.outputs

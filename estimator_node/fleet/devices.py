@@ -13,8 +13,9 @@ from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import EpochGrid
 from runtime.core import Datagram
+from runtime.devices.copies import Copies
 from runtime.devices.formats import VectorReader
-from runtime.devices.own_clock import Device, OwnClock
+from runtime.devices.own_clock import Dated, Dating, OwnClock
 from runtime.devices.places import stream_of
 from runtime.devices.screen import Screen
 from runtime.tables.records import TOPIC, Record, Unreadable, find
@@ -35,10 +36,20 @@ class Fields:
     outputs: int
     screen: Screen
     time: str | None
-    clock: Callable[[], OwnClock]
+    dating: Dating
     stream: str | None
     topics: re.Pattern[str] | None
     """Has a group for each wildcard."""
+
+
+class Device:
+    """What is remembered of one."""
+
+    __slots__ = ("clock", "copies")
+
+    def __init__(self, fields: Fields, zone: int) -> None:
+        self.clock = OwnClock(fields.dating, zone) if fields.time else None
+        self.copies = Copies()
 
 
 class Devices:
@@ -68,7 +79,7 @@ class Devices:
 
     def assumed(self, name: str) -> str | None:
         device: Device | None = self._roster.members[name].sender
-        return device.clock.assumed if device else None
+        return device.clock.assumed if device and device.clock else None
 
     def _envelope(self, peer: Any) -> tuple[str, Record | None, bool]:
         """What the topic's wildcards matched, or the sender's address; any topic; and whether it was
@@ -95,14 +106,15 @@ class Devices:
             return []
         if not (member := roster.members.get(name) or roster.join(name)):
             return []
-        times = self._times(member, field, records, retained, now) if field else [(now, None)] * len(values)
-        for placed, (y, std) in zip(times, values, strict=True):
-            if placed is None:
+        device: Device = member.sender or Device(self._fields, member.zone)
+        member.sender = device
+        for dated, (y, std) in zip(self._dated(member, records, retained, now), values, strict=True):
+            if dated is None:
                 roster.refuse(name, "retained")
                 continue
-            step, given = self._nearest(placed[0]), placed[1]
+            step = self._nearest(dated.time)
             if (retained and step <= member.restored) or (
-                given is not None and member.sender.is_repeat(given, y)
+                dated.mark is not None and device.copies.is_one(dated.mark, y, len(records))
             ):
                 roster.refuse(name, "duplicate")
             elif (number := member.readings_at(step)) >= limits.LIVE_READINGS_PER_STEP:
@@ -111,18 +123,16 @@ class Devices:
                 roster.deliver(member, Samples((Sample(step, number, y, std),)))
         return [member]
 
-    def _times(
-        self, member: Member, field: str, records: list[Record], retained: bool, now: int
-    ) -> Sequence[tuple[int, int | None] | None]:
-        if member.sender is None:
-            member.sender = Device(self._fields.clock())
-            if member.zone:
-                member.sender.clock.expect(member.zone)
-        clock: OwnClock = member.sender.clock
-        before = clock.assumed
-        times = clock.place([record.get(find(field, record) or "") for record in records], now, retained)
-        if member.zone or clock.assumed:
-            member.zone = clock.zone
+    def _dated(
+        self, member: Member, records: list[Record], retained: bool, now: int
+    ) -> Sequence[Dated | None]:
+        clock: OwnClock | None = member.sender.clock
+        if clock is None:
+            return [Dated(now - self._fields.dating.latency, None)] * len(records)
+        before, field = clock.assumed, self._fields.time or ""
+        texts = [record.get(find(field, record) or "") for record in records]
+        times = clock.date_retained(texts, now) if retained else clock.date(texts, now)
+        member.zone = clock.zone
         if clock.assumed and clock.assumed != before:
             self._roster.warn(member.name, clock.assumed[:16], clock.assumed)
         return times

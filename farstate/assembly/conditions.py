@@ -1,5 +1,6 @@
 """From a scenario's links, trigger and controller to the statistics that estimators are designed for."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -39,7 +40,7 @@ def conditions_of(scenario: Scenario) -> Conditions:
         model,
         each[0] if len(each) == 1 else all_at_once(each),
         # 99.9% of what arrives, with two steps to spare. At least 10, for links that nobody described.
-        covering_delay=min(max(longest + 2, 10, _steps_for_batches(scenario)), 1000),
+        covering_delay=min(max(longest + 2, _steps_for_batches(scenario)), 1000),
         control=lost_inputs,
         inputs_known=control is None or reported or certain,
         inputs=np.clip(control.schedule(model), *control.bounds(model)) if control and settled else None,
@@ -97,7 +98,8 @@ def _usual_burst(chain: LossChain) -> int:
 
 def _steps_for_batches(scenario: Scenario) -> int:
     """Devices that time their own readings may send them late: by ten minutes, or 60 steps if that is
-    less.
+    less. A stated latency comes on top of the usual ten.
     """
     timed = scenario.settings.fleet or any(sensor.live and sensor.time for sensor in scenario.sensors)
-    return min(round(600 / scenario.model.dt), 60) if timed else 0
+    latency = math.ceil(max(sensor.latency for sensor in scenario.sensors) / scenario.model.dt)
+    return latency + max(min(round(600 / scenario.model.dt), 60) if timed else 0, 10)

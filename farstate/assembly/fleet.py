@@ -15,7 +15,7 @@ from estimator_node.fleet.template import Template
 from estimator_node.stream import Schedule
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.estimator import build_bank
-from farstate.assembly.sensor import own_clock
+from farstate.assembly.sensor import dating_of
 from farstate.assembly.start import Start, station_for
 from farstate.scenario.scenario import Scenario
 from runtime.devices.formats import VectorReader
@@ -91,7 +91,7 @@ def _fields(scenario: Scenario, source: Topic | Udp) -> Fields:
         len(model.outputs),
         sensor.screen(model),
         sensor.time,
-        own_clock(scenario, sensor),
+        dating_of(scenario, sensor),
         fleet.stream if fleet else None,
         topic_pattern(source.name) if isinstance(source, Topic) else None,
     )

@@ -2,7 +2,6 @@
 
 import functools
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 from estimator_node.estimators.buffered import BufferedEstimator
@@ -14,8 +13,9 @@ from farstate.scenario.scenario import Scenario
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND, StepGrid, nanoseconds
 from runtime.devices.formats import write_vector
-from runtime.devices.own_clock import OwnClock
+from runtime.devices.own_clock import Dating, OwnClock
 from runtime.devices.places import Function
+from runtime.devices.stamps import StampReader
 from runtime.errors import InputError, located
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import seen_through
@@ -39,10 +39,10 @@ _MIRROR_DELAY = 1000  # steps for which an acknowledgement may be under way
 
 def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
     with located(scenario.path):
-        plant = _plant(scenario, start)
+        plant, clocks = _plant(scenario, start), _clocks(scenario)
         parts = {
             index: (
-                _source(scenario, index, plant),
+                _source(scenario, index, plant, clocks.get(index)),
                 build_sender(scenario, index),
                 _unacknowledged(scenario, index),
             )
@@ -78,9 +78,7 @@ def build_sender(scenario: Scenario, index: int = 0) -> Sender:
     model = seen_through(scenario.model, sensor.outputs or scenario.model.outputs)
     smart, watches = sensor.send == "estimate", sensor.trigger.watches_error
     local = (
-        BufferedEstimator(model, _reach(scenario) if sensor.live and sensor.time else 1)
-        if smart or watches
-        else None
+        BufferedEstimator(model, _reach(scenario) if sensor.is_backdated else 1) if smart or watches else None
     )  # a live reading may trail its step
     mirror: Estimator | None = None
     if watches:
@@ -90,19 +88,32 @@ def build_sender(scenario: Scenario, index: int = 0) -> Sender:
     return Sender(model, sensor, scenario.settings.seed, local, mirror)
 
 
-def own_clock(scenario: Scenario, sensor: SensorSettings) -> Callable[[], OwnClock]:
-    """What makes one for a device."""
-    dt, zone = scenario.model.dt, time.localtime().tm_gmtoff * SECOND
-    unit = sensor.time_unit or named_unit(sensor.time or "")
-    return functools.partial(
-        OwnClock,
+def dating_of(scenario: Scenario, sensor: SensorSettings) -> Dating:
+    dt, unit = scenario.model.dt, sensor.time_unit or named_unit(sensor.time or "")
+    return Dating(
+        StampReader(unit, sensor.date_order, sensor.time_zone),
         nanoseconds(dt),
         nanoseconds(dt * max(_reach(scenario), 10)),
-        unit,
-        sensor.date_order,
-        zone,
-        sensor.time_zone,
+        nanoseconds(sensor.latency),
+        time.localtime().tm_gmtoff * SECOND,
     )
+
+
+def _clocks(scenario: Scenario) -> dict[int, OwnClock]:
+    """For the running sensors whose live readings have times of their own."""
+    sensors = scenario.sensors
+    clocks = {
+        index: OwnClock(dating_of(scenario, sensors[index]))
+        for index in scenario.running
+        if sensors[index].live and sensors[index].time
+    }
+    for index, clock in clocks.items():
+        clock.peers = [
+            other
+            for place, other in clocks.items()
+            if place != index and sensors[index].shares_clock_with(sensors[place])
+        ]
+    return clocks
 
 
 def _reach(scenario: Scenario) -> int:
@@ -134,7 +145,7 @@ def _plant(scenario: Scenario, start: Start) -> Plant | None:
     )
 
 
-def _source(scenario: Scenario, index: int, plant: Plant | None) -> Source:
+def _source(scenario: Scenario, index: int, plant: Plant | None, clock: OwnClock | None) -> Source:
     model, sensor, control = scenario.model, scenario.sensors[index], scenario.control
     if plant:
         return SimulatedSource(plant, model, sensor, tells_truth=index == scenario.running[0])
@@ -145,7 +156,7 @@ def _source(scenario: Scenario, index: int, plant: Plant | None) -> Source:
             sensor,
             sharing,
             polled=isinstance(sensor.source, Function),
-            clock=own_clock(scenario, sensor)() if sensor.time else None,
+            clock=clock,
             calendar=time.time_ns,
         )
     if control and control.has_feedback:

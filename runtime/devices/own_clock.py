@@ -1,196 +1,188 @@
-"""The times that a device puts on its readings, as times on this host's calendar."""
+"""When a device's readings were taken, on this host's calendar.
+
+Arrival is always known, and the device's own time is used only as far as arrivals bear it out. A date that is
+not in the future stands, since a clock that is behind looks just like a message that is late, and old data
+must not pass for fresh. Any other time tells only how far apart readings are, and is counted back from the
+promptest of the recent arrivals. Whatever is assumed or in doubt is said.
+"""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
-from decimal import Decimal
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
-from runtime.tables.cells import NUMBER
-from runtime.tables.dates import BadDate, DateOrder, read_date
-from runtime.tables.timestamps import NANOSECONDS, TimeUnit, epoch_unit
-from runtime.tables.zones import instants, offset_near
+from runtime.devices.lags import WITNESSES, Lags, Pace
+from runtime.devices.stamps import SLACK, Stamp, StampReader
+from runtime.tables.zones import offset_near
 
 _CALENDAR = 10**9 * SECOND  # September 2001. An earlier time is from a clock that has not been set
-_DAY = 86_400 * SECOND
-_SLACK = 120 * SECOND  # by which a clock may miss its zone
-_WORTH_TELLING = 2 * SECOND
-_DRIFT = 2e-4
-_WITNESSES = 3
-_REMEMBERED = 200  # readings, by which a second copy is known
-_EPOCHS = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)  # without a zone, and with one
-_MICROSECOND = timedelta(microseconds=1)
+_JUST_NOW = 10 * SECOND
+UNDATED = (
+    "readings that the broker kept have no time that shows when they were taken, so they are dated at the "
+    "start of the outage"
+)
+
+
+class Dated(NamedTuple):
+    time: int
+    mark: int | None
+    """A second copy of the reading would have the same. None if its time does not tell it from others."""
+
+
+@dataclass(frozen=True)
+class Dating:
+    """What all devices of one [sensor] have in common. Times are in nanoseconds."""
+
+    stamps: StampReader
+    dt: int
+    reach: int
+    """A reading that is older than this is of no use."""
+    latency: int = 0
+    local_zone: int = 0
+    """This host's offset from UTC."""
 
 
 class OwnClock:
-    """One device's. A reading cannot come from the future, so whatever says so shows the clock to be wrong.
+    __slots__ = ("_dating", "_is_set", "_lags", "_late", "_pace", "_restart", "_zone", "assumed", "peers")
 
-    Readings more than `reach` nanoseconds old are of no use. `local_zone` is this host's offset from UTC.
-    If `stated` gives the zone of dates that have none, no zone is guessed.
-    """
-
-    __slots__ = (
-        "_grace",
-        "_heard",
-        "_local_zone",
-        "_newest",
-        "_offset",
-        "_order",
-        "_reach",
-        "_stated",
-        "_steady",
-        "_unit",
-        "_witness",
-        "_witnessed",
-        "assumed",
-    )
-
-    def __init__(
-        self,
-        dt: int,
-        reach: int,
-        unit: TimeUnit | None,
-        order: DateOrder | None,
-        local_zone: int = 0,
-        stated: tzinfo | None = None,
-    ) -> None:
+    def __init__(self, dating: Dating, zone: int = 0) -> None:
+        """`zone` is as it was found before a restart."""
         self.assumed: str | None = None
-        """In words, if its times are not taken as they stand."""
-        self._grace, self._reach, self._unit, self._order = dt // 2, reach, unit, order
-        self._local_zone, self._stated = local_zone, stated
-        self._offset = self._heard = self._steady = self._witness = self._witnessed = 0
-        self._newest: int | None = None
+        """In words, while its times are not taken as they stand, or are in doubt."""
+        self.peers: Sequence[OwnClock] = ()
+        """Those of other sensors that read the same clock."""
+        self._dating, self._pace = dating, Pace()
+        self._zone = zone * SECOND if zone and not dating.stamps.zone else None
+        self._lags: Lags | None = None
+        self._is_set, self._restart = False, 0
+        self._late = 0  # reports in a row
 
     @property
     def zone(self) -> int:
         """Seconds from UTC of the zone that its times are taken to be in."""
-        return 0 if self._stated else (offset_near(-self._offset, _SLACK) or 0) // SECOND
+        return (self._zone or 0) // SECOND
 
-    def expect(self, zone: int) -> None:
-        """It was in this `zone` before a restart, so no witnesses are needed if it still is."""
-        if not self._stated:
-            self._local_zone, self._offset = zone * SECOND, -zone * SECOND
-
-    def place(
-        self, texts: Sequence[str | None], now: int, retained: bool = False
-    ) -> list[tuple[int, int | None] | None]:
-        """For each reading of one message: its time, and the time that it gave, if that tells it from others.
-
-        None for one that was kept by a broker, and whose age cannot be known.
-        """
-        given = [self._parse(text, now) for text in texts]
-        if len(given) == 1 and not retained and (lone := given[0]):
-            self._follow(time := lone[0], lone[1], now)
-            if self._grace < SECOND // 2 and not time % SECOND and now - time - self._offset < 1.2 * SECOND:
-                return [(now, None)]  # a time in whole seconds says less than its arrival does
-            return [(time + self._offset, time)]
-        if retained:
-            return [
-                (each[0] + self._offset, each[0])
-                if each and _CALENDAR < each[0] <= now - self._offset + self._grace
-                else None
-                for each in given
-            ]
-        if None in given:
+    def date(self, texts: Sequence[str | None], now: int) -> list[Dated]:
+        """For each reading of a message that has just been sent."""
+        stamps, arrival = self._read(texts, now), Dated(now - self._dating.latency, None)
+        if known := [stamp for stamp in stamps if stamp]:
+            self._follow(max(known), now)
+        if len(known) < len(stamps):
             self.assumed = "some readings have no time that can be read, so they are timed as they arrive"
-        if not (known := [each for each in given if each]):
-            return [(now, None)] * len(given)
-        self._follow(*max(known), now)
-        return [(each[0] + self._offset, each[0]) if each else (now, None) for each in given]
+        dated = [self._dated(stamp) if stamp else arrival for stamp in stamps]
+        is_coarse = len(stamps) == 1 and known and self._dating.dt < SECOND and not known[0].time % SECOND
+        # A time in whole seconds says less than its arrival does.
+        return [arrival] if is_coarse and arrival.time - dated[0].time < 1.2 * SECOND else dated
 
-    def _follow(self, time: int, has_zone: bool, now: int) -> None:
-        before, passed = self._newest, now - self._heard
-        self._newest, self._heard, is_witnessed = time, now, self._is_witnessed(time, now)
-        needed, lag = now - time, now - time - self._offset
-        if time < _CALENDAR:
-            restarted = before is None or (time < before / 2 and time < passed + 10 * SECOND)
-            self._offset += (
-                lag if restarted or not 0 <= lag <= self._reach else min(lag, round(_DRIFT * passed))
-            )
-            unit = "" if self._unit else " (a number is taken as seconds unless time_unit is set)"
-            self.assumed = (
-                f"its times are since boot, or from a clock that is not "
-                f"set{unit}, so they are counted back from their arrival"
-            )
-            return
-        is_new = before is None or before < _CALENDAR
-        is_timely = -min(self._grace, _SLACK) <= needed < _SLACK
-        if is_timely and not self._offset:  # the usual case
-            return
-        is_right = is_timely and abs(lag) > max(needed, _WORTH_TELLING + self._grace)
-        if self._offset and (is_new or is_right):
-            self._offset, lag, self.assumed = 0, needed, None  # it has been set
-        zone = None if has_zone else offset_near(-needed, _SLACK)
-        is_believed = lag < 0 or is_witnessed or (is_new and zone == self._local_zone)
-        if zone is not None and is_believed and abs(zone + self._offset) > _SLACK:
-            self._offset, lag = -zone, needed + zone
-            self.assumed = f"its times have no zone, and are taken to be UTC{zone / 3600 / SECOND:+g}"
-        if lag < -self._grace or (self._offset < 0 and lag > self._reach and is_witnessed and needed < 0):
-            self._offset = needed
-            if abs(lag) > _WORTH_TELLING:
-                side = "ahead of" if needed < 0 else "behind"
-                self.assumed = (
-                    f"its clock is {abs(needed) / SECOND:,.0f} s {side} this host's, "
-                    "so its times are counted back from their arrival"
+    def date_retained(self, texts: Sequence[str | None], now: int) -> list[Dated | None]:
+        """For a message of any age, whose arrival shows nothing. None where its time does not either."""
+        found = list[Dated | None]()
+        for stamp in self._read(texts, now):
+            dated = self._dated(stamp) if stamp and stamp.time > _CALENDAR else None
+            if dated and dated.time > now + self._dating.dt // 2:
+                dated = None
+            if stamp and not stamp.has_zone and self._zone is None:
+                is_new = dated and now - dated.time < _JUST_NOW
+                self.assumed = "its retained time has no zone, so " + (
+                    "it is taken as UTC" if is_new else "its age is unknown and it is left out"
                 )
+                self.assumed += "; set time_zone"
+                dated = dated if is_new else None
+            found.append(dated)
+        return found
 
-    def _is_witnessed(self, time: int, now: int) -> bool:
-        """Whether this message and some before it have kept pace with our clock, as a backlog would not."""
-        moved, passed = time - self._witness, now - self._witnessed
-        rounding = 0 if time % SECOND else min(passed // 2, SECOND)
-        keeps_pace = moved > 0 and abs(moved - passed) < passed / 10 + SECOND // 10 + rounding
-        if not keeps_pace and self._steady and (not moved or passed < SECOND):
-            return False  # it is another part of one report, which counts neither way
-        self._steady, self._witness, self._witnessed = self._steady + 1 if keeps_pace else 1, time, now
-        return self._steady >= _WITNESSES
+    def date_held(self, texts: Sequence[str | None], now: int, since: int) -> list[Dated]:
+        """For a message that was sent at some time `since` an outage began."""
+        found, dating = [], self._dating
+        for stamp in self._read(texts, now):
+            dated = self._dated(stamp) if stamp and (stamp.time > _CALENDAR or self._lags) else None
+            is_too_old = stamp and dated and stamp.time < _CALENDAR and dated.time < since - dating.reach
+            if not dated or is_too_old or dated.time > now + dating.dt // 2:
+                dated, self.assumed = Dated(since, None), UNDATED
+            found.append(dated)
+        return found
 
-    def _parse(self, text: str | None, now: int) -> tuple[int, bool] | None:
-        """Nanoseconds, and whether no zone is left open."""
-        if not text or len(text) > 100:
-            return None
-        if text[4:5] == "-" and text[10:11] in "T ":
-            try:  # a short cut for the commonest form
-                moment = datetime.fromisoformat(text)
-            except ValueError:
-                pass
-            else:
-                has_zone = moment.tzinfo is not None
-                time = (moment - _EPOCHS[has_zone]) // _MICROSECOND * 1000
-                if self._stated and not has_zone:
-                    return _latest(time, self._stated, now), True
-                return time, has_zone
-        if NUMBER.fullmatch(text) and "," not in text:
-            value = float(text)
-            factor = NANOSECONDS[self._unit or epoch_unit(value)]
-            return (
-                (round(Decimal(text) * factor) if value else 0, True) if abs(value) * factor < 1e21 else None
+    def _read(self, texts: Sequence[str | None], now: int) -> list[Stamp | None]:
+        ahead = (self._zone or 0) - self._correction()
+        return [self._dating.stamps.read(text, now, ahead) for text in texts]
+
+    def _in_utc(self, stamp: Stamp) -> int:
+        return stamp.time if stamp.has_zone or stamp.time < _CALENDAR else stamp.time - (self._zone or 0)
+
+    def _dated(self, stamp: Stamp) -> Dated:
+        correction = self._correction()
+        return Dated(self._in_utc(stamp) + correction, stamp.time + (self._restart if correction else 0))
+
+    def _is_counted_back(self) -> bool:
+        return self._lags is not None and (not self._is_set or self._lags.least < -self._dating.dt // 2)
+
+    def _correction(self) -> int:
+        if self._lags is None or not self._is_counted_back():
+            return 0
+        least = own = self._lags.least - self._dating.latency
+        for peer in self.peers:
+            if peer._lags and peer._lags.heard >= self._restart:
+                theirs = peer._lags.least - peer._dating.latency
+                least = min(least, theirs) if own - theirs <= self._dating.reach else least
+        return least
+
+    def _follow(self, stamp: Stamp, now: int) -> None:
+        is_witnessed, is_set = self._pace.is_witnessed(stamp.time, now), stamp.time > _CALENDAR
+        was_in = self._zone or 0
+        if is_set and not stamp.has_zone:
+            self._find_zone(stamp.time - now, is_witnessed)
+        time, has_moved = self._in_utc(stamp), (self._zone or 0) != was_in
+        delay = now - time - self._dating.latency - (0 if time % SECOND else SECOND)
+        if self._lags is None:
+            self._lags = Lags(time, now)
+            self._late = WITNESSES if delay > 2 * self._dating.dt else 0  # nothing speaks for this clock yet
+        elif has_moved or is_set != self._is_set or self._has_changed(self._lags, time, now, is_witnessed):
+            self._lags, self._restart = Lags(time, now), now
+        self._is_set, is_further_part = is_set, 0 < now - self._lags.heard < self._dating.dt // 2
+        self._lags.note(time, now)
+        self._late = 0 if delay <= self._dating.dt else self._late + (not is_further_part)
+        self.assumed = self._in_words(self._lags, delay, has_moved or bool(self._zone))
+
+    def _find_zone(self, ahead: int, is_witnessed: bool) -> None:
+        """A zone further west makes old data look fresh, so that needs witnesses unless it is likely."""
+        zone, present = offset_near(ahead, SLACK), self._zone or 0
+        is_first = self._zone is None or self._lags is None
+        is_likely = zone == 0 or (is_first and zone == self._dating.local_zone)
+        if zone is not None and (zone > present or is_witnessed or is_likely):
+            self._zone = zone
+
+    def _has_changed(self, lags: Lags, time: int, now: int, is_witnessed: bool) -> bool:
+        """Whether a clock that is counted back has restarted, stood still, or been set."""
+        if not self._is_counted_back():
+            return False
+        grace, lag = self._dating.dt // 2, now - time
+        is_right = -grace <= lag < SLACK and lag - lags.least > max(lag, 2 * SECOND + grace)
+        is_steadily_off = is_witnessed and lag - lags.least > self._dating.reach
+        return is_right or is_steadily_off or not lags.has_run(time, now, grace)
+
+    def _in_words(self, lags: Lags, delay: int, is_in_a_zone: bool) -> str | None:
+        if not self._is_set:
+            unit = (
+                "" if self._dating.stamps.unit else " (a number is taken as seconds unless time_unit is set)"
             )
-        try:
-            time, has_day, has_zone = read_date(text, self._order)
-        except BadDate:
-            return None
-        if self._stated and not has_zone:
-            time, has_zone = _latest(time if has_day else time + now // _DAY * _DAY, self._stated, now), True
-        return time if has_day else time + round((now - self._offset - time) / _DAY) * _DAY, has_zone
+            return (
+                f"its times are since boot, or from a clock that is not set{unit}, so they are counted back "
+                "from their arrival"
+            )
+        if lags.least < -self._dating.dt:
+            return (
+                f"its clock is {_seconds(-lags.least)} ahead of this host's, so its times are counted back "
+                "from their arrival"
+            )
+        if self._late >= WITNESSES and delay <= self._dating.reach:  # beyond that, they are refused aloud
+            return (
+                f"its readings come {_seconds(delay)} or more after their own times. That is taken as delay; "
+                "if its clock is behind instead, set the clock, or remove sensor.time"
+            )
+        if is_in_a_zone:
+            return f"its times have no zone, and are taken to be UTC{self.zone / 3600:+g}"
+        return None
 
 
-def _latest(wall: int, zone: tzinfo, now: int) -> int:
-    """Of the instants at which a clock in that zone shows this, the latest that has come."""
-    either = instants(wall, zone)
-    return max(either) if max(either) <= now + _SLACK else min(either)
-
-
-class Device:
-    __slots__ = ("_seen", "clock")
-
-    def __init__(self, clock: OwnClock) -> None:
-        self.clock, self._seen = clock, bytearray()  # eight bytes for each reading
-
-    def is_repeat(self, given: int, y: Array) -> bool:
-        """A broker sends a retained message again on each connection, and any message again at QoS 1."""
-        if (mark := hash((given, y.tobytes())).to_bytes(8, signed=True)) in self._seen:
-            return True
-        self._seen += mark
-        if len(self._seen) > 8 * _REMEMBERED:
-            self._seen = self._seen[8:]
-        return False
+def _seconds(nanoseconds: int) -> str:
+    return f"{nanoseconds / SECOND:{',.0f' if nanoseconds > 10 * SECOND else '.2g'}} s"

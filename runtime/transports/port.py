@@ -14,6 +14,8 @@ class Topical(NamedTuple):
 
     topic: str
     retained: bool
+    held: bool = False
+    """Whether the broker kept it for us while we were away."""
 
 
 class Port(Protocol):

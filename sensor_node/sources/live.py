@@ -9,8 +9,9 @@ from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
 from runtime.core import Counts, Datagram
+from runtime.devices.copies import Copies
 from runtime.devices.intake import ENDED, Intake
-from runtime.devices.own_clock import Device, OwnClock
+from runtime.devices.own_clock import OwnClock
 from runtime.devices.places import Topic
 from runtime.model.model import Model
 from runtime.tables.records import find
@@ -69,7 +70,7 @@ class LiveSource:
         self._waiting: dict[int, list[Array]] = {}
         self._ended = False
         self._time, self._calendar, self._dt = settings.time or "", calendar, model.dt * SECOND
-        self._device = Device(clock) if clock else None
+        self._clock, self._copies, self._latency = clock, Copies(), settings.latency * SECOND
         self._step, self._in_step = 0, 0
 
     @property
@@ -90,6 +91,13 @@ class LiveSource:
                 self.intake.counts["of_unknown_age"] += 1
                 self.intake.warn(
                     "stall", "this node was held up, and drops the readings that piled up meanwhile"
+                )
+                continue
+            if step < 0:
+                self.intake.counts["before_start"] += 1
+                self.intake.warn(
+                    "early",
+                    "readings from before this node started are left out; `farstate fleet` takes those",
                 )
                 continue
             self._step, self._in_step = step, self._in_step + 1 if step == self._step else 1
@@ -113,31 +121,25 @@ class LiveSource:
         self, datagram: Datagram, arrived: int | None, position: float
     ) -> Iterator[tuple[int | None, Array]]:
         found, retained = self.intake.take_records(datagram), getattr(datagram.peer, "retained", False)
-        if self._device is None:
+        if self._latency and arrived is not None:
+            arrived = math.floor(position - self._latency / self._dt + 0.5)
+        if (clock := self._clock) is None:
             self.intake.counts["retained"] += len(found) * retained
             yield from ((arrived, values) for _, values in found if not retained)
             return
-        now, clock = self._calendar(), self._device.clock
-        times = clock.place(
-            [record.get(find(self._time, record) or "") for record, _ in found], now, retained
-        )
+        now, texts = self._calendar(), [record.get(find(self._time, record) or "") for record, _ in found]
+        times = clock.date_retained(texts, now) if retained else clock.date(texts, now)
         if clock.assumed:
             self.intake.warn(clock.assumed[:16], clock.assumed)
-        for placed, (_, values) in zip(times, found, strict=True):
-            if placed is None:
+        for dated, (_, values) in zip(times, found, strict=True):
+            if dated is None:
                 self.intake.counts["retained"] += 1
-            elif placed[1] is None:
+            elif dated.mark is None:
                 yield arrived, values
-            elif self._device.is_repeat(placed[1], values):
+            elif self._copies.is_one(dated.mark, values, len(found)):
                 self.intake.counts["duplicate"] += 1
-            elif (step := math.floor(position + (placed[0] - now) / self._dt + 0.5)) < 0:
-                self.intake.counts["before_start"] += 1
-                self.intake.warn(
-                    "early",
-                    "readings from before this node started are left out; `farstate fleet` takes those",
-                )
             else:
-                yield step, values
+                yield math.floor(position + (dated.time - now) / self._dt + 0.5), values
 
     def observe(self, step: int) -> Observation:
         return Observation(self._waiting.pop(step, []), self._truths.pop(step, None))

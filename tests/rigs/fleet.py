@@ -4,6 +4,7 @@ import json
 from datetime import UTC, datetime
 
 from estimator_node.bank import Published
+from estimator_node.fleet.roster import Received
 from farstate.assembly.fleet import build_fleet
 from runtime.clocks.steps import SECOND
 from runtime.core import READING, Datagram, Notice
@@ -22,8 +23,8 @@ HOUR = 3600
 class Fleet:
     def __init__(self, text=ROOMS, start=0, saved=()):
         self.scenario, self.now = scenario(text), start
-        self.core = build_fleet(self.scenario, (START + start) * SECOND, saved)
-        self.rows, self.warnings = {}, []
+        self.core = build_fleet(self.scenario, (START + start) * SECOND, saved, tracing=True)
+        self.rows, self.warnings, self.received = {}, [], []
 
     def until(self, seconds):
         while (due := self.core.next_wake()) <= (now := round((START + seconds) * SECOND)):
@@ -32,11 +33,11 @@ class Fleet:
         self.now = seconds
         return now
 
-    def send(self, at, message, name="a", retained=False):
+    def send(self, at, message, name="a", retained=False, held=False):
         payload = message if isinstance(message, bytes) else json.dumps(message).encode()
         self._note(
             self.core.receive(
-                Datagram(READING, payload, Topical(f"tele/{name}/SENSOR", retained)), self.until(at)
+                Datagram(READING, payload, Topical(f"tele/{name}/SENSOR", retained, held)), self.until(at)
             )
         )
 
@@ -44,12 +45,13 @@ class Fleet:
         """Those of the readings that it holds."""
         return [
             step
-            for step in range(-60, self.now // 10 + 2)
+            for step in range(-60, int(self.now) // 10 + 2)
             if self.core.roster.members[name].readings_at(START // 10 + step)
         ]
 
     def _note(self, outputs):
         self.warnings += [each.text for each in outputs if isinstance(each, Notice)]
+        self.received += [each for each in outputs if isinstance(each, Received)]
         for each in (each for each in outputs if isinstance(each, Published)):
             self.rows.setdefault(each.stream, {})[each.step - START // 10] = next(
                 iter(each.estimates.values())

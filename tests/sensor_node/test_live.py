@@ -138,3 +138,36 @@ def test_a_live_source_moves_the_set_point():
     bench.until(20)
     first, second = (control.u[0] for _, control in bench.messages(CONTROL))
     assert first == 0 < second < 10
+
+
+@pytest.mark.parametrize(
+    ("keys", "lateness"),
+    [("", 0), (', clock = "other"', 20), (', clock = "other", latency = "200ms"', 0)],
+    ids=["one clock", "two clocks", "latency"],
+)
+def test_a_sensor_that_reports_late_is_dated_by_its_devices_clock_or_by_its_latency(
+    monkeypatch, keys, lateness
+):
+    now, stamped = 0, 'source = "-", time = "t", time_unit = "ms"'
+    monkeypatch.setattr("time.time_ns", lambda: 18 * 10**17 + now * MS)
+    loaded = scenario(
+        'model = { preset = "level", dt = 0.01, outputs = ["a", "b"] }\n'
+        f'sensor = [{{ outputs = ["a"], {stamped} }}, {{ outputs = ["b"], {stamped}{keys} }}]'
+    )
+    core, sent = build_sensor(loaded, Start()), []
+    for now in range(300, 1000, 50):
+        while core.next_wake() <= now * MS:
+            sent += core.wake(core.next_wake())
+        for name, sampled in (("a", now), ("b", now - 200)):
+            message = f'{{"t": {sampled + 70_001}, "{name}": {sampled / 10}}}'
+            sent += core.receive(Datagram(READING, message.encode()), now * MS)
+    samples = [
+        Codec(loaded.model).decode(each.payload).message.samples[0] for each in sent if hasattr(each, "link")
+    ]
+    assert [each.step - each.y[1] for each in samples if np.isnan(each.y[0])] == [lateness] * 14
+
+
+def test_a_latency_puts_a_reading_on_an_earlier_step():
+    bench = Bench(build_sensor, 'sensor.latency = "200ms"')
+    bench.give(302, READING, b"1")
+    assert [message.step for _, message in bench.messages(DATA)] == [10]
