@@ -13,7 +13,7 @@ from farstate.prediction.results import (
     Curves,
     Point,
 )
-from farstate.prediction.simulation import ROUGHEST, Effort, is_within, simulate
+from farstate.prediction.simulation import Effort, simulate
 from farstate.prediction.stability import Setting
 from farstate.prediction.theories import theory_for
 from farstate.prediction.verdicts import least_delay, prediction
@@ -110,7 +110,7 @@ def _fill_in(setting: Setting, wanted: Mapping[str, tuple[EstimatorSettings, Poi
     )
     for name, mean in found.errors.items() if found else ():
         assert found is not None
-        if is_within(mean, ROUGHEST):
+        if not found.shortcoming(mean):
             point = wanted[name][1]
             point["predicted_mse"], point["predicted_prior_trace"] = mean.value, found.priors[name].value
 

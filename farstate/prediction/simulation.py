@@ -1,7 +1,7 @@
 """Predicting by rehearsal, wherever no closed form is exact."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from runtime.settings.section import Own
 
 PRECISION = 0.015
 ROUGHEST = 0.25  # a prediction whose standard error is a larger share of it than this is left out
+_FEWEST_EVENTS = 10  # of a rare kind, before their scatter shows in the standard error
 _LEAST_STEPS, _FEWEST_TO_STOP = 500, 10_000
 
 
@@ -48,6 +49,18 @@ class Simulated:
     fall: str | None = None
     """In words, if the loop fell."""
     notes: list[str] = field(default_factory=list)
+    is_steady: bool = False
+    """Whether it is of the steady state."""
+    rarest: tuple[float, str] = 0.0, ""
+    """The steps between the rarest events that matter, and what they are."""
+
+    def shortcoming(self, mean: Mean, share: float = ROUGHEST) -> str | None:
+        """Why the steps so far do not give this mean to within a share of it, as words that follow them."""
+        if self.steps < _FEWEST_EVENTS * self.rarest[0]:
+            return f"hold too few {self.rarest[1]}, which come once in {self.rarest[0]:,.0f} steps"
+        if self.is_steady and mean.is_drifting:
+            return "are too few for the error to settle"
+        return None if is_within(mean, share) else f"do not give the error to within {share:.0%}"
 
 
 def is_within(mean: Mean, share: float) -> bool:
@@ -79,6 +92,8 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
         few, "logs" if has_logs(scenario) else "noisy" if noisy else "quiet", length, effort.warm_up
     )
     found = Simulated(errors={name: Mean() for name in names}, priors={name: Mean() for name in names})
+    if length is None:
+        found.is_steady, found.rarest = True, max(_rare_events(setting))
     growth = Growth(scenario) if feedback and noisy and Growth.applies_to(scenario) else None
     score = _LoopScore(scenario, found.cost, growth)
     if feedback and noisy:
@@ -115,11 +130,11 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
                 raise RunError
             may_stop = found.steps >= _FEWEST_TO_STOP and found.steps % whole == 0
             if found.steps >= most or (
-                may_stop and all(m.value is None or is_within(m, effort.precision) for m in means)
+                may_stop and all(m.value is None or not found.shortcoming(m, effort.precision) for m in means)
             ):
                 break
             for name in names if may_stop and whole == 1 else ():
-                if is_within(found.errors[name], effort.precision / 2):
+                if not found.shortcoming(found.errors[name], effort.precision / 2):
                     rehearsal.spare(name)
     except RunError as error:
         if not feedback or "x = [" in str(error):  # the second is a fault of the user's own function
@@ -152,6 +167,22 @@ class _LoopScore:
 
     def _follow(self, block: ControlBlock) -> None:
         self._cost.extend(block.cost[~np.isnan(block.cost)])
+
+
+def _rare_events(setting: Setting) -> Iterator[tuple[float, str]]:
+    """The steps between those of each kind. A simulation that meets none shows no scatter either."""
+    yield 0.0, ""
+    model, traffic = setting.scenario.model, setting.conditions.traffic
+    if model.jumps:
+        yield 1 / model.jumps.chance, "jumps"
+    for each in [traffic for _, traffic in setting.conditions.alone] or [traffic]:
+        chain = each.link.chain.recurrent()
+        for share, leaves, loss in zip(
+            chain.stationary, 1 - chain.transition.diagonal(), chain.loss, strict=True
+        ):
+            # Its share of the steps times its length is what it adds to the mean age of the newest packet.
+            if loss > chain.mean_loss and leaves and share * loss / leaves > PRECISION:
+                yield 1 / (share * leaves), "outages"
 
 
 def _can_rehearse(setting: Setting) -> bool:

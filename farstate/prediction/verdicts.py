@@ -10,12 +10,14 @@ from farstate.assembly.rehearsal import has_logs
 from farstate.prediction.advice import remedy
 from farstate.prediction.control import Holding, LoopTheory
 from farstate.prediction.crowding import STARVED
-from farstate.prediction.forecast import Forecast, least_passing
+from farstate.prediction.forecast import Forecast, least_passing, smart_forecast
 from farstate.prediction.results import ControlVerdict, Prediction, Verdict
-from farstate.prediction.simulation import ROUGHEST, Effort, Simulated, is_within, simulate
+from farstate.prediction.simulation import Effort, Simulated, simulate
 from farstate.prediction.stability import Judgement, Setting
 from farstate.prediction.theories import theory_for
 from farstate.scenario.scenario import Scenario
+from farstate.scoring.running_mean import Mean
+from runtime import limits
 from runtime.errors import located
 from runtime.settings.section import Own
 from runtime.theory.structure import spectral_radius
@@ -128,7 +130,7 @@ def _verdict(
             f"{_WORDS[loop.stable]}"
         )
     if found and not found.fall and name in found.errors and (mean := found.errors[name]).value is not None:
-        if is_within(mean, ROUGHEST):
+        if not (shortcoming := found.shortcoming(mean) or _against_theory(setting, forecast, found, mean)):
             verdict["predicted_mse"], verdict["predicted_mse_error"] = mean.value, mean.error
             verdict["predicted_is_bound"], verdict["method"] = False, "simulation"
             verdict["predicted_prior_trace"] = found.priors[name].value
@@ -138,7 +140,10 @@ def _verdict(
             if verdict["stable"] is None:
                 verdict["advice"] = _held(found, verdict["advice"].removeprefix("undecided: "))
         else:
-            verdict["assumes"].append(_too_rough(found))
+            verdict["assumes"].append(
+                f"{found.steps:,} simulated steps {shortcoming}, so their figure is left out; "
+                "`farstate design --precision 0.1` simulates for longer"
+            )
         verdict["assumes"] += found.notes + _heavy_tail(setting, settings)
     return verdict
 
@@ -147,11 +152,15 @@ def _held(found: Simulated, reason: str) -> str:
     return f"held for {found.steps:,} simulated steps, but not proven: {reason}"
 
 
-def _too_rough(found: Simulated) -> str:
-    return (
-        f"{found.steps:,} simulated steps do not give the error to within {ROUGHEST:.0%}, so no figure is "
-        "given; `farstate design --precision 0.1` simulates for longer"
-    )
+def _against_theory(setting: Setting, forecast: Forecast, found: Simulated, mean: Mean) -> str | None:
+    """A simulation that theory rules out has missed something, whatever its standard error says."""
+    model, traffic = setting.conditions.model, setting.conditions.traffic
+    if not (found.is_steady and setting.is_plain and mean.value) or model.N.any() or setting.has_rare_noise:
+        return None
+    margin = max(3 * (mean.error or 0), 0.002 * mean.value)
+    if (least := smart_forecast(model, traffic, limits.MAX_DELAY).mse) and mean.value < least - margin:
+        return "give less than any estimator can reach"
+    return "give more than theory allows" if forecast.mse and mean.value > forecast.mse + margin else None
 
 
 def _input_is_bounded(setting: Setting) -> bool:
@@ -205,7 +214,7 @@ def _loop_verdict(
         advice = "stable" + escape * loop.is_limited
     elif simulated and found and not beyond:
         advice = _held(found, holding.reason)
-    if simulated and not is_within(simulated, ROUGHEST):
+    if simulated and found and found.shortcoming(simulated):
         simulated = None
     return {
         "gain": loop.loop.law.gain.tolist(),

@@ -9,6 +9,8 @@ from runtime.arrays import Array
 _BATCHES = 10  # there are from this many to twice as many
 _SHORTEST_BATCH = 10
 EPISODES_FOR_AN_ERROR = 5
+_SMOOTH = 0.5  # von Neumann's ratio, which is near 2 for independent batches
+_SETTLED = 0.005  # of the mean
 
 
 class Mean:
@@ -44,6 +46,16 @@ class Mean:
     @property
     def value(self) -> float | None:
         return self._total / self.weight if self.weight and math.isfinite(self._total) else None
+
+    @property
+    def is_drifting(self) -> bool:
+        """Whether it is still on its way somewhere: neighbouring batches are alike, and the two ends not."""
+        totals, weights = np.diff(self._marks, axis=0).T
+        if len(totals) < _BATCHES or not self.value:
+            return False
+        means = totals / np.maximum(weights, 1) / self.value
+        is_smooth = np.mean(np.diff(means) ** 2) < _SMOOTH * means.var()
+        return bool(is_smooth and abs(means[-1] - means[len(means) // 2]) > _SETTLED)
 
     @property
     def error(self) -> float | None:

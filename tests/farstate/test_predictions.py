@@ -13,7 +13,10 @@ from channel_emulator.link import Link
 from channel_emulator.sampling import never_queues, one_by_one, sample_delays
 from farstate import examples
 from farstate.assembly.rehearsal import Rehearsal
+from farstate.prediction.simulation import Effort
 from farstate.prediction.stability import Setting
+from farstate.prediction.verdicts import verdicts
+from farstate.scenario.scenario import load_scenario
 from runtime.clocks.steps import StepGrid
 from tests.rigs.virtual import Run, scenario
 
@@ -241,3 +244,33 @@ def test_a_prediction_that_is_too_rough_is_left_out():
     assert entry["predicted_mse"] is summary["control"]["predicted_cost"] is None
     assert "to within 25%" in " ".join(entry["assumes"])
     assert not any("undecided" in warning for warning in summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("model", "link", "words"),
+    [
+        (
+            {},
+            {"loss": {"kind": "markov", "fail": 1e-5, "recover": 0.002}, "duplicate": 0.01},
+            "too few outages",
+        ),
+        ({"Q": 0.01, "jumps": {"rate": 0.01, "variance": 1e4}}, {"netem": "loss 30%"}, "too few jumps"),
+        ({"Q": 1e-10}, {"netem": "loss 90%"}, "to settle"),
+        ({}, {"rate": 60750, "limit": 50}, "to settle"),
+    ],
+)
+def test_a_simulation_that_is_too_short_for_the_scenario_gives_no_figure(model, link, words):
+    plant = {"dt": 0.01, "A": 1, "C": 1, "Q": 1, "R": 1} | model
+    loaded = load_scenario({"model": plant, "channel": {"data": link}, "estimator": {"max_delay": 100}})
+    verdict = verdicts(loaded, Effort(10, 10_000)).estimators["buffered"]
+    assert verdict["method"] != "simulation" and words in " ".join(verdict["assumes"])
+
+
+@pytest.mark.usefixtures("rough_curves")
+@pytest.mark.parametrize(("A", "every", "netem"), [(1.3, 1, "loss 55%"), (0.99, 5000, "loss 20%")])
+def test_no_prediction_is_far_outside_what_theory_allows(A, every, netem):
+    model, sensor = {"dt": 0.01, "A": A, "C": 1, "Q": 1, "R": 1}, {"trigger": {"every": every}}
+    found = farstate.design({"model": model, "sensor": sensor, "channel": {"data": {"netem": netem}}})
+    verdict = found["estimators"]["buffered"]
+    margin = 3 * (verdict["predicted_mse_error"] or 0) + 0.002 * verdict["predicted_mse"]
+    assert found["least_mse"] - margin <= verdict["predicted_mse"] <= verdict["bound_mse"] + margin
