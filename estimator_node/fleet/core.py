@@ -100,6 +100,7 @@ class FleetCore:
             member = roster.members[name] = Member(name, roster.template, step, own.saved)
             member.restore(own, step)
             roster.changed.add(member)
+        roster.listened = max((each.newest for each in kept.values()), default=step - 2)
 
     def next_wake(self) -> int | None:
         return None if self.finished else 0 if self._queue else self._due

@@ -15,13 +15,14 @@ from runtime.clocks.steps import EpochGrid
 from runtime.core import Datagram
 from runtime.devices.copies import Copies
 from runtime.devices.formats import VectorReader
-from runtime.devices.own_clock import Dated, Dating, OwnClock
+from runtime.devices.own_clock import UNDATED, Dated, Dating, OwnClock
 from runtime.devices.places import stream_of
 from runtime.devices.screen import Screen
 from runtime.tables.records import TOPIC, Record, Unreadable, find
 from runtime.transports.port import Topical
 from runtime.wire.messages import Sample, Samples
 
+_DIRECT = Topical("", retained=False)
 _HEADERS = 2_000  # senders whose line of names is remembered
 
 
@@ -55,23 +56,25 @@ class Device:
 class Devices:
     def __init__(self, roster: Roster, fields: Fields, dt: float) -> None:
         self._roster, self._fields, self._reader = roster, fields, fields.reader()
-        self._nearest = EpochGrid(dt).nearest
+        self._grid = EpochGrid(dt)
         self._headed: dict[str, VectorReader] = {}
         self._is_in_order = [*fields.rows] == [*range(fields.outputs)] and not fields.std_rows
 
     def receive(self, datagram: Datagram, now: int) -> list[Member]:
         roster, payload, field = self._roster, datagram.payload, self._fields.stream
-        origin, beside, retained = self._envelope(datagram.peer)
-        if field is None and roster.floods(origin, len(payload), now):
+        origin, beside, about = self._envelope(datagram.peer)
+        if not (about.held or about.retained):
+            roster.listened = roster.step - 1
+        if field is None and not about.held and roster.floods(origin, len(payload), now):
             return []
         heard: list[Member] = []
         try:
             records = self._read(payload, origin, beside)
             if field is None:
-                return self._take(origin, records, retained, now) if records else []
+                return self._take(origin, records, about, now) if records else []
             for name, own in _by_stream(field, records).items():
-                if not roster.floods(name, 0, now):
-                    heard += self._take(name, own, retained, now)
+                if about.held or not roster.floods(name, 0, now):
+                    heard += self._take(name, own, about, now)
         except Unreadable as problem:
             roster.refuse(origin, "unreadable")
             roster.warn(origin, "unreadable", f"{problem}, found {payload[:60]!r}; such messages are skipped")
@@ -81,14 +84,12 @@ class Devices:
         device: Device | None = self._roster.members[name].sender
         return device.clock.assumed if device and device.clock else None
 
-    def _envelope(self, peer: Any) -> tuple[str, Record | None, bool]:
-        """What the topic's wildcards matched, or the sender's address; any topic; and whether it was
-        retained.
-        """
+    def _envelope(self, peer: Any) -> tuple[str, Record | None, Topical]:
+        """What the topic's wildcards matched, or the sender's address; any topic; and how it came."""
         if not isinstance(peer, Topical):
-            return str(getattr(peer, "origin", peer)[0]), None, False
+            return str(getattr(peer, "origin", peer)[0]), None, _DIRECT
         found = self._fields.topics and self._fields.topics.fullmatch(peer.topic)
-        return stream_of(found) if found else peer.topic, {TOPIC: peer.topic}, peer.retained
+        return stream_of(found) if found else peer.topic, {TOPIC: peer.topic}, peer
 
     def _read(self, payload: bytes, origin: str, beside: Record | None) -> list[Record]:
         try:
@@ -99,39 +100,53 @@ class Devices:
                 if len(self._headed) > _HEADERS:
                     del self._headed[next(iter(self._headed))]
 
-    def _take(self, name: str, records: list[Record], retained: bool, now: int) -> list[Member]:
+    def _take(self, name: str, records: list[Record], about: Topical, now: int) -> list[Member]:
         roster, field, values = self._roster, self._fields.time, [*map(self._values, records)]
-        if retained and not field:
+        if about.retained and not field:
             roster.refuse(name, "retained")
+            roster.warn(
+                name, "retained", "its retained message is left out, since no sensor.time tells its age"
+            )
             return []
         if not (member := roster.members.get(name) or roster.join(name)):
             return []
         device: Device = member.sender or Device(self._fields, member.zone)
         member.sender = device
-        for dated, (y, std) in zip(self._dated(member, records, retained, now), values, strict=True):
+        for dated, (y, std) in zip(self._dated(member, records, about, now), values, strict=True):
             if dated is None:
                 roster.refuse(name, "retained")
+                if not (device.clock and device.clock.assumed):
+                    roster.warn(
+                        name, "retained", "its retained message is left out, since it has no usable date"
+                    )
                 continue
-            step = self._nearest(dated.time)
-            if (retained and step <= member.restored) or (
+            step = self._grid.nearest(dated.time)
+            if (about.retained and step <= member.restored) or (
                 dated.mark is not None and device.copies.is_one(dated.mark, y, len(records))
             ):
                 roster.refuse(name, "duplicate")
             elif (number := member.readings_at(step)) >= limits.LIVE_READINGS_PER_STEP:
-                roster.refuse(name, "too_many")
+                roster.refuse_flood(name)
             else:
                 roster.deliver(member, Samples((Sample(step, number, y, std),)))
         return [member]
 
     def _dated(
-        self, member: Member, records: list[Record], retained: bool, now: int
+        self, member: Member, records: list[Record], about: Topical, now: int
     ) -> Sequence[Dated | None]:
         clock: OwnClock | None = member.sender.clock
+        since = min(self._grid.time_of(self._roster.listened + 1), now) if about.held else 0
         if clock is None:
-            return [Dated(now - self._fields.dating.latency, None)] * len(records)
+            if about.held:
+                self._roster.warn(member.name, UNDATED[:16], UNDATED)
+            return [Dated(since or now - self._fields.dating.latency, None)] * len(records)
         before, field = clock.assumed, self._fields.time or ""
         texts = [record.get(find(field, record) or "") for record in records]
-        times = clock.date_retained(texts, now) if retained else clock.date(texts, now)
+        times: Sequence[Dated | None]
+        if about.retained:
+            times = clock.date_retained(texts, now)
+        else:
+            times = clock.date_held(texts, now, since) if about.held else clock.date(texts, now)
         member.zone = clock.zone
         if clock.assumed and clock.assumed != before:
             self._roster.warn(member.name, clock.assumed[:16], clock.assumed)

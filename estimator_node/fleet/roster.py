@@ -13,7 +13,7 @@ from runtime.estimation.estimator import USED
 from runtime.wire.messages import Data
 
 _NAMED = 3  # streams that get a warning of one kind
-_BYTES_A_MESSAGE = 256  # a larger one counts as several towards a stream's rate
+_SMALL = 256  # bytes, of a message that counts only as a message
 
 
 @dataclass(slots=True)
@@ -39,8 +39,11 @@ class Roster:
         """The next to fall due."""
         self.is_publishing = False
         """Whether some streams have yet to be published for the step before."""
+        self.listened = 0
+        """A step in which the fleet is known to have been listening. It is as late as any that is known."""
         self.template, self._most, self._dt, self._tracing = template, settings.max_streams, dt, tracing
         self._spent: dict[str, int] = {}  # by origin, in the present second
+        self._owed: dict[str, float] = {}  # bytes of larger messages, which are paid off with time
         self._second, self._rate = 0, max(limits.STREAM_RATE, 4 / dt)
         self._warned: dict[str, set[str]] = {}
 
@@ -75,14 +78,21 @@ class Roster:
     def floods(self, origin: str, size: int, now: int) -> bool:
         """Charges a message of `size` bytes to its origin, and refuses it if that has sent too much."""
         if now // SECOND != self._second:
+            paid = abs(now // SECOND - self._second) * max(limits.STREAM_BYTES, _SMALL * self._rate)
+            self._owed = {name: owed - paid for name, owed in self._owed.items() if owed > paid}
             self._second, self._spent = now // SECOND, {}
         spent = self._spent.get(origin, 0)
-        if spent < self._rate:
-            self._spent[origin] = spent + 1 + size // _BYTES_A_MESSAGE
-            return False
-        self.refuse(origin, "too_many")
-        self.warn(origin, "flood", "it sends too much in a second, and the rest is dropped")
-        return True
+        if spent >= self._rate or self._owed.get(origin, 0) >= limits.STREAM_BURST:
+            self.refuse_flood(origin)
+            return True
+        self._spent[origin] = spent + 1
+        if size > _SMALL:
+            self._owed[origin] = self._owed.get(origin, 0) + size
+        return False
+
+    def refuse_flood(self, name: str) -> None:
+        self.refuse(name, "too_many")
+        self.warn(name, "flood", "it sends more than a second or a step can take, and the rest is dropped")
 
     def deliver(self, member: Member, message: Data) -> str:
         is_owed_a_step = self.is_publishing and member.published < self.step - 1

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import functools
 import re
+import secrets
+import socket
 import zlib
 from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, replace
@@ -217,6 +219,16 @@ class Connections:
             if self._role == FLEET and fleet and "queue" not in self._transport.model_fields_set:
                 broker = replace(
                     broker, queue=fleet.max_streams * len(self._scenario.estimators) + broker.queue
+                )
+            if self._role == FLEET:
+                state, reads_devices = (
+                    fleet and fleet.state,
+                    isinstance(self._scenario.sensors[0].source, Topic),
+                )
+                # Only a state outlives the process, so only with one is there a session to come back to.
+                instance = f"{socket.gethostname()} {state.resolve()}" if state else secrets.token_hex(8)
+                broker = replace(
+                    broker, instance=instance, keeps_session=bool(state and broker.qos and reads_devices)
                 )
             shares = self._together and self._transport.kind == "mqtt"
             if shares and broker.client_id and broker.client_id == self._transport.client_id:

@@ -24,3 +24,7 @@ class Broker:
     client_id: str | None = None
     is_ours: bool = False
     """Whether it was started for this run, and so is known to limit and deny nothing."""
+    instance: str = ""
+    """Tells this client from others that have the same status topic."""
+    keeps_session: bool = False
+    """Whether it is to keep what is published while this client is away."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import hashlib
 import itertools
 import math
@@ -16,6 +17,7 @@ import aiomqtt
 from runtime import limits
 from runtime.errors import RunError
 from runtime.transports.broker import Broker
+from runtime.transports.mqtt_backlog import Backlog
 from runtime.transports.mqtt_client import Client, HungUp
 from runtime.transports.mqtt_trouble import cannot_connect
 from runtime.transports.port import Notify, Topical
@@ -55,6 +57,11 @@ class MqttConnection:
         self._told: set[str] = set()
         self._echoes = 0
         self._listeners: dict[str, Callable[[bytes], None]] = {self._echo: self._count_echo}
+        if broker.instance:
+            self._listeners[status] = self._correct_status
+        self._optional, self._backlog = {*self._listeners}, Backlog()
+        self.on_loss: list[Callable[[], None]] = []
+        """Each is called when a connection that worked has been lost."""
         self._unconfirmed: dict[str, float] = {}  # topics, each with when it was first published on
         self._declared: set[str] = set()
         self._vital: set[str] = set()
@@ -91,6 +98,8 @@ class MqttConnection:
     def publish(self, topic: str, payload: bytes) -> None:
         if len(self._queue) >= self._broker.queue:
             self._counts_of(self._queue.popleft()[0])["queue_dropped"] += 1
+            if self._filters:
+                self._tell_once("is not taking estimates fast enough, so the oldest that wait are dropped")
         self._queue.append((topic, payload))
         self._send_some()
 
@@ -147,15 +156,17 @@ class MqttConnection:
         return None
 
     async def _converse(self, manner: _Manner) -> None:
-        # The same after a restart, so that the broker drops the dead connection and its will at once.
-        name = self._broker.client_id or "farstate" + hashlib.sha256(self.status.encode()).hexdigest()[:15]
+        # If it is the same after a restart, the broker drops the dead connection and its will at once.
+        name = self._broker.client_id or "farstate" + _digest(self.status + self._broker.instance)
         will = aiomqtt.Will(self.status, "offline", 0, manner.retains)
-        client = Client(self._broker, name, will, self._arrive, self._send_some)
+        backlog = self._backlog = Backlog()
+        resumed = functools.partial(setattr, backlog, "is_coming", True)
+        client = Client(self._broker, name, will, self._arrive, self._send_some, resumed)
         try:
             async with client, asyncio.TaskGroup() as group:
                 group.create_task(client.lost())
                 try:
-                    await self._serve(client, manner)
+                    await self._serve(client, manner, group)
                 except asyncio.CancelledError:
                     client.send(self.status, b"offline", 0, manner.retains)  # a clean exit cancels the will
                     raise
@@ -168,12 +179,18 @@ class MqttConnection:
             for topic in itertools.chain(*client.under_way.values()):
                 self._counts_of(topic)["send_failed"] += 1
 
-    async def _serve(self, client: Client, manner: _Manner) -> None:
-        began = time.monotonic()
+    async def _serve(self, client: Client, manner: _Manner, group: asyncio.TaskGroup) -> None:
+        began, self._qos, catching_up = time.monotonic(), self._broker.qos, None
         if not manner.checks:
             self._unconfirmed.clear()
         async with asyncio.timeout(2 * self._broker.keepalive):
-            await self._subscribe(client)
+            await self._subscribe(client, [*self._listeners, *self._unconfirmed])
+            patience = 1 + 4 * (time.monotonic() - began)
+            if self._filters:
+                # It starts just behind the subscription, before the broker's queue can have drained.
+                ask = functools.partial(client.send, self._echo, qos=self._qos)
+                catching_up = group.create_task(self._backlog.wait(ask, patience))
+                await self._subscribe(client, [*self._filters])
             client.send(self.status, b"online", 0, manner.retains)
             client.send(self._echo, b"", self._qos)
             await client.unsubscribe(
@@ -189,22 +206,25 @@ class MqttConnection:
         self._client, self._trouble, self._connected_at = client, None, time.monotonic()
         self._tried.set()
         self._unconfirmed = dict.fromkeys(self._unconfirmed, math.inf)
-        if manner.checks and not self._echoes:
-            self._unconfirmed[self._echo] = began
         self._send_some()
-        await self._check_topics(client, patience=1 + 2 * (time.monotonic() - began))
+        if catching_up and (loss := await catching_up):
+            self._notify(f"the broker {self._broker.address} {loss}")
+            self._unconfirmed = dict.fromkeys(self._unconfirmed, math.inf)  # ours were dropped too
+        if manner.checks and not (self._echoes or self._backlog.was_answered):
+            self._unconfirmed[self._echo] = began
+        await self._check_topics(client, patience)
         await asyncio.Future()
 
-    async def _subscribe(self, client: Client) -> None:
-        topics = list(dict.fromkeys([*self._listeners, *self._filters, *self._unconfirmed]))
+    async def _subscribe(self, client: Client, wanted: list[str]) -> None:
+        topics = list(dict.fromkeys(wanted))
         answers = await client.subscribe([(topic, self._broker.qos) for topic in topics], timeout=math.inf)
         granted: dict[str, int] = dict(
             zip(topics, (getattr(code, "value", 0) for code in answers), strict=False)
         )
-        for topic in (*self._listeners, *self._filters):
-            if granted.get(topic, 0) > 2 and topic != self._echo:
+        for topic in granted.keys() & {*self._listeners, *self._filters} - self._optional:
+            if granted[topic] > 2:
                 raise aiomqtt.MqttError(f"it refuses a subscription to {topic}; check its access list")
-        self._qos = min(self._broker.qos, *granted.values())
+        self._qos = min(self._qos, *granted.values())
         if self._qos < self._broker.qos:
             self._tell_once(
                 f"allows no QoS above {self._qos}, so that is used in place of {self._broker.qos}"
@@ -255,10 +275,14 @@ class MqttConnection:
             self._settle(self._client, topic)
         if topic not in self._listeners:
             for filter, listener in self._filters.items():
-                if len(payload) > limits.UDP_PAYLOAD:
+                if len(payload) > limits.MESSAGE_BYTES:
                     self.counts[filter]["oversized"] += 1
+                    self._tell_once(
+                        f"passed on a message of over {limits.MESSAGE_BYTES:,} bytes; such are dropped"
+                    )
                 else:
-                    listener(payload, Topical(topic, retained))
+                    listener(payload, Topical(topic, retained, self._backlog.is_coming))
+            self._backlog.note_message(retained)
         elif retained:  # kept by the broker from who knows when
             self.counts[topic]["retained"] += 1
         elif len(payload) > limits.UDP_PAYLOAD:
@@ -270,8 +294,14 @@ class MqttConnection:
         """Those of topics that are made up as it runs are under "", so that their number is bounded."""
         return self.counts[topic if topic in self._declared or topic in self._listeners else ""]
 
-    def _count_echo(self, _: bytes) -> None:
-        self._echoes += 1
+    def _count_echo(self, payload: bytes) -> None:
+        self._echoes += not payload
+        self._backlog.note_echo(payload)
+
+    def _correct_status(self, payload: bytes) -> None:
+        """Another fleet with this status topic has left, or the will of an earlier life has come late."""
+        if payload == b"offline" and self._client:
+            self._client.send(self.status, b"online", 0, self._retains)
 
     def _tell_once(self, fact: str) -> None:
         if fact not in self._told:
@@ -280,6 +310,8 @@ class MqttConnection:
 
     def _report(self, error: BaseException) -> None:
         if self._tried.is_set() and self._trouble is None:
+            for tell in self.on_loss:
+                tell()
             self._short_lived = (
                 self._short_lived + 1 if time.monotonic() - self._connected_at < _STEADY else 0
             )
@@ -294,3 +326,7 @@ class MqttConnection:
             self._notify(trouble)
         self._trouble = trouble
         self._tried.set()
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:15]

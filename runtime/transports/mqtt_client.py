@@ -34,6 +34,7 @@ class Client(aiomqtt.Client):
         will: aiomqtt.Will,
         on_message: Callable[[str, bytes, bool], None],
         on_room: Callable[[], None],
+        on_session: Callable[[], None] = lambda: None,
     ) -> None:
         super().__init__(
             *broker.address,
@@ -44,7 +45,7 @@ class Client(aiomqtt.Client):
             websocket_path=broker.websocket_path,
             identifier=identifier,
             will=will,
-            clean_session=True,  # what was missed is stale by now
+            clean_session=not broker.keeps_session,
             keepalive=broker.keepalive,
             timeout=broker.keepalive,
             max_inflight_messages=0,  # any limit here would be one on the messages in a round trip
@@ -58,6 +59,7 @@ class Client(aiomqtt.Client):
         self._write_socket, paho._sock_send = paho._sock_send, self._write
         self._read_packet, paho.loop_read = paho.loop_read, self._read_all
         self._deliver, self._on_room, self._abandoned = on_message, on_room, False
+        self._on_session = on_session
 
     @property
     def has_room(self) -> bool:
@@ -117,6 +119,11 @@ class Client(aiomqtt.Client):
         if not (written := self._write_socket(data)):
             raise BlockingIOError
         return int(written)
+
+    def _on_connect(self, client: Any, userdata: Any, flags: Any, *rest: Any, **keywords: Any) -> None:
+        if flags.session_present:
+            self._on_session()
+        super()._on_connect(client, userdata, flags, *rest, **keywords)
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         """Hands each message on as it is read, so there is no queue to grow or to go stale."""

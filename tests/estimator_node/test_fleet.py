@@ -369,3 +369,18 @@ def test_a_dead_quantity_beside_a_live_one_is_not_ok_and_an_invalid_value_is_no_
     fleet.until(800)
     rows = fleet.rows["a"]
     assert (rows[6].status, rows[79].status) == ("ok", "stale") and rows[79].x == pytest.approx([20, 50])
+
+
+def test_large_messages_may_come_at_once_but_not_for_ever():
+    fleet, large = Fleet(), {"y": 1, "note": "x" * 10**6}
+    for at in (0, 0, 0, 0, 0, 0, 1, 60):
+        fleet.send(at, large)
+    assert fleet.core.roster.fates == {"used": 6, "too_many": 2} and "dropped" in fleet.warnings[-1]
+
+
+def test_a_held_time_since_boot_is_used_only_if_its_clock_is_known():
+    fleet = Fleet()
+    fleet.send(100, {"t": 5100, "y": 1})
+    for name in "ab":
+        fleet.send(400, {"t": 5250, "y": 1}, name, held=True)
+    assert (fleet.steps_used("a"), fleet.steps_used("b")) == ([10, 25], [10])

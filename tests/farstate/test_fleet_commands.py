@@ -9,9 +9,8 @@ import urllib.request
 
 import numpy as np
 import pytest
-from paho.mqtt import client as paho
 
-from tests.rigs.brokers import Mosquitto, needs_mosquitto
+from tests.rigs.brokers import Mosquitto, client_of, needs_mosquitto
 from tests.rigs.processes import farstate, free_addresses, rows_in, rows_of, started, udp_socket, wait_until
 
 MODEL = (
@@ -23,21 +22,6 @@ MODEL = (
 def broker(tmp_path):
     with Mosquitto(tmp_path) as broker:
         yield broker
-
-
-@contextlib.contextmanager
-def client_of(broker, filter="nothing"):
-    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-    client.heard = {}
-    client.on_message = lambda _, __, message: client.heard.update({message.topic: message.payload})
-    client.connect(*broker.address)
-    client.subscribe(filter)
-    client.loop_start()
-    try:
-        yield client
-    finally:
-        client.disconnect()
-        client.loop_stop()
 
 
 def last_row(path, stream):

@@ -6,6 +6,7 @@ import socket
 import subprocess
 
 import pytest
+from paho.mqtt import client as paho
 
 from farstate.processes.broker import mosquitto
 from runtime.transports.address import Address
@@ -45,3 +46,18 @@ class Mosquitto:
 
     def __exit__(self, *_):
         self.kill()
+
+
+@contextlib.contextmanager
+def client_of(broker, filter="nothing"):
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    client.heard = {}
+    client.on_message = lambda _, __, message: client.heard.update({message.topic: message.payload})
+    client.connect(*broker.address)
+    client.subscribe(filter)
+    client.loop_start()
+    try:
+        yield client
+    finally:
+        client.disconnect()
+        client.loop_stop()
