@@ -18,7 +18,8 @@ from runtime.devices.formats import VectorReader
 from runtime.devices.own_clock import UNDATED, Dated, Dating, OwnClock
 from runtime.devices.places import stream_of
 from runtime.devices.screen import Screen
-from runtime.tables.records import TOPIC, Record, Unreadable, find
+from runtime.tables.paths import find
+from runtime.tables.records import TOPIC, Record, Unreadable
 from runtime.transports.port import Topical
 from runtime.wire.messages import Sample, Samples
 
@@ -101,7 +102,12 @@ class Devices:
                     del self._headed[next(iter(self._headed))]
 
     def _take(self, name: str, records: list[Record], about: Topical, now: int) -> list[Member]:
-        roster, field, values = self._roster, self._fields.time, [*map(self._values, records)]
+        roster, field = self._roster, self._fields.time
+        try:
+            values = [*map(self._values, records)]
+        finally:
+            while self._reader.remarks:
+                roster.warn(name, remark := self._reader.remarks.pop(0), remark)
         if about.retained and not field:
             roster.refuse(name, "retained")
             roster.warn(

@@ -85,6 +85,7 @@ def _fields(scenario: Scenario, source: Topic | Udp) -> Fields:
             decimal=sensor.decimal,
             by_name=sensor.names_its_values,
             guesses=False,
+            others=[*sensor.std.values()],
         ),
         [*map(model.outputs.index, outputs)],
         [*map(model.outputs.index, sensor.std)],

@@ -3,18 +3,18 @@
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from runtime.arrays import Array
 from runtime.tables.cells import NUMBER, DecimalMark, is_blank, numeral
+from runtime.tables.paths import ending_in, find, how_found
 from runtime.tables.records import (
     Record,
     Unreadable,
     Where,
-    find,
     json_values,
     lone_object,
     matches,
@@ -27,6 +27,7 @@ from runtime.tables.table import listed
 Format = Literal["text", "json", "doubles", "doubles-be", "floats", "floats-be"]
 
 _PACKED = {"doubles": "<f8", "doubles-be": ">f8", "floats": "<f4", "floats-be": ">f4"}
+_MOST_PATHS = 20
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _BINARY = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
 
@@ -35,6 +36,7 @@ class VectorReader:
     """Reads values for `names`: in that order, or by name if a header, pairs or a JSON object give names.
 
     With `several`, packed floats and a flat JSON list may hold many vectors, one after another.
+    The `others` among the names are no readings, but say something of them, as a deviation does.
     With `by_name`, values that have no name are refused. Without `guesses`, so are bytes that are not text.
     """
 
@@ -48,7 +50,12 @@ class VectorReader:
         decimal: DecimalMark | None = None,
         by_name: bool = False,
         guesses: bool = True,
+        others: Collection[str] = (),
     ) -> None:
+        self.remarks: list[str] = []
+        """On the paths that names were matched to. Each is made once, and whoever tells of it removes it."""
+        self._paths: set[tuple[str, ...]] = set()
+        self._readings = [name for name in names if name not in others]
         self._by_name, self._guesses = by_name, guesses and not by_name
         self._several, self._where, self._decimal = several, where or {}, decimal
         self.guessed_binary = False
@@ -63,7 +70,7 @@ class VectorReader:
     def records(self, payload: bytes, *, whole: bool = True, beside: Record | None = None) -> list[Record]:
         """Those that `where` chooses. `beside` is what else is known of the message, such as its topic."""
         if whole and self._format in (None, "json") and (value := lone_object(payload)):
-            found = records_in(value, self._names)
+            found = records_in(value, self._readings)
         elif (text := None if self._format in _PACKED else _text(payload)) is None:
             if (
                 not whole
@@ -84,12 +91,18 @@ class VectorReader:
     def vector(self, record: Record) -> Array:
         values, absent = [], 0
         for name in self._names:
-            key = find(name, record)
+            if (key := find(name, record)) != name:
+                self._remark(name, record, [key] if key else ending_in(name, record))
             values.append(math.nan if key is None else self._number(record[key]))
             absent += key is None
         if absent == len(values):
             raise Unreadable(f"expected a value for {' or '.join(self._names)}")
         return np.array(values)
+
+    def _remark(self, name: str, record: Record, paths: list[str]) -> None:
+        if paths and (seen := (name, *paths[:2])) not in self._paths and len(self._paths) < _MOST_PATHS:
+            self._paths.add(seen)
+            self.remarks += filter(None, [how_found(name, record)])
 
     def _number(self, cell: str) -> float:
         if self._decimal != "," and _PLAIN_NUMBER.fullmatch(cell):
@@ -132,7 +145,7 @@ class VectorReader:
     def _of_json(self, value: Any) -> list[Record]:
         values = value if isinstance(value, list) else [value]
         if values and all(isinstance(each, dict) for each in values):
-            return records_in(value, self._names)
+            return records_in(value, self._readings)
         is_batch = all(isinstance(each, list) for each in values) or (
             self._several and len(self._header) == 1
         )

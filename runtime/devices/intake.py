@@ -1,7 +1,7 @@
 """Taking vectors from a device, and keeping account of what could not be read."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -30,12 +30,13 @@ class Intake:
         where: Where | None = None,
         decimal: DecimalMark | None = None,
         by_name: bool = False,
+        others: Collection[str] = (),
     ) -> None:
         self._own = own
         self.counts: Counter[str] = Counter()
         self._label = label
         self._reader = VectorReader(
-            names, format, several=several, where=where, decimal=decimal, by_name=by_name
+            names, format, several=several, where=where, decimal=decimal, by_name=by_name, others=others
         )
         self._warned: set[str] = set()
         self._notices: list[Notice] = []
@@ -57,6 +58,9 @@ class Intake:
                     "unreadable", f"{problem}, found {datagram.payload[:60]!r}; such messages are skipped"
                 )
             return []
+        finally:
+            while self._reader.remarks:
+                self._notices.append(Notice(f"{self._label}: {self._reader.remarks.pop(0)}"))
         if self._reader.guessed_binary:
             self.warn(
                 "binary", 'taking bytes as little-endian doubles; set format = "doubles" or "doubles-be"'

@@ -17,6 +17,7 @@ from runtime.errors import InputError
 from runtime.tables import device_clock
 from runtime.tables.cells import DecimalMark
 from runtime.tables.dates import DateOrder
+from runtime.tables.paths import how_found
 from runtime.tables.reader import read_table
 from runtime.tables.records import Where
 from runtime.tables.series import check_one_series, selected
@@ -163,6 +164,9 @@ def placed(table: Table, dt: float, layout: Layout) -> Log:
     table = selected(replace(table, decimal=layout.decimal), layout.where)
     if time is not None or table.has("step"):  # otherwise a blank row is a step with no reading
         table = table.without_blank_rows([time or "step", *filter(table.has, wanted)] if wanted else ())
+    if not table.delimiter:
+        paths = (how_found(name, table.header) for name in layout.readings if table.has(name))
+        table = replace(table, notes=[*table.notes, *filter(None, paths)])
     known = [time or "step", *layout.others, *layout.where]
     if time is None:
         steps = (

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from runtime.tables.cells import NUMBER, is_blank
+from runtime.tables.paths import find, lists_gateways
 
 Record = dict[str, str]
 """Text by name. A nested name is a path with dots, as in "probe.values.0"."""
@@ -69,7 +70,7 @@ def without_prefix(line: str) -> tuple[Record, str]:
 
 def records_in(value: Any, names: Sequence[str] = ()) -> list[Record]:
     """An object is one record, unless it lacks `names` and holds a batch: a list of objects, or a list for
-    each name. What stands beside a batch goes into each of its records.
+    each name. What stands beside a batch goes into each record, but one of `names` only into the last.
     """
     try:
         if isinstance(value, list):
@@ -84,19 +85,29 @@ def records_in(value: Any, names: Sequence[str] = ()) -> list[Record]:
         inside = whole.keys() - beside.keys()
         if any(_is_among(name, inside) for name in names):
             return [whole]
-        batches = [each for each in lists.values() if isinstance(each[0], dict)]
+        batches = [
+            each
+            for key, each in lists.items()
+            if isinstance(each[0], dict) and not lists_gateways(key, each[0])
+        ]
         columns = {key: each for key, each in lists.items() if not isinstance(each[0], dict | list)}
         if any(find(name, columns) for name in names) or (not names and not batches and len(columns) > 1):
             count = max(map(len, columns.values()))
             columns = {key: each for key, each in columns.items() if len(each) == count}
             rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-            return [_flattened(row, "", beside.copy()) for row in rows]
+            return _joined(beside, [_flattened(row, "", {}) for row in rows], names)
         batch = [record for each in max(batches, key=len, default=()) for record in records_in(each, names)]
         if batch and (not names or any(find(name, batch[0]) for name in names)):
-            return [beside | record for record in batch]
+            return _joined(beside, batch, names)
         return [whole]
     except RecursionError:
         raise Unreadable("expected JSON that is less deeply nested") from None
+
+
+def _joined(beside: Record, batch: list[Record], names: Sequence[str]) -> list[Record]:
+    once = {find(name, beside) for name in names}
+    shared = {key: "" if key in once else text for key, text in beside.items()}
+    return [*(shared | record for record in batch[:-1]), beside | batch[-1]]
 
 
 def _is_among(name: str, keys: Iterable[str]) -> bool:
@@ -115,16 +126,6 @@ def _flattened(value: Any, path: str, into: Record, lists: dict[str, list[Any]] 
         else:
             into[f"{path}{key}"] = _WORDS[each]
     return into
-
-
-def find(name: str, record: Mapping[str, Any]) -> str | None:
-    """The key that is this name in any case, or else the only path that ends in it."""
-    if name in record:
-        return name
-    folded = name.casefold()
-    keys = [key for key in record if key.casefold() == folded]
-    keys = keys or [key for key in record if key.casefold().endswith(f".{folded}")]
-    return keys[0] if len(keys) == 1 else None
 
 
 def pairs_in(line: str) -> list[Record]:

@@ -17,6 +17,7 @@ from runtime.arrays import Array
 from runtime.errors import InputError, suggest
 from runtime.tables.cells import DecimalMark, is_blank, is_number, mark_shown, numeral
 from runtime.tables.columns import SEPARATOR
+from runtime.tables.paths import passes_a_gateway
 
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
 
@@ -161,6 +162,8 @@ class Table:
             hint = suggest(name, (title[:40] for title in self.header))
             hint = hint if hint.startswith("did") else f"expected one of {listed(self.header)}"
             raise InputError(f"{self.path}: no column {name!r}; {hint}")
+        if len(paths := dict.fromkeys(self.header[index] for index in matches)) > 1 and not self.delimiter:
+            raise InputError(f"{self.path}: {name!r} could be any of {listed(paths, 100)}; name one of those")
         if len(matches) > 1:
             raise InputError(
                 f"{self.path}: {len(matches)} columns are called {name!r}; choose one, as in {name + '#2'!r}"
@@ -174,6 +177,7 @@ class Table:
         for index, title in enumerate(self.header):
             parts, group = title.split(".")[-9:], title or group
             names = [".".join(parts[first:]) for first in range(1, len(parts))] * (not self.delimiter)
+            names = [name for name in names if not passes_a_gateway(title[: -len(name)], self.header)]
             for row in self.below[:1]:
                 names += [row[index], f"{group} {row[index]}", f"{group}.{row[index]}"]
             found.append({*map(_fold, names)})
@@ -204,9 +208,9 @@ def named_unit(name: str) -> TimeUnit | None:
     )
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], letters: int = 30) -> str:
     """For a message: the starts of the first few."""
-    first = [repr(name[:30]) for name in itertools.islice(names, 13)]
+    first = [repr(name[:letters]) for name in itertools.islice(names, 13)]
     return ", ".join(first[:12]) + ", ..." * (len(first) > 12)
 
 

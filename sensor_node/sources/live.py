@@ -14,7 +14,7 @@ from runtime.devices.intake import ENDED, Intake
 from runtime.devices.own_clock import OwnClock
 from runtime.devices.places import Topic
 from runtime.model.model import Model
-from runtime.tables.records import find
+from runtime.tables.paths import find
 from sensor_node.settings import SensorSettings
 from sensor_node.sources.source import Observation
 
@@ -65,6 +65,7 @@ class LiveSource:
             where=settings.where,
             decimal=settings.decimal,
             by_name=settings.names_its_values and isinstance(settings.source, Topic),
+            others=[field for each in sharing for field in (*each.std.values(), *each.truth_fields.values())],
         )
         self._blank = np.full(len(model.outputs) * (1 + bool(settings.std)), np.nan)
         self._waiting: dict[int, list[Array]] = {}
