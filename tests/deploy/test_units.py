@@ -22,3 +22,18 @@ def test_the_sensors_unit_leaves_sys_writable_for_pwm_gpio_and_iio():
     ]
     assert not [line for line in settings if line.startswith(("ProtectKernelTunables", "PrivateDevices"))]
     assert not [line for line in settings if re.search(r"[=\s]-?/sys", line)]
+
+
+@pytest.mark.parametrize(("ntp", "uptime", "waits"), [("yes", 5, 2), ("no", 5, 0), ("yes", 95, 0)])
+def test_the_fleets_unit_waits_for_a_clock_that_is_about_to_be_set(ntp, uptime, waits):
+    (script,) = re.findall(
+        r"ExecStartPre=-/bin/sh -c '(.*)'", (DEPLOY / "farstate-fleet.service").read_text()
+    )
+    host = f"""
+    timedatectl() {{ if [ "$3" = NTP ]; then echo {ntp}; elif [ "$slept" = 2 ]; then echo yes; else echo no; fi; }}
+    cut() {{ echo {uptime}; }}
+    sleep() {{ slept=$((slept + 1)); }}
+    slept=0
+    """
+    found = subprocess.check_output(["sh", "-c", f"{host}{script.replace('$$', '$')}; echo $slept"])
+    assert int(found) == waits
