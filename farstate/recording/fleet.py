@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,10 +34,11 @@ _FIELDS = {
 
 class FleetRecorder:
     def __init__(self, scenario: Scenario, path: Path) -> None:
-        parts = scenario.settings.recording
+        parts, self._outputs = scenario.settings.recording, scenario.model.outputs
+        named = {"type": "object", "properties": {name: {"type": "number"} for name in self._outputs}}
         self._writer = RecordingWriter(
             path,
-            {READINGS: _FIELDS},
+            {READINGS: _FIELDS | {"values": named}},
             files_of(scenario),
             max_size=parts.max_size,
             keep=parts.keep,
@@ -57,8 +59,15 @@ class FleetRecorder:
 
     def note(self, event: Received) -> None:
         for step, reading, y, std in event.message.samples if isinstance(event.message, Samples) else ():
-            fields = {"stream": event.stream, "step": step, "reading": reading, "fate": event.fate}
+            fields: dict[str, Any] = {
+                "stream": event.stream,
+                "step": step,
+                "reading": reading,
+                "fate": event.fate,
+            }
             fields["y"] = [value if np.isfinite(value) else None for value in y.tolist()]
+            pairs = zip(self._outputs, fields["y"], strict=True)
+            fields["values"] = {name: value for name, value in pairs if value is not None}  # for viewers
             if std is not None:
                 fields["std"] = for_json(std)
             self._writer.add(READINGS, time.time_ns(), json.dumps(fields).encode())

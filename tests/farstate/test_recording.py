@@ -8,10 +8,14 @@ from mcap.reader import make_reader
 
 from channel_emulator.fitting.files import read_measured
 from estimator_node.bank import Published
+from estimator_node.fleet.roster import Received
 from farstate.recording.agreement import Agreement, corrections_since
+from farstate.recording.fleet import FleetRecorder
 from farstate.recording.replay import Replay
 from runtime.errors import InputError
 from runtime.files.mcap.reader import Recording
+from runtime.wire.messages import Sample, Samples
+from tests.rigs.fleet import ROOMS
 from tests.rigs.processes import PATIENCE, farstate, free_addresses, rows_in, rows_of, started, wait_until
 from tests.rigs.virtual import Run, scenario
 
@@ -259,3 +263,31 @@ def test_out_replaces_its_earlier_recording_and_record_replaces_nothing(write, t
     assert recordings() == ["out/recording.1.mcap", "out/recording.mcap"]
     farstate(*run, "--record", tmp_path / "kept.mcap", figures=False)
     assert recordings() == ["kept.mcap"]
+
+
+def suits_lichtblick(schema):
+    """Its parser takes one type for each property, and an array of anything but arrays."""
+    inner = schema["items"] if schema["type"] == "array" else schema
+    if inner["type"] == "object":
+        return all(map(suits_lichtblick, inner["properties"].values()))
+    return inner["type"] in ("boolean", "string", "number", "integer")
+
+
+def test_the_schemas_of_plans_and_of_a_fleet_suit_lichtblick_and_still_fit_their_messages(tmp_path):
+    Run(
+        'steps = 20\nmodel.preset = "pendubot"\ncontrol = { kind = "lqr", horizon = 3 }\n'
+        'recording.to = "r.mcap"',
+        tmp_path,
+    )
+    recorder = FleetRecorder(scenario(ROOMS.replace('["y"]', '["y", "z"]')), tmp_path / "fleet.mcap")
+    y = np.array([1.0, np.nan])
+    recorder.note(Received("a", Samples((Sample(5, 0, y, y),)), "used"))
+    recorder.close()
+    for name, field in (("r.mcap", b'"plan"'), ("fleet.mcap", b'"values": {"y": 1.0}')):
+        with (tmp_path / name).open("rb") as file:
+            messages = [*make_reader(file).iter_messages()]
+        assert any(field in message.data for _, _, message in messages)
+        for schema, _, message in messages:
+            strict = json.loads(schema.data) | {"additionalProperties": False}
+            assert suits_lichtblick(strict)
+            jsonschema.Draft202012Validator(strict).validate(json.loads(message.data))

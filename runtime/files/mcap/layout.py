@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 VERSION = 1
 METADATA = "farstate"
@@ -33,6 +34,19 @@ FIELDS: dict[str, Fields] = {
     EVENTS: {"time": "number", "event": "integer", "begins": "boolean"},
     CHANGES: {"time": "number", "loss": "number", "delay": "number", "cut": "boolean"},
 }
+
+
+def schema_of(fields: Fields) -> dict[str, object]:
+    """Foxglove and Lichtblick refuse a topic if a property is an array of arrays, or may hold null.
+
+    They do not look at `patternProperties`, so such a field is described there.
+    """
+    kinds: dict[str, Any] = {
+        name: {"type": kind} if isinstance(kind, str) else kind for name, kind in fields.items()
+    }
+    odd = [name for name, kind in kinds.items() if kind.get("items", {}).get("type", "number") != "number"]
+    patterns = {f"^{name}$": kinds.pop(name) for name in odd}
+    return {"type": "object", "properties": kinds} | ({"patternProperties": patterns} if patterns else {})
 
 
 def part_path(first: Path, number: int) -> Path:

@@ -12,7 +12,7 @@ from typing import IO, cast
 from mcap.writer import IndexType, Writer
 
 from runtime.errors import InputError
-from runtime.files.mcap.layout import METADATA, VERSION, Fields, part_path, parts_of
+from runtime.files.mcap.layout import METADATA, VERSION, Fields, part_path, parts_of, schema_of
 from runtime.files.outbox import Outbox
 
 _CHUNK = 2**16  # bytes. Compressing more at once would hold up a tick
@@ -122,10 +122,7 @@ class RecordingWriter:
         for name, data in self._files.items():
             writer.add_attachment(0, 0, name, "application/octet-stream", data)
         for topic, fields in self._topics.items():
-            properties = {
-                name: {"type": kind} if isinstance(kind, str) else kind for name, kind in fields.items()
-            }
-            schema = json.dumps({"type": "object", "properties": properties}).encode()
+            schema = json.dumps(schema_of(fields)).encode()
             named = writer.register_schema(f"farstate.{topic.split('/')[1]}", "jsonschema", schema)
             self._channels[topic] = writer.register_channel(topic, "json", named)
         self._part.flush()
