@@ -11,12 +11,13 @@ from runtime.tables.records import Unreadable, json_values
 from runtime.tables.table import listed
 
 _REAL = r"[0-9]{1,12}(?:\.[0-9]{1,12})?"
+_HOST = r"(\S+)(?: \(\S+\))?"  # with -A -n, its address follows its name
 _FPING = re.compile(
-    rf"(?:\[[^\]]*\] )?(\S+) +: (?:duplicate for )?\[([0-9]{{1,10}})\], "
+    rf"(?:\[[^\]]*\] )?{_HOST} +: (?:duplicate for )?\[([0-9]{{1,10}})\], "
     rf"(?:[0-9]+ bytes, ({_REAL}) ms|timed out)"
 )
-_FPING_COUNT = re.compile(r"(\S+) +: xmt/rcv/%loss = ([0-9]{1,10})/")
-_FPING_LIST = re.compile(rf"(\S+) +:((?: (?:{_REAL}|-)){{2,}}) *$")
+_FPING_COUNT = re.compile(rf"{_HOST} +: xmt/rcv/%loss = ([0-9]{{1,10}})/")
+_FPING_LIST = re.compile(rf"{_HOST} +:((?: (?:{_REAL}|-)){{2,}}) *$")
 _IRTT = re.compile(r"seq=([0-9]{1,10}) rtt=(\S+)(?: rd=| sd=| ipdv=)")
 _IRTT_COUNT = re.compile(r" *packets sent/received: ([0-9]{1,10})/")
 _UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "Âµs": 1e-6, "ms": 1e-3, "s": 1, "m": 60}

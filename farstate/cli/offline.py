@@ -1,5 +1,6 @@
 """Commands that work out a design or a model."""
 
+import os
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -96,7 +97,9 @@ def learn(
     """Learn a model, or just its Q and R, from a log. It is printed as a scenario."""
     from farstate.cli import terminal
     from farstate.cli.progress import counter
+    from farstate.learning.writing import with_source
     from farstate.reports.learn_view import learn_remarks
+    from runtime.files.mcap.reader import is_recording
 
     chosen = {name: value for name, _, value in (each.partition("=") for each in where or ())}
     with counter("models tried") as tick:
@@ -118,7 +121,10 @@ def learn(
     if as_json:
         terminal.show_json(found)
         return
-    sys.stdout.buffer.write(found["toml"].encode())
+    is_new = scenario is None and not is_recording(log)
+    sys.stdout.buffer.write(
+        (with_source(found["toml"], _from_output(log)) if is_new else found["toml"]).encode()
+    )
     sys.stdout.flush()
     for remark in learn_remarks(found):
         terminal.say(remark)
@@ -126,3 +132,13 @@ def learn(
         terminal.warn(note)
     if out:
         terminal.say(f"Wrote {out / 'report.html'}")
+
+
+def _from_output(log: Path) -> Path:
+    """As seen from the file that standard output goes to, if it goes to one and the system tells which."""
+    output = Path(os.path.realpath("/dev/stdout"))
+    if not output.is_file() or output.parent == Path("/dev/fd"):
+        return log
+    if log.is_absolute() and not log.resolve().is_relative_to(output.parent):
+        return log
+    return Path(os.path.relpath(log.resolve(), output.parent))

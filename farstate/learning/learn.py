@@ -22,7 +22,7 @@ from farstate.learning.results import Interval, Learnt, Noise
 from farstate.learning.scores import Scorer
 from farstate.learning.signals import choose_signal, in_one_preset, signal
 from farstate.learning.survey import Hints, survey
-from farstate.learning.writing import new_scenario, with_noise
+from farstate.learning.writing import new_scenario, with_noise, with_source
 from farstate.offline.readings import Readings, logged_readings
 from farstate.scenario.document import Source
 from farstate.scenario.scenario import Recipe, Scenario
@@ -294,7 +294,7 @@ class Learning:
             "truth": true,
             "usable": cautions.usable,
             "notes": [*self.readings.doubts, *cautions.notes],
-            "toml": text,
+            "toml": text if self._is_given else with_source(text, self._log),
         }
 
     def _joined(self, start: Candidate, parts: list[tuple[Part, Candidate]], scorer: Scorer) -> Candidate:

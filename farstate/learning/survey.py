@@ -176,12 +176,14 @@ def _step(times: Any) -> float:
     regular = intervals[np.abs(intervals / usual - 1) < 0.4]
     if (regular == usual).all():
         return float(usual)
-    usual = float(regular.mean())
-    return next(
-        rounded
-        for digits in (1, 2, 3, 4, 5, 17)
-        if abs((rounded := float(f"{usual:.{digits}g}")) / usual - 1) < min(0.01, 3 / len(intervals))
-    )
+    usual, counts = float(regular.mean()), np.rint(np.append(0, intervals) / regular.mean()).cumsum()
+    elapsed, tolerance = np.append(0, intervals.cumsum()), min(0.01, 3 / len(intervals))
+    fitted, start = np.polyfit(counts, elapsed, 1)
+    if np.abs(elapsed - start - fitted * counts).max() < fitted / 4:  # one grid holds for the whole log
+        usual, tolerance = float(fitted), min(0.01, 0.1 / counts[-1])
+    rounded = [round(usual / unit) * unit for unit in (86_400.0, 3600.0, 60.0)]
+    rounded += [float(f"{usual:.{digits}g}") for digits in range(1, 10)]
+    return next((each for each in rounded if abs(each / usual - 1) < tolerance), usual)
 
 
 def _outputs(table: Table, others: Sequence[str]) -> list[str]:

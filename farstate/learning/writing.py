@@ -1,6 +1,7 @@
 """A scenario's text with new values in it. Its comments and its layout stay."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,14 @@ def new_scenario(model: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
     document = tomlkit.document()
     for name, keys in (("model", model), ("sensor", sensor)):
         document[name] = {key: _item(value, digits=10) for key, value in keys.items()}
+    return tomlkit.dumps(document)
+
+
+def with_source(text: str, log: Path) -> str:
+    document: Any = tomlkit.parse(text)
+    document["sensor"]["source"] = (
+        log.as_posix() if ":" not in log.parts[0] or log.is_absolute() else f"./{log}"
+    )
     return tomlkit.dumps(document)
 
 

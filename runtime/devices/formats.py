@@ -16,6 +16,7 @@ from runtime.tables.records import (
     Unreadable,
     Where,
     json_values,
+    legacy_json,
     lone_object,
     matches,
     pairs_in,
@@ -208,7 +209,7 @@ def _text(payload: bytes) -> str | None:
     try:
         return None if _BINARY.search(payload) else payload.decode().removeprefix("\ufeff")
     except UnicodeDecodeError:
-        return None
+        return legacy_json(payload)
 
 
 def _cells(line: str) -> list[str]:

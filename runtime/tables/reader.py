@@ -23,6 +23,7 @@ from runtime.tables.records import (
     Record,
     Unreadable,
     json_values,
+    legacy_json,
     pairs_in,
     records_in,
     without_prefix,
@@ -51,6 +52,10 @@ def table_text(path: Path, sheet: str | None = None) -> str:
         if problem := foreign.binary_format(data):
             raise InputError(problem)
         text = decode(data)
+        if re.search(rb"[\x81-\xfe]\\", data) and text.encode().strip() != data.strip().replace(
+            b"\r\n", b"\n"
+        ):
+            text = legacy_json(data) or text
         if problem := foreign.text_format(text):
             raise InputError(problem)
         return text

@@ -1,7 +1,9 @@
 """Named values in JSON or in `name:value` pairs. Logs and live sources both read them here."""
 
+import contextlib
 import json
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -44,6 +46,15 @@ def json_values(text: str) -> Iterator[Any]:
             yield value
     except (ValueError, RecursionError):
         raise Unreadable("expected JSON") from None
+
+
+def legacy_json(data: bytes) -> str | None:
+    """JSON that is not in Unicode, as text. In East Asian code pages a backslash may be half of a letter."""
+    for page in ("cp1252", "cp932", "gbk", "cp950") if re.match(rb'\s*\[?\s*\{\s*"', data) else ():
+        with contextlib.suppress(UnicodeDecodeError, Unreadable):
+            deque(json_values(text := data.decode(page)), maxlen=0)
+            return text
+    return None
 
 
 def lone_object(payload: bytes) -> Any:
