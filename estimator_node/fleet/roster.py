@@ -25,6 +25,11 @@ class Received(Event):
     fate: str
 
 
+@dataclass(slots=True)
+class Forgotten(Event):
+    stream: str
+
+
 class Roster:
     def __init__(self, template: Template, settings: FleetSettings, dt: float, *, tracing: bool) -> None:
         self.members: dict[str, Member] = {}
@@ -74,6 +79,7 @@ class Roster:
         self.changed.discard(member)
         self.unsaved.add(member.name)
         self.fates["forgotten"] += 1
+        self.outputs.append(Forgotten(member.name))
 
     def floods(self, origin: str, size: int, now: int) -> bool:
         """Charges a message of `size` bytes to its origin, and refuses it if that has sent too much."""

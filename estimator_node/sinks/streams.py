@@ -1,10 +1,7 @@
 """Estimates to places whose names have `{stream}` in them, and to files that rotate."""
 
 import functools
-import hashlib
-import json
 import re
-from collections.abc import Collection, Iterator
 from pathlib import Path
 from urllib.parse import quote
 
@@ -13,7 +10,6 @@ from estimator_node.sinks.rows import Rows
 from runtime.files.spool import Spool
 
 STREAM = "{stream}"
-_IF_OK = "if value_json.status == 'ok' else None"
 
 
 def in_topic(name: str) -> str:
@@ -52,25 +48,3 @@ class SpooledSink:
 
     def close(self) -> None:
         self._spool.close()
-
-
-def announcements(
-    prefix: str, topic: str, stream: str, states: Collection[str], status: str
-) -> Iterator[tuple[str, bytes]]:
-    """Home Assistant's discovery messages: a sensor for each state, which has no value unless the status is
-    ok.
-    """
-    device = (
-        "farstate_" + hashlib.sha256(topic.encode()).hexdigest()[:16]
-    )  # it allows only plain letters here
-    for index, state in enumerate(states):
-        config = {
-            "name": state,
-            "unique_id": f"{device}_{index}",
-            "state_topic": topic,
-            "value_template": "{{ " + f"value_json[{json.dumps(state)}] {_IF_OK}" + " }}",
-            "state_class": "measurement",
-            "availability_topic": status,
-            "device": {"identifiers": [device], "name": stream},
-        }
-        yield f"{prefix}/sensor/{device}/{index}/config", json.dumps(config).encode()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from estimator_node.bank import Published
+from estimator_node.fleet.roster import Forgotten
 from estimator_node.sinks.files import FileSink
 from estimator_node.sinks.messages import MessageSink
 from estimator_node.sinks.rows import Rows
@@ -48,6 +49,7 @@ class Outlet:
         calendar = self._sampled_at if connections and not streams else grid.time_of
         self.files: list[FileSink | SpooledSink] = []
         self._messages: list[MessageSink] = []
+        self._announcers: list[Callable[[bytes, str | None], None]] = []
         for output in scenario.settings.output:
             only = None if output.estimator is None else [output.estimator]
             stamp, to = calendar if always or output.timestamps else None, output.to
@@ -74,7 +76,11 @@ class Outlet:
                 )
             elif connections:
                 rows = Rows(model, "jsonl", only, ending="", stamp=stamp, streams=streams)
-                self._messages.append(MessageSink(rows, model.states, connections.open_output(output)))
+                self._messages.append(
+                    MessageSink(rows, model.states, send := connections.open_output(output))
+                )
+                if output.discovery:
+                    self._announcers.append(send)
         if out and streams:
             self.files.append(
                 SpooledSink(
@@ -102,6 +108,9 @@ class Outlet:
                 file.publish(event)
                 if file.troubled:
                     self._look_into(file)
+        elif type(event) is Forgotten:
+            for send in self._announcers:
+                send(b"", event.stream)
         self._forward(event)
 
     def _sampled_at(self, _: int) -> int:

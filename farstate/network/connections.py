@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from channel_emulator.ip import IP_BACK, IP_OUT
-from estimator_node.sinks.streams import STREAM, announcements, in_topic
+from estimator_node.sinks.discovery import Discovery
+from estimator_node.sinks.streams import STREAM, in_topic
 from farstate.network.namespaces import Host
 from farstate.network.wiring import is_forward, links_sent_by, topics
 from farstate.scenario.output import OutputSettings
 from farstate.scenario.scenario import Scenario
-from runtime import limits
 from runtime.core import (
     ACTUATION,
     COMMAND,
@@ -179,16 +179,15 @@ class Connections:
                 MqttPort(mqtt, (place.name, None), sends=f"output to {place.name}", receives="")
             )
 
-        @functools.lru_cache(limits.STREAMS if output.discovery else 2**15)
+        if output.discovery:
+            from farstate.network.home_assistant import Announcer
+
+            discovery = Discovery(output.discovery, states, output.unit, output.device_class, mqtt.status)
+            return Announcer(mqtt, place.name, discovery).send
+
+        @functools.lru_cache(2**15)
         def topic_of(stream: str | None) -> str:
-            topic = place.name.replace(STREAM, in_topic(stream or ""))
-            for each in (
-                announcements(output.discovery, topic, stream or topic, states, mqtt.status)
-                if output.discovery
-                else ()
-            ):
-                mqtt.retain(*each)
-            return topic
+            return place.name.replace(STREAM, in_topic(stream or ""))
 
         return lambda payload, stream: mqtt.publish(topic_of(stream), payload)
 

@@ -121,6 +121,9 @@ def check_outputs(settings: ScenarioSettings, estimators: Collection[str]) -> No
             raise InputError(
                 f"output: no estimator {output.estimator!r}; {suggest(output.estimator, estimators)}"
             )
+        states = settings.model.built.states
+        for name in (name for name in (*output.unit, *output.device_class) if name not in states):
+            raise InputError(f"output: the model has no state {name!r}; {suggest(name, states)}")
         if STREAM in str(output.to) and not settings.fleet:
             raise InputError(f"output: {STREAM} is for a fleet; add [fleet], and use `farstate fleet`")
         if output.discovery and output.estimator is None and len(estimators) > 1:

@@ -19,6 +19,8 @@ class OutputSettings(Settings):
     max_size: Size | None = None
     keep: int | None = Field(default=None, ge=1)
     discovery: Annotated[str, AfterValidator(check_topic)] | None = None
+    unit: dict[str, str] = Field(default_factory=dict)
+    device_class: dict[str, str] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _format_fits(self) -> Self:
@@ -30,6 +32,8 @@ class OutputSettings(Settings):
             raise InputError("max_size and keep are for a file; remove them")
         if self.discovery and not isinstance(self.to, Topic):
             raise InputError("discovery is for a topic; remove it")
+        if (self.unit or self.device_class) and not self.discovery:
+            raise InputError('unit and device_class are for Home Assistant; add discovery = "homeassistant"')
         return self
 
     @property

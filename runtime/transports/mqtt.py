@@ -84,10 +84,15 @@ class MqttConnection:
         self._filters[filter] = listener
 
     def retain(self, topic: str, payload: bytes) -> None:
-        """It is sent again on each connection, since a broker that restarts may have forgotten it."""
+        """It is sent again on each connection, since a broker that restarts may have forgotten it.
+
+        An empty payload clears the topic.
+        """
         self._lasting[topic] = payload
         if self._client:
             self._client.send(topic, payload, 0, retain=self._retains)
+            if not payload:
+                del self._lasting[topic]
 
     def will_publish(self, topic: str, *, vital: bool = False) -> None:
         """Call before `run`. If the broker does not pass on a `vital` topic, `run` raises RunError."""
@@ -199,6 +204,7 @@ class MqttConnection:
         self._retains = manner.retains
         for topic, payload in self._lasting.items():
             client.send(topic, payload, 0, manner.retains)
+        self._lasting = {topic: payload for topic, payload in self._lasting.items() if payload}
         if self._trouble is not None:
             self._notify(f"connected to the broker {self._broker.address}")
         if self._manners[0].retains and not manner.retains:

@@ -95,3 +95,26 @@ def test_the_brokers_limit_is_named_when_it_is_reached(broker, fleet, retain):
         time.sleep(1.5)  # for which an access list is given the benefit of the doubt
     said = " ".join(summary["warnings"])
     assert "access list" not in said and (summary["streams"] > 2000 or "max_queued_messages" in said)
+
+
+def test_home_assistant_finds_a_value_whenever_it_starts_and_nothing_of_a_forgotten_stream(broker, write):
+    text = f"""
+    model = {{ preset = "level", dt = 0.1, outputs = ["y"] }}
+    transport.broker = "mqtt://{broker.address}"
+    sensor.source = "mqtt:tele/+"
+    fleet = {{ publish = "change", forget_after = "3s" }}
+    output = {{ to = "mqtt:out/{{stream}}", discovery = "ha", unit.y = "°C", device_class.y = "temperature" }}
+    """
+
+    def retained():
+        with client_of(broker, [("ha/#", 0), ("out/#", 0), ("end", 0)]) as client:
+            wait_until(lambda: client.publish("end", "1") and "end" in client.heard)
+            return [json.loads(client.heard[topic]) for topic in sorted(client.heard) if topic != "end"]
+
+    with started("fleet", write("s.toml", text)), client_of(broker, "out/a") as device:
+        wait_until(lambda: device.publish("tele/a", "21") and device.heard)
+        config, row = retained()
+        assert (config["unit_of_measurement"], config["device_class"]) == ("°C", "temperature")
+        assert (config["state_topic"], row["y"]) == ("out/a", pytest.approx(21))
+        wait_until(lambda: device.heard["out/a"] == b"")
+        assert retained() == []
