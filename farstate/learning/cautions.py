@@ -119,12 +119,7 @@ class Cautions:
                 )
 
     def about_spells(self, account: Account) -> None:
-        if (labels := account.scorer.labels) is None:
-            return
-        for name, wild, y in zip(
-            account.candidate.model.outputs, labels.wild.T, account.scorer.series.readings.T, strict=True
-        ):
-            lengths = np.diff(np.flatnonzero(np.diff(wild[~np.isnan(y)], prepend=False, append=False)))[::2]
+        for name, lengths in zip(account.candidate.model.outputs, account.spells(), strict=False):
             if (spells := lengths[lengths >= _SPELL]).sum() > lengths.sum() / 2:
                 self.note(
                     f"{name} strays for up to {spells.max()} readings in a row and comes back. That is "

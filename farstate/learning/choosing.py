@@ -9,12 +9,14 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from farstate.learning import columns
 from farstate.learning.candidate import Candidate
 from farstate.learning.fitting import Fit
 from farstate.learning.scores import AHEAD, Scorer
 from runtime.arrays import Array
+from runtime.estimation.kernels.weighing import LONGEST_SPELL
 from runtime.features import Feature
 from runtime.model.noises import Outliers, Wander
 
@@ -42,6 +44,19 @@ class Account:
     hinted_wander: Wander | None = None
     """Or because the series is too short to show that its gain is no chance."""
 
+    def spells(self) -> list[NDArray[np.intp]]:
+        """For each output, the lengths of the runs of readings that it takes to be wild."""
+        if (labels := self.scorer.labels) is None:
+            return []
+        pairs = zip(labels.wild.T, self.scorer.series.readings.T, strict=True)
+        edges = (np.diff(wild[~np.isnan(y)], prepend=False, append=False) for wild, y in pairs)
+        return [np.diff(np.flatnonzero(each))[::2] for each in edges]
+
+    @property
+    def ignores_the_signal(self) -> bool:
+        """A quantity that mostly rests, as sunlight does, is foretold best by calling all its motion wild."""
+        return any(each[each > LONGEST_SPELL].sum() > each.sum() / 2 for each in self.spells())
+
     def beats(self, other: "Account", worth: float, sure: float = 0.0, first: int = 0) -> bool:
         gains = (self.merits - other.merits)[first:]
         sums = np.array([block.sum() for block in np.array_split(gains, _BLOCKS)])
@@ -67,9 +82,11 @@ class Chooser:
             calm = replace(start, R=self._with_variances(start.R, noise))
             if Feature.DAMPING in self._allowed or Feature.OUTLIERS in self._allowed:
                 damped = self._with_outliers(calm)
-                best = damped if damped.beats(best, _WORTH_A_WORD) else best
+                best = damped if damped.beats(best, _WORTH_A_WORD) and not damped.ignores_the_signal else best
             for jumping in self._with_jumps(calm, white.candidate) if Feature.JUMPS in self._allowed else ():
-                best = jumping if jumping.beats(best, _WORTH_A_KEY) else best
+                best = (
+                    jumping if jumping.beats(best, _WORTH_A_KEY) and not jumping.ignores_the_signal else best
+                )
         return best
 
     def may_wander(self, found: Account) -> bool:

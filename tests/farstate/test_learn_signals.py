@@ -171,3 +171,10 @@ def test_and_more_often_with_a_reference_for_one_run(real_data):
     found = farstate.learn(real_data / "sensors/uwb.csv", TAG, truth=real_data / "sensors/uwb_truth.csv")
     assert found["truth"]["inside"] >= 0.88
     assert against_truth(found, real_data / "uwb-more/uwb_NLOS3")[1] >= 0.88
+
+
+@pytest.mark.parametrize("noise", [0, 0.5])
+def test_a_quantity_that_mostly_rests_is_not_taken_for_wild_readings_while_it_moves(log, noise):
+    x = np.maximum(2000 * np.sin(np.arange(600) / 23) - 300, 0)
+    y = np.round(x + np.random.default_rng(0).normal(size=600) * np.where(x > 0, 5, noise), 1)
+    assert all(np.std(track.x[:, 0] - x) < 10 for track in tracks(farstate.learn(log(y)), y))
