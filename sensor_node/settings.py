@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, mod
 
 from runtime import limits
 from runtime.devices.formats import Format
+from runtime.devices.frozen import Noise
 from runtime.devices.places import Function, Place, Serial, Stream, Topic, Udp, real_place
 from runtime.devices.screen import Screen
 from runtime.errors import InputError, located, suggest
@@ -25,6 +26,7 @@ from runtime.tables.zones import zone_named
 from sensor_node.triggers import Periodic, TriggerSetting
 
 SIMULATE = "simulate"
+_DAY, _LEAST_HOLD = 86_400, 100  # seconds, and steps: the longer is the usual max_silence
 
 
 def _truth(value: Any, info: ValidationInfo) -> Path | dict[str, str]:
@@ -77,6 +79,8 @@ class SensorSettings(Settings):
         list[float], BeforeValidator(lambda given: given if isinstance(given, list) else [given])
     ] = Field(default_factory=list)
     valid: dict[str, Annotated[tuple[float, float], PlainValidator(_range)]] = Field(default_factory=dict)
+    report: Literal["sample", "change"] = "sample"
+    max_silence: Duration | None = Field(default=None, gt=0)
     truth: Annotated[Path | dict[str, str], PlainValidator(_truth)] | None = None
     send: Literal["measurement", "estimate"] = "measurement"
     window: int = Field(default=1, ge=1, le=limits.WINDOW)
@@ -96,6 +100,10 @@ class SensorSettings(Settings):
             raise InputError("keep names the log that is being read; name another file")
         if (self.header or self.sheet) and self.live:
             raise InputError("header and sheet are for a log, and not for a live source; remove them")
+        if self.max_silence and self.report != "change":
+            raise InputError('max_silence is for report = "change"; a trigger takes its own, in steps')
+        if self.report == "change" and self.simulated:
+            raise InputError('report = "change" is for a real device; give a simulated one a trigger')
         if self.latency and self.simulated:
             raise InputError("latency is for a real device; delay a simulated one with [channel.data]")
         if self.truth and self.simulated:
@@ -181,6 +189,22 @@ class SensorSettings(Settings):
 
     def screen(self, model: Model) -> Screen:
         return Screen(self.missing, {model.outputs.index(name): each for name, each in self.valid.items()})
+
+    def holds_for(self, dt: float) -> int:
+        """The steps for which silence means the same value."""
+        if self.report != "change":
+            return 0
+        return (
+            max(round(self.max_silence / dt), 1) if self.max_silence else max(round(_DAY / dt), _LEAST_HOLD)
+        )
+
+    def noises(self, model: Model) -> list[Noise]:
+        """Of the outputs whose readings are not expected to repeat."""
+        return [
+            Noise(name, place, float(model.R[place, place]), float(model.resolution[place]))
+            for place, name in enumerate(model.outputs)
+            if self.measures(name) and self.report != "change"
+        ]
 
     def read_table(self, path: Path, model: Model) -> Table:
         return read_table(path, [*map(self.column, self.outputs or model.outputs)], self.header, self.sheet)

@@ -30,6 +30,11 @@ class FleetReport(NodeReport):
 class Senders(Protocol):
     """Plain devices, or our own nodes."""
 
+    speaks_by_silence: bool
+
+    def heed_silence(self, member: Member, step: int) -> None:
+        """If they do, this gives the roster what a stream's silence says of the step that is due."""
+
     def receive(self, datagram: Datagram, now: int) -> list[Member]:
         """Gives the roster what the datagram holds. Returns the streams that it was for."""
 
@@ -146,7 +151,7 @@ class FleetCore:
         roster, newest = self.roster, self._grid.step_at(now - self._deadline)
         leapt = newest - roster.step > max(_CATCH_UP, 1 / self._schedule.dt)
         step = newest if leapt else roster.step
-        if leapt or self._at_every_step:
+        if leapt or self._at_every_step or self.senders.speaks_by_silence:
             self._queue += roster.members.values()
             self._checks.clear()
         else:
@@ -166,6 +171,8 @@ class FleetCore:
         if member.published >= step:  # on arrival
             return
         was, saved, is_news = member.status, member.saved, member in roster.changed
+        if self.senders.speaks_by_silence:
+            self.senders.heed_silence(member, step)
         published = member.publish(step)
         if not member.pending or all(message.step <= step for message in member.pending):
             roster.changed.discard(member)

@@ -15,12 +15,14 @@ from runtime.clocks.steps import EpochGrid
 from runtime.core import Datagram
 from runtime.devices.copies import Copies
 from runtime.devices.formats import VectorReader
+from runtime.devices.frozen import Frozen, Noise
+from runtime.devices.holding import Holding
 from runtime.devices.own_clock import UNDATED, Dated, Dating, OwnClock
 from runtime.devices.places import stream_of
 from runtime.devices.screen import Screen
 from runtime.tables.paths import find
 from runtime.tables.records import TOPIC, Record, Unreadable
-from runtime.transports.port import Topical
+from runtime.transports.port import CUT_OFF, Topical
 from runtime.wire.messages import Sample, Samples
 
 _DIRECT = Topical("", retained=False)
@@ -37,6 +39,9 @@ class Fields:
     std_rows: Sequence[int]
     outputs: int
     screen: Screen
+    noises: Sequence[Noise]
+    holds_for: int
+    """The steps for which a device's silence means the same value."""
     time: str | None
     dating: Dating
     stream: str | None
@@ -47,22 +52,28 @@ class Fields:
 class Device:
     """What is remembered of one."""
 
-    __slots__ = ("clock", "copies")
+    __slots__ = ("clock", "copies", "frozen", "holding")
 
     def __init__(self, fields: Fields, zone: int) -> None:
         self.clock = OwnClock(fields.dating, zone) if fields.time else None
-        self.copies = Copies()
+        self.copies, self.frozen = Copies(), Frozen(fields.noises)
+        self.holding = Holding(2 * fields.outputs, fields.holds_for) if fields.holds_for else None
 
 
 class Devices:
     def __init__(self, roster: Roster, fields: Fields, dt: float) -> None:
         self._roster, self._fields, self._reader = roster, fields, fields.reader()
-        self._grid = EpochGrid(dt)
+        self._grid, self.speaks_by_silence = EpochGrid(dt), bool(fields.holds_for)
         self._headed: dict[str, VectorReader] = {}
         self._is_in_order = [*fields.rows] == [*range(fields.outputs)] and not fields.std_rows
 
     def receive(self, datagram: Datagram, now: int) -> list[Member]:
         roster, payload, field = self._roster, datagram.payload, self._fields.stream
+        if datagram.peer == CUT_OFF:
+            for member in roster.members.values():
+                if member.sender:
+                    member.sender.holding.forget()
+            return []
         origin, beside, about = self._envelope(datagram.peer)
         if not (about.held or about.retained):
             roster.listened = roster.step - 1
@@ -80,6 +91,13 @@ class Devices:
             roster.refuse(origin, "unreadable")
             roster.warn(origin, "unreadable", f"{problem}, found {payload[:60]!r}; such messages are skipped")
         return heard
+
+    def heed_silence(self, member: Member, step: int) -> None:
+        if member.sender and (held := member.sender.holding.at(step)) is not None:
+            y, std = np.split(held, 2)
+            sample = Sample(step, member.readings_at(step), y, std if self._fields.std_rows else None)
+            if not np.isnan(y).all():
+                self._roster.deliver(member, Samples((sample,)))
 
     def assumed(self, name: str) -> str | None:
         device: Device | None = self._roster.members[name].sender
@@ -118,7 +136,8 @@ class Devices:
             return []
         device: Device = member.sender or Device(self._fields, member.zone)
         member.sender = device
-        for dated, (y, std) in zip(self._dated(member, records, about, now), values, strict=True):
+        times = self._dated(member, records, about, now)
+        for dated, record, (y, std) in zip(times, records, values, strict=True):
             if dated is None:
                 roster.refuse(name, "retained")
                 if not (device.clock and device.clock.assumed):
@@ -135,7 +154,16 @@ class Devices:
                 roster.refuse_flood(name)
             else:
                 roster.deliver(member, Samples((Sample(step, number, y, std),)))
+                if objection := device.frozen.look(y, std):
+                    roster.warn(name, "frozen", objection)
+                if device.holding:
+                    self._hold(device.holding, step, record, y, std)
         return [member]
+
+    def _hold(self, holding: Holding, step: int, record: Record, y: Array, std: Array | None) -> None:
+        rows, spoken = self._fields.rows, np.zeros(len(y), bool)
+        spoken[rows] = self._reader.spoken(record)[: len(rows)]
+        holding.note(step, np.append(y, y * np.nan if std is None else std), np.tile(spoken, 2))
 
     def _dated(
         self, member: Member, records: list[Record], about: Topical, now: int

@@ -59,6 +59,8 @@ class Node:
 class Nodes:
     """`make` gives the `Node` of a new stream."""
 
+    speaks_by_silence = False
+
     def __init__(self, roster: Roster, codec: Codec, make: Callable[[], Node]) -> None:
         self._roster, self._codec, self._make = roster, codec, make
 
@@ -82,6 +84,9 @@ class Nodes:
         )
         roster.outputs += replies
         return [member]
+
+    def heed_silence(self, member: Member, step: int) -> None:
+        """A node does that itself."""
 
     def assumed(self, name: str) -> None:
         """A node's clock is measured, so nothing is."""

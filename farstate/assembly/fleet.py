@@ -91,6 +91,8 @@ def _fields(scenario: Scenario, source: Topic | Udp) -> Fields:
         [*map(model.outputs.index, sensor.std)],
         len(model.outputs),
         sensor.screen(model),
+        sensor.noises(model),
+        sensor.holds_for(model.dt),
         sensor.time,
         dating_of(scenario, sensor),
         fleet.stream if fleet else None,

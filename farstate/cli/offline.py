@@ -139,6 +139,7 @@ def _from_output(log: Path) -> Path:
     output = Path(os.path.realpath("/dev/stdout"))
     if not output.is_file() or output.parent == Path("/dev/fd"):
         return log
-    if log.is_absolute() and not log.resolve().is_relative_to(output.parent):
-        return log
+    is_apart = log.resolve().parts[:2] != output.parts[:2]
+    if is_apart or (log.is_absolute() and not log.resolve().is_relative_to(output.parent)):
+        return log.absolute()
     return Path(os.path.relpath(log.resolve(), output.parent))

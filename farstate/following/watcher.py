@@ -23,6 +23,7 @@ from runtime.core import ESTIMATOR, ROLES, SENSOR, Event, Notice
 from runtime.errors import InputError, RunError, located
 from runtime.files.folder import write_json
 from sensor_node.core import Read
+from sensor_node.sources.table import log_doubts
 
 if TYPE_CHECKING:
     from farstate.recording.recorder import Recorder
@@ -114,8 +115,8 @@ class Watcher:
         """Call once the scenario is known to be sound, so that a mistake in it costs no earlier results."""
         for doubt in self.scenario.doubts():
             self._warn(doubt)
-        for log in self.scenario.logs.values() if self._senses else ():
-            for doubt in log.doubts():
+        for index, log in self.scenario.logs.items() if self._senses else ():
+            for doubt in log_doubts(self.scenario.model, self.scenario.sensors[index], log):
                 self._warn(doubt)
         for index in self.scenario.running if self._senses else ():
             if kept := (sensor := self.scenario.sensors[index]).keep:

@@ -32,6 +32,7 @@ from runtime.estimation.series import Series
 from runtime.features import Feature
 from runtime.files.mcap.reader import is_recording
 from runtime.model.parts import Part
+from runtime.model.presets import CHAINS
 
 if TYPE_CHECKING:
     from farstate.learning.plants.driven import Driven
@@ -70,6 +71,8 @@ class Learning:
         self.readings = replace(streams[0], series=series)
         known = self.readings.scenario
         self._allowed = allowed_in(known) - (_KINDS_OF_NOISE if white else frozenset())
+        if any(sensor.report == "change" for sensor in known.sensors):  # a value that is held is never wild
+            self._allowed -= {Feature.DAMPING, Feature.OUTLIERS, Feature.WANDER}
         method: Any = getattr(next(iter(known.estimators.values())), "method", "extended")
         self.scorer = Scorer(series, method, self.readings.applied_probability)
         self._described: str | None = None
@@ -128,7 +131,11 @@ class Learning:
         m, p = len(model["outputs"]), len(hints.inputs)
         stand_in = model | {"A": 1, "C": [[1]] * m, "Q": 1, "R": 1} | ({"B": [[1] * p]} if p else {})
         scenario = Scenario(Recipe(self._log, {"model": stand_in, "sensor": sensor}))
-        return logged_readings(scenario, None), new_scenario(model, sensor)
+        # What the stand-in's R would make of the readings is no doubt of theirs.
+        streams = [
+            replace(each, doubts=each.log.doubts()) for each in logged_readings(scenario, None) if each.log
+        ]
+        return streams, new_scenario(model, sensor)
 
     def _of_the_sensors(self) -> dict[str, Any]:
         """The keys `angles` and `resolution`, where the columns show them and the scenario has not said."""
@@ -147,7 +154,8 @@ class Learning:
         for name, column, step in zip(
             model.outputs, values, np.maximum(steps, model.resolution), strict=True
         ):
-            self._cautions.look_at(name, column, step)
+            if not any(each.report == "change" and each.measures(name) for each in scenario.sensors):
+                self._cautions.look_at(name, column, step)
         return keys
 
     def _from_the_scenario(self) -> tuple[Candidate, Candidate, Parts]:
@@ -196,8 +204,10 @@ class Learning:
     def _from_columns(self) -> tuple[Candidate, Candidate, Parts]:
         keys = tomllib.loads(self._text)["model"] | self._sensed
         alone = [Part(np.arange(0), np.array([place])) for place in range(len(keys["outputs"]))]
+        # A value that is held has no rate to carry on with.
+        presets = ["level"] if self.readings.scenario.sensors[0].report == "change" else CHAINS
         accounts = [
-            choose_signal(keys, place, self._chooser(part), _of_part(self._first, part))
+            choose_signal(keys, place, self._chooser(part), _of_part(self._first, part), presets)
             for place, part in enumerate(alone)
         ]
         preset, parts = in_one_preset(keys, accounts)

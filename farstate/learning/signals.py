@@ -1,7 +1,7 @@
 """Choosing for each column a preset that follows it, and the noise that goes with that."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +28,9 @@ def signal(preset: str, keys: Mapping[str, Any], places: Sequence[int]) -> Candi
     return Candidate.of(chain(preset, outputs) | own)
 
 
-def choose_signal(keys: Mapping[str, Any], place: int, chooser: Chooser, scorer: Scorer) -> Account:
+def choose_signal(
+    keys: Mapping[str, Any], place: int, chooser: Chooser, scorer: Scorer, presets: Collection[str]
+) -> Account:
     """A further derivative is taken only while it foretells plainly better."""
     column = scorer.series.readings[:, 0]
     size = float(np.var(np.diff(column[~np.isnan(column)]))) or 1.0
@@ -41,9 +43,9 @@ def choose_signal(keys: Mapping[str, Any], place: int, chooser: Chooser, scorer:
         Q = start.Q * size / keys["dt"] ** (2 * len(start.Q) - 1)
         return chooser.without_wander(replace(start, Q=Q, R=start.R * size))
 
-    best = _simplest(map(plain, CHAINS), determined)
+    best = _simplest(map(plain, presets), determined)
     if chooser.may_wander(best):
-        best = _simplest((chooser.with_any_wander(plain(preset)) for preset in CHAINS), determined)
+        best = _simplest((chooser.with_any_wander(plain(preset)) for preset in presets), determined)
     return best
 
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from farstate.learning import silences
 from runtime import limits
-from runtime.arrays import whole
+from runtime.arrays import Array, whole
 from runtime.clocks.steps import SECOND
 from runtime.errors import InputError, located
 from runtime.model.names import check_distinct, check_name
@@ -143,7 +144,8 @@ def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
             notes += [f"column {time!r} is taken to be in seconds; if it is not, give the step with --dt"] * (
                 not hints.dt and apart >= 5
             )
-        dt = hints.dt or _step(timestamps(timed, time, unit))  # type: ignore[arg-type]
+        times = timestamps(timed, time, unit)  # type: ignore[arg-type]
+        dt = hints.dt or _step(times)
     elif not hints.dt:
         notes.append("no time column was found, so each row is taken to be 1 s; see --time and --dt")
     for name in (*hints.outputs, *hints.inputs):
@@ -159,12 +161,34 @@ def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
     )
     if renamed := {name: column for column, name in names.items() if name != column}:
         sensor["columns"] = renamed
+    if time:
+        notes += _of_silences(table.without_blank_rows([time]), outputs, times / SECOND / dt, sensor)
     model = {"dt": dt, "outputs": [names[column] for column in outputs]}
     return (
         model | ({"inputs": [names[column] for column in hints.inputs]} if hints.inputs else {}),
         sensor,
         notes,
     )
+
+
+def _of_silences(table: Table, outputs: Sequence[str], steps: Array, sensor: dict[str, Any]) -> list[str]:
+    """It sets `report` if the log is plainly one of changes."""
+    order, chance = np.argsort(steps, kind="stable"), 0.0
+    steps = np.rint(steps[order].astype(float))
+    for name in outputs:
+        known = np.isfinite(values := table.numbers(name)[order])
+        chance = max(chance, silences.chance_of_samples(steps[known], values[known]))
+    is_named = sensor["time"].lower() == "last_changed" and chance < 1  # as Home Assistant exports it
+    if chance < silences.SURE or is_named:
+        sensor["report"] = "change"
+        return [
+            'it has a row only when a value changes, so with report = "change" silence means the same value; '
+            "remove that key if its gaps are outages"
+        ]
+    hint = (
+        'if it has a row only when a value changes, set [sensor] report = "change", and learn with --scenario'
+    )
+    return [hint] if chance < silences.POSSIBLE else []
 
 
 def _step(times: Any) -> float:

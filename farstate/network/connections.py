@@ -266,9 +266,10 @@ class Connections:
         elif isinstance(place, Topic):
             from runtime.transports.mqtt_ports import Subscription
 
-            self.ports.append(
-                Subscription(self._mqtt, place.name, self._is_input(place.name), sends=asks, receives=link)
-            )
+            port = Subscription(self._mqtt, place.name, self._is_input(place.name), sends=asks, receives=link)
+            if any(sensor.source == place and sensor.report == "change" for sensor in self._scenario.sensors):
+                port.tell_of_outages()
+            self.ports.append(port)
         elif isinstance(place, Program):
             self.ports.append(ProgramPort(sends=asks, receives=link))
         elif isinstance(place, Udp):

@@ -12,7 +12,7 @@ from estimator_node.report import PacketCounts
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.estimator import build_bank
 from farstate.assembly.sensor import build_sender
-from farstate.offline.readings import inputs_of, series_of
+from farstate.offline.readings import doubts_of, inputs_of, series_of
 from farstate.scenario.scenario import Scenario
 from runtime import limits
 from runtime.arrays import Array
@@ -56,7 +56,7 @@ class LogFilter:
         )
 
     def events(self) -> Iterator[Event]:
-        yield from map(Notice, self.log.doubts())
+        yield from map(Notice, doubts_of(self._scenario, [self.log] * len(self._senders)))
         yield from self._in_blocks() if self._is_plain() else self._step_by_step()
 
     def report(self) -> tuple[LogReport, dict[str, PacketCounts]]:

@@ -22,7 +22,7 @@ from runtime.files.mcap.reader import Recording, is_recording
 from runtime.tables.log import Log, as_stream
 from runtime.tables.records import TOPIC
 from runtime.tables.series import by_series, selected
-from sensor_node.sources.table import log_readings, log_truth
+from sensor_node.sources.table import log_doubts, log_readings, log_truth, with_silences
 
 _RESERVED = ("step", "arrival", "applied", "applied_arrival")
 
@@ -88,7 +88,7 @@ def of_logs(scenario: Scenario, logs: Sequence[Log]) -> Readings:
     """There is a log for each sensor."""
     told = [(sensor, log) for sensor, log in zip(scenario.sensors, logs, strict=True) if sensor.truth]
     truth = log_truth(scenario.model, *told[0]) if told else None
-    doubts = [*dict.fromkeys(doubt for log in logs for doubt in log.doubts())]
+    doubts = doubts_of(scenario, logs)
     series = series_of(scenario, logs)
     truth = (
         None
@@ -96,6 +96,11 @@ def of_logs(scenario: Scenario, logs: Sequence[Log]) -> Readings:
         else np.pad(truth, ((0, len(series) - len(truth)), (0, 0)), constant_values=np.nan)
     )
     return Readings(scenario, series, 0, truth, doubts, logs[0], logs[0].stream, logs[0].shift)
+
+
+def doubts_of(scenario: Scenario, logs: Sequence[Log]) -> list[str]:
+    pairs = zip(scenario.sensors, logs, strict=True)
+    return [*dict.fromkeys(doubt for pair in pairs for doubt in log_doubts(scenario.model, *pair))]
 
 
 def whole_logs(scenario: Scenario, path: Path) -> list[Log]:
@@ -115,8 +120,14 @@ def whole_logs(scenario: Scenario, path: Path) -> list[Log]:
         )
     columns = {name: each.column(name) for each in scenario.sensors for name in each.outputs or model.outputs}
     sensor = first.model_copy(update={"outputs": None, "columns": first.columns | columns})
+
+    def filled(log: Log) -> Log:
+        for each in scenario.sensors:
+            log = with_silences(model, each, log)
+        return log
+
     if not (fleet := scenario.settings.fleet):
-        return [sensor.read_log(path, model)]
+        return [filled(sensor.read_log(path, model))]
     table = selected(sensor.read_table(path, model), sensor.where)
     if fleet.stream:
         parts = by_series(table, fleet.stream)
@@ -130,7 +141,7 @@ def whole_logs(scenario: Scenario, path: Path) -> list[Log]:
         parts = {path.stem: table}
     if not parts:
         raise InputError(f"{path}: none of its topics matches sensor.source")
-    return [as_stream(sensor.read_log(path, model, part), name) for name, part in parts.items()]
+    return [filled(as_stream(sensor.read_log(path, model, part), name)) for name, part in parts.items()]
 
 
 def inputs_of(scenario: Scenario, log: Log) -> Array | None:

@@ -27,6 +27,7 @@ from runtime.model.model import Model, seen_through
 from runtime.model.names import check_distinct
 from runtime.settings.section import Own, validate
 from runtime.tables.log import Log, on_one_timeline
+from sensor_node.sources.table import with_silences
 
 
 @dataclass(frozen=True)
@@ -180,7 +181,12 @@ class Scenario:
                 for index in self.running
                 if isinstance(source := self.sensors[index].source, Path)
             }
-            return dict(zip(logs, on_one_timeline(list(logs.values())), strict=True))
+            aligned = on_one_timeline(list(logs.values()))
+            length = max((log.length for log in aligned), default=0)
+            return {
+                index: with_silences(self.model, self.sensors[index], log, length)
+                for index, log in zip(logs, aligned, strict=True)
+            }
 
     @property
     def steps(self) -> int | None:

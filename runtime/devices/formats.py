@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from runtime.arrays import Array
 from runtime.tables.cells import NUMBER, DecimalMark, is_blank, numeral
@@ -99,6 +100,10 @@ class VectorReader:
         if absent == len(values):
             raise Unreadable(f"expected a value for {' or '.join(self._names)}")
         return np.array(values)
+
+    def spoken(self, record: Record) -> NDArray[np.bool_]:
+        """For each name, whether the record has anything for it, be it only a word such as "unavailable"."""
+        return np.array([bool(record.get(find(name, record) or "")) for name in self._names])
 
     def _remark(self, name: str, record: Record, paths: list[str]) -> None:
         if paths and (seen := (name, *paths[:2])) not in self._paths and len(self._paths) < _MOST_PATHS:

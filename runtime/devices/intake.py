@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from runtime.arrays import Array
 from runtime.core import Datagram, Notice
@@ -66,13 +67,12 @@ class Intake:
                 "binary", 'taking bytes as little-endian doubles; set format = "doubles" or "doubles-be"'
             )
         if self._own:
-            vectors = [
-                (record, vector[self._own])
-                for record, vector in vectors
-                if not np.isnan(vector[self._own]).all()
-            ]
+            vectors = [(record, vector[self._own]) for record, vector in vectors if self.spoken(record).any()]
         self.counts["readings"] += len(vectors)
         return vectors
+
+    def spoken(self, record: Record) -> NDArray[np.bool_]:
+        return self._reader.spoken(record)[self._own or slice(None)]
 
     def warn(self, subject: str, text: str) -> None:
         if subject not in self._warned:

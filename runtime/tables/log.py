@@ -74,6 +74,8 @@ class Log:
     stream: str | None = None
     shift: int = 0
     """For a fleet: its name, and what its step 0 is when counted from the Unix epoch."""
+    written: "Log | None" = None
+    """As it is in the file, if rows have been added for its silences."""
 
     @cached_property
     def length(self) -> int:
@@ -116,6 +118,8 @@ class Log:
         return result
 
     def doubts(self) -> list[str]:
+        if self.written:
+            return self.written.doubts()
         table = self.table
         found = [f"{table.path}: {note}" for note in (*table.notes, *self.assumed)]
         if table.cut_line:
@@ -136,6 +140,8 @@ class Log:
 
     def report(self) -> LogReport:
         """What placing the rows involved, so that the user can judge the choice of dt."""
+        if self.written:
+            return self.written.report() | {"empty_steps": int((np.diff(self.starts) == 0).sum())}
         distinct, times = int(np.count_nonzero(np.diff(self.starts))), self.times
         rounding = (
             0 if times is None else np.abs(times - self.origin - np.rint(self.steps * self.dt * SECOND)).max()

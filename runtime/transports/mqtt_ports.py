@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from runtime.core import Counts, Datagram
 from runtime.transports.mqtt import MqttConnection
-from runtime.transports.port import Deliver, Topical
+from runtime.transports.port import CUT_OFF, Deliver, Topical
 
 
 class _Pushed:
@@ -73,6 +73,13 @@ class Subscription(_Pushed):
         self.sends, self.receives = sends, receives
         self._connection, self._filter, self._takes, self._back = connection, filter, takes, back
         connection.listen_widely(filter, self._arrive)
+
+    def tell_of_outages(self) -> None:
+        def tell() -> None:
+            if self._deliver:
+                self._deliver(Datagram(self.receives, b"", CUT_OFF))
+
+        self._connection.on_loss.append(tell)
 
     def send(self, datagram: Datagram) -> None:
         if isinstance(datagram.peer, Topical):

@@ -9,6 +9,10 @@ Deliver = Callable[[Datagram], None]
 Notify = Callable[[str], None]
 
 
+CUT_OFF = "cut off"
+"""In a datagram's `peer`, for those who ask: messages may be missed from now on."""
+
+
 class Topical(NamedTuple):
     """The `peer` of a datagram from a subscription that may have wildcards."""
 

@@ -10,11 +10,15 @@ from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
 from runtime.core import Counts, Datagram
 from runtime.devices.copies import Copies
+from runtime.devices.frozen import Frozen
+from runtime.devices.holding import Holding
 from runtime.devices.intake import ENDED, Intake
 from runtime.devices.own_clock import OwnClock
 from runtime.devices.places import Topic
 from runtime.model.model import Model
 from runtime.tables.paths import find
+from runtime.tables.records import Record
+from runtime.transports.port import CUT_OFF
 from sensor_node.settings import SensorSettings
 from sensor_node.sources.source import Observation
 
@@ -70,6 +74,8 @@ class LiveSource:
         self._blank = np.full(len(model.outputs) * (1 + bool(settings.std)), np.nan)
         self._waiting: dict[int, list[Array]] = {}
         self._ended = False
+        self._frozen, most = Frozen(settings.noises(model)), settings.holds_for(model.dt)
+        self._holding, self._unobserved = Holding(len(self._blank), most) if most else None, 0
         self._time, self._calendar, self._dt = settings.time or "", calendar, model.dt * SECOND
         self._clock, self._copies, self._latency = clock, Copies(), settings.latency * SECOND
         self._step, self._in_step = 0, 0
@@ -87,7 +93,11 @@ class LiveSource:
         if datagram.peer == ENDED:
             self._ended = True
             return
-        for step, values in self._placed(datagram, arrived, position):
+        if datagram.peer == CUT_OFF:
+            if self._holding:
+                self._holding.forget()
+            return
+        for step, (record, values) in self._placed(datagram, arrived, position):
             if step is None:
                 self.intake.counts["of_unknown_age"] += 1
                 self.intake.warn(
@@ -113,37 +123,51 @@ class LiveSource:
             reading = self._blank.copy()
             reading[self._rows] = values[: len(self._rows)]
             self._screen.blank(reading[: self._outputs])
+            self._interpret(step, record, reading)
             for place, value in zip(self._told, values[len(self._rows) :].tolist(), strict=True):
                 if abs(value) <= limits.MAGNITUDE:
                     self._truths.setdefault(step, self._unknown.copy())[place] = value
             self._waiting.setdefault(step, []).append(reading)
 
+    def _interpret(self, step: int, record: Record, reading: Array) -> None:
+        y, std = reading[: self._outputs], reading[self._outputs :]
+        if objection := self._frozen.look(y, std if len(std) else None):
+            self.intake.warn("frozen", objection)
+        if self._holding:
+            spoken = np.zeros(len(reading), bool)
+            spoken[self._rows] = self.intake.spoken(record)[: len(self._rows)]
+            self._holding.note(step, reading, np.resize(spoken[: self._outputs], len(reading)))
+
     def _placed(
         self, datagram: Datagram, arrived: int | None, position: float
-    ) -> Iterator[tuple[int | None, Array]]:
+    ) -> Iterator[tuple[int | None, tuple[Record, Array]]]:
         found, retained = self.intake.take_records(datagram), getattr(datagram.peer, "retained", False)
         if self._latency and arrived is not None:
             arrived = math.floor(position - self._latency / self._dt + 0.5)
         if (clock := self._clock) is None:
             self.intake.counts["retained"] += len(found) * retained
-            yield from ((arrived, values) for _, values in found if not retained)
+            yield from ((arrived, each) for each in found if not retained)
             return
         now, texts = self._calendar(), [record.get(find(self._time, record) or "") for record, _ in found]
         times = clock.date_retained(texts, now) if retained else clock.date(texts, now)
         if clock.assumed:
             self.intake.warn(clock.assumed[:16], clock.assumed)
-        for dated, (_, values) in zip(times, found, strict=True):
+        for dated, each in zip(times, found, strict=True):
             if dated is None:
                 self.intake.counts["retained"] += 1
             elif dated.mark is None:
-                yield arrived, values
-            elif self._copies.is_one(dated.mark, values, len(found)):
+                yield arrived, each
+            elif self._copies.is_one(dated.mark, each[1], len(found)):
                 self.intake.counts["duplicate"] += 1
             else:
-                yield math.floor(position + (dated.time - now) / self._dt + 0.5), values
+                yield math.floor(position + (dated.time - now) / self._dt + 0.5), each
 
     def observe(self, step: int) -> Observation:
-        return Observation(self._waiting.pop(step, []), self._truths.pop(step, None))
+        readings = self._waiting.pop(step, [])
+        if self._holding and step >= self._unobserved:
+            self._unobserved, held = step + 1, self._holding.at(step)
+            readings += [] if held is None else [held]
+        return Observation(readings, self._truths.pop(step, None))
 
     def drive(self, u: Array) -> None:
         """The actuator's device does that."""

@@ -8,8 +8,10 @@ import numpy as np
 from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
+from runtime.devices.holding import held_from
 from runtime.errors import InputError
 from runtime.model.model import Model, state_turns
+from runtime.tables.filling import filled
 from runtime.tables.log import Log, LogReport
 from runtime.tables.table import listed
 from sensor_node.settings import SensorSettings
@@ -50,6 +52,30 @@ def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
     blank = np.full(len(readings), np.nan)
     own = [log.table.numbers(settings.std[name]) if name in settings.std else blank for name in model.outputs]
     return np.column_stack([readings, *own])
+
+
+def with_silences(model: Model, settings: SensorSettings, log: Log, length: int = 0) -> Log:
+    """With a row for each step that its silence speaks for, up to its own end or to `length`."""
+    if not (most := settings.holds_for(model.dt)):
+        return log
+    sources, screen = {}, settings.screen(model)
+    for name in settings.outputs or model.outputs:
+        values, place = np.full((len(log.steps), len(model.outputs)), np.nan), model.outputs.index(name)
+        values[:, place] = log.table.numbers(settings.column(name))
+        screen.blank(values)
+        rows = log.order[np.fromiter(map(bool, log.table.cells(settings.column(name))), bool)[log.order]]
+        held = held_from(log.steps[rows], ~np.isnan(values[rows, place]), max(length, log.length), most)
+        for column in filter(None, (settings.column(name), settings.std.get(name))):
+            sources[column] = np.append(rows, -1)[held]
+    return filled(log, sources)
+
+
+def log_doubts(model: Model, settings: SensorSettings, log: Log) -> list[str]:
+    """The log's own, and those of what this sensor reads in it."""
+    readings, m = log_readings(model, settings, log)[log.order], len(model.outputs)
+    stds = readings[:, m:] if settings.std else np.full_like(readings, np.nan)
+    found = (each.in_log(readings[:, each.place], stds[:, each.place]) for each in settings.noises(model))
+    return [*log.doubts(), *(f"{log.table.path}: {text}" for text in found if text)]
 
 
 def log_truth(model: Model, settings: SensorSettings, log: Log, within: float = np.inf) -> Array:

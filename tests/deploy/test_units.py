@@ -30,7 +30,7 @@ def test_the_fleets_unit_waits_for_a_clock_that_is_about_to_be_set(ntp, uptime, 
         r"ExecStartPre=-/bin/sh -c '(.*)'", (DEPLOY / "farstate-fleet.service").read_text()
     )
     host = f"""
-    timedatectl() {{ if [ "$3" = NTP ]; then echo {ntp}; elif [ "$slept" = 2 ]; then echo yes; else echo no; fi; }}
+    timedatectl() {{ case $3$slept in NTP?) echo {ntp};; *2) echo yes;; *) echo no;; esac; }}
     cut() {{ echo {uptime}; }}
     sleep() {{ slept=$((slept + 1)); }}
     slept=0
