@@ -1,5 +1,6 @@
 """The [sensor] section."""
 
+import re
 from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
@@ -11,6 +12,7 @@ from runtime import limits
 from runtime.devices.formats import Format
 from runtime.devices.frozen import Noise
 from runtime.devices.places import Function, Place, Serial, Stream, Topic, Udp, real_place
+from runtime.devices.position import LATITUDE, LONGITUDE, OUTPUTS, Origin
 from runtime.devices.screen import Screen
 from runtime.errors import InputError, located, suggest
 from runtime.model.model import Model
@@ -55,6 +57,20 @@ def _range(given: Any) -> tuple[float, float]:
     return float(given[0]), float(given[1])
 
 
+def _origin(given: Any) -> Origin:
+    if isinstance(given, dict) and given.keys() == set(Origin._fields):
+        given = [given[key] for key in Origin._fields]
+    is_pair = isinstance(given, list | tuple) and [type(each) in (int, float) for each in given] == [True] * 2
+    if not (is_pair and abs(given[0]) <= 90 and abs(given[1]) <= 360):
+        raise InputError(f"expected a latitude and a longitude, as in [52.37, 4.9]; found {given!r}")
+    return Origin(*map(float, given))
+
+
+class PositionSettings(Settings):
+    latitude: str = "latitude"
+    longitude: str = "longitude"
+
+
 class SensorSettings(Settings):
     name: Name = "sensor"
     outputs: list[str] | None = Field(default=None, min_length=1)
@@ -79,6 +95,8 @@ class SensorSettings(Settings):
         list[float], BeforeValidator(lambda given: given if isinstance(given, list) else [given])
     ] = Field(default_factory=list)
     valid: dict[str, Annotated[tuple[float, float], PlainValidator(_range)]] = Field(default_factory=dict)
+    position: PositionSettings | None = None
+    origin: Annotated[Origin, PlainValidator(_origin)] | None = None
     report: Literal["sample", "change"] = "sample"
     max_silence: Duration | None = Field(default=None, gt=0)
     truth: Annotated[Path | dict[str, str], PlainValidator(_truth)] | None = None
@@ -100,6 +118,10 @@ class SensorSettings(Settings):
             raise InputError("keep names the log that is being read; name another file")
         if (self.header or self.sheet) and self.live:
             raise InputError("header and sheet are for a log, and not for a live source; remove them")
+        if self.origin and not self.position:
+            raise InputError("origin needs position, which names the latitude and the longitude")
+        if self.position and self.columns.keys() & OUTPUTS:
+            raise InputError("position already gives x and y; remove them from columns")
         if self.max_silence and self.report != "change":
             raise InputError('max_silence is for report = "change"; a trigger takes its own, in steps')
         if self.report == "change" and self.simulated:
@@ -145,7 +167,7 @@ class SensorSettings(Settings):
     @property
     def names_its_values(self) -> bool:
         """Whether the keys say that its messages have named fields, so that bare numbers are no reading."""
-        return bool(self.columns or self.time) and self.format in (None, "json")
+        return bool(self.columns or self.time or self.position) and self.format in (None, "json")
 
     @property
     def truth_fields(self) -> dict[str, str]:
@@ -154,6 +176,14 @@ class SensorSettings(Settings):
     def check_against(self, model: Model) -> None:
         with located("sensor.trigger"):
             self.trigger.check(model)
+        if self.position and not (
+            {*OUTPUTS} <= {*(self.outputs or model.outputs)}
+            and (not model.measurement or {*OUTPUTS} <= {*model.states})
+        ):
+            raise InputError(
+                'sensor.position: it gives the outputs x (east) and y (north); set outputs = ["x", "y"], '
+                "and with a measurement function have states of those names too"
+            )
         for key, names, known in (
             ("outputs", self.outputs or (), model.outputs),
             ("columns", self.columns, model.outputs + model.inputs),
@@ -164,6 +194,16 @@ class SensorSettings(Settings):
             for name in names:
                 if name not in known:
                     raise InputError(f"sensor.{key}: the model has no {name!r}; {suggest(name, known)}")
+
+    def doubts(self) -> list[str]:
+        pattern = f"{LATITUDE.pattern}|{LONGITUDE.pattern}"
+        named = [name for name in self.std if re.fullmatch(pattern, self.column(name), re.IGNORECASE)]
+        if self.position or not named:
+            return []
+        return [
+            f"the deviation of {named[0]} is taken to be in degrees, as its readings are; if it is in "
+            "metres, use [sensor] position, which makes the readings metres too"
+        ]
 
     def shares_source_with(self, other: "SensorSettings") -> bool:
         """Whether both read one stream of messages. A file or a function can serve each on its own."""
@@ -185,7 +225,13 @@ class SensorSettings(Settings):
         return self.outputs is None or output in self.outputs
 
     def column(self, name: str) -> str:
+        if self.position and name in OUTPUTS:
+            return self.position.longitude if name == OUTPUTS[0] else self.position.latitude
         return self.columns.get(name, name)
+
+    def fix_places(self, model: Model) -> list[int]:
+        """Those of the outputs that are read as longitude and latitude, if any are."""
+        return [*map(model.outputs.index, OUTPUTS)] if self.position else []
 
     def screen(self, model: Model) -> Screen:
         return Screen(self.missing, {model.outputs.index(name): each for name, each in self.valid.items()})

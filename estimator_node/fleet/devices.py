@@ -19,6 +19,7 @@ from runtime.devices.frozen import Frozen, Noise
 from runtime.devices.holding import Holding
 from runtime.devices.own_clock import UNDATED, Dated, Dating, OwnClock
 from runtime.devices.places import stream_of
+from runtime.devices.position import Origin, to_metres
 from runtime.devices.screen import Screen
 from runtime.tables.paths import find
 from runtime.tables.records import TOPIC, Record, Unreadable
@@ -39,6 +40,8 @@ class Fields:
     std_rows: Sequence[int]
     outputs: int
     screen: Screen
+    fix_places: list[int]
+    origin: Origin | None
     noises: Sequence[Noise]
     holds_for: int
     """The steps for which a device's silence means the same value."""
@@ -146,6 +149,9 @@ class Devices:
                     )
                 continue
             step = self._grid.nearest(dated.time)
+            if places := self._fields.fix_places:
+                # One that has resumed keeps its own, since its estimate is in metres from there.
+                member.origin = to_metres(y, places, member.origin or self._fields.origin)
             if (about.retained and step <= member.restored) or (
                 dated.mark is not None and device.copies.is_one(dated.mark, y, len(records))
             ):

@@ -10,6 +10,7 @@ from estimator_node.fleet.template import Template
 from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
 from runtime.arrays import Array
 from runtime.core import Notice
+from runtime.devices.position import Origin
 from runtime.estimation.estimator import USED
 from runtime.wire.messages import Data, shifted
 
@@ -24,6 +25,7 @@ class Kept(NamedTuple):
     saved: Saved | None
     pending: Sequence[Data] = ()
     zone: int = 0
+    origin: Origin | None = None
 
     @property
     def newest(self) -> int:
@@ -31,7 +33,7 @@ class Kept(NamedTuple):
 
     def earlier(self, steps: int) -> "Kept":
         saved = self.saved and replace(self.saved, step=self.saved.step - steps)
-        return Kept(saved, [shifted(message, -steps) for message in self.pending], self.zone)
+        return Kept(saved, [shifted(message, -steps) for message in self.pending], self.zone, self.origin)
 
 
 class Member:
@@ -45,6 +47,7 @@ class Member:
         "check_at",
         "heard",
         "name",
+        "origin",
         "pending",
         "published",
         "restored",
@@ -65,6 +68,8 @@ class Member:
         """What the fleet's `Senders` remember of it."""
         self.zone = 0
         """Seconds from UTC of a device's times, if they give no zone and one has been worked out."""
+        self.origin: Origin | None = None
+        """Of a device's position, once it has had a fix."""
         self.published, self.heard = present - 1, saved.step if saved else present
         self.status = "waiting"
         self.restored = saved.step if saved else -1
@@ -171,11 +176,11 @@ class Member:
         return self.bank
 
     def kept(self) -> Kept:
-        return Kept(self.saved, [*self.pending], self.zone)
+        return Kept(self.saved, [*self.pending], self.zone, self.origin)
 
     def restore(self, kept: Kept, present: int) -> None:
         """Call once, on a member that was made with `kept.saved`."""
-        _, pending, self.zone = kept
+        _, pending, self.zone, self.origin = kept
         for message in sorted(pending, key=lambda message: message.step):
             self.published, self.restored = message.step - 1, max(self.restored, message.step)
             self.deliver(message, message.step)

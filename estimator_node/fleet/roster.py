@@ -9,6 +9,7 @@ from estimator_node.fleet.template import Template
 from runtime import limits
 from runtime.clocks.steps import SECOND
 from runtime.core import Event, Notice, Output
+from runtime.devices.position import Origin
 from runtime.estimation.estimator import USED
 from runtime.wire.messages import Data
 
@@ -23,6 +24,7 @@ class Received(Event):
     stream: str
     message: Data
     fate: str
+    origin: Origin | None = None
 
 
 @dataclass(slots=True)
@@ -110,7 +112,7 @@ class Roster:
             self.changed.add(member)
             self.unsaved.add(member.name)
         if self._tracing:
-            self.outputs.append(Received(member.name, message, fate))
+            self.outputs.append(Received(member.name, message, fate, member.origin))
         return fate
 
     def refuse(self, name: str, reason: str) -> None:

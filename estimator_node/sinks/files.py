@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from estimator_node.bank import Published, PublishedBlock
-from estimator_node.sinks.rows import Rows
+from estimator_node.sinks.rows import Origins, Rows
 from runtime.files.line_file import LineFile
 from runtime.model.model import Model
 
@@ -24,9 +24,10 @@ class FileSink(LineFile):
         on_renumbering: Callable[[str], None] | None = None,
         stamp: Callable[[int], int] | None = None,
         streams: bool = False,
+        origins: Origins | None = None,
     ) -> None:
         """With `on_renumbering`, rows carry on from the file's last step. It is told of any shift."""
-        self._rows = Rows(model, format, only, stamp=stamp, streams=streams)
+        self._rows = Rows(model, format, only, stamp=stamp, streams=streams, origins=origins)
         super().__init__(target, self._rows.header, patient=patient, append=append)
         earlier = _last_lines(target) if on_renumbering and isinstance(target, Path) else []
         self._last = next(

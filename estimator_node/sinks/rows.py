@@ -11,11 +11,25 @@ import numpy as np
 import orjson
 
 from estimator_node.bank import Published, PublishedBlock
+from runtime.arrays import Array
 from runtime.clocks.steps import SECOND, EpochGrid
+from runtime.devices.position import OUTPUTS, Origin
 from runtime.estimation.series import STATUSES
 from runtime.model.model import Model
 from runtime.model.names import check_distinct
 from runtime.tables.writer import as_text, csv_line, iso_time, number_row, number_rows
+
+DEGREES = ["latitude", "longitude"]
+Origins = Callable[[str | None], Origin | None]
+"""Gives the origin of a stream's position, once it has one."""
+
+
+def positions(model: Model, x: Array) -> Array:
+    """East and north, for a state or for a row of each."""
+    if {*OUTPUTS} <= {*model.states}:
+        return x[..., [*map(model.states.index, OUTPUTS)]]
+    rows = [*map(model.outputs.index, OUTPUTS)]
+    return np.asarray(x @ model.C[rows].T + model.offset[rows])
 
 
 def columns(model: Model) -> list[str]:
@@ -29,7 +43,7 @@ class Rows:
     """Fills in a template, which takes a fraction of the time of the csv and json modules.
 
     `stamp` gives a step's nanoseconds since 1970, for the column `timestamp`. With `streams` there is the
-    column `stream`.
+    column `stream`, and with `origins` a latitude and a longitude.
     """
 
     def __init__(
@@ -41,13 +55,29 @@ class Rows:
         *,
         stamp: Callable[[int], int] | None = None,
         streams: bool = False,
+        origins: Origins | None = None,
     ) -> None:
         numbers, self._is_csv = columns(model)[5:], format == "csv"
-        names = [*columns(model), *["stream"] * streams, *["timestamp"] * bool(stamp)]
+        names = [
+            *columns(model),
+            *["stream"] * streams,
+            *["timestamp"] * bool(stamp),
+            *DEGREES * bool(origins),
+        ]
+        self._model, self._origins = model, origins
         check_distinct(names, "columns")
         self.header = csv_line(names) if self._is_csv else b""
         word = "%s" if self._is_csv else '"%s"'
-        cells = ["%s", "%d", "%s", word, "%s", *["%s"] * (len(numbers) + streams), *[word] * bool(stamp)]
+        cells = [
+            "%s",
+            "%d",
+            "%s",
+            word,
+            "%s",
+            *["%s"] * (len(numbers) + streams),
+            *[word] * bool(stamp),
+            *["%s"] * 2 * bool(origins),
+        ]
         pairs = [
             f"{json.dumps(name).replace('%', '%%')}:{cell}" for name, cell in zip(names, cells, strict=True)
         ]
@@ -76,9 +106,9 @@ class Rows:
                 values += estimate.z.tolist() + [sqrt(max(v, 0)) for v in estimate.Pz.diagonal().tolist()]
             numbers, age = number_row(values), self._no_age if estimate.age is None else b"%d" % estimate.age
             cells = [numbers] if self._is_csv else numbers.split(b",")
-            lines.append(
-                self._template % (self._quote(name), step, time, estimate.status.encode(), age, *cells, *last)
-            )
+            status = estimate.status.encode()
+            place = self._degrees(published.stream, estimate.x[None], [status])[0] if self._origins else ()
+            lines.append(self._template % (self._quote(name), step, time, status, age, *cells, *last, *place))
         return lines
 
     def of_block(self, published: PublishedBlock) -> bytes:
@@ -111,10 +141,26 @@ class Rows:
                 ages,
                 *cells,
                 *last,
+                *(
+                    zip(*self._degrees(published.stream, block.x, statuses), strict=True)
+                    if self._origins
+                    else ()
+                ),
                 strict=True,
             )
             each.append([*map(self._template.__mod__, rows)])
         return b"".join(itertools.chain.from_iterable(zip(*each, strict=True)))
+
+    def _degrees(self, stream: str | None, x: Array, statuses: list[bytes]) -> list[list[bytes]]:
+        """Two cells for each row of x. They are blank while there is no position to speak of."""
+        blank = [self._no_age] * 2
+        if not (origin := self._origins and self._origins(stream)):
+            return [blank] * len(x)
+        rows = number_rows(origin.degrees(positions(self._model, x))[:, ::-1].round(9))
+        return [
+            row.split(b",") if status in (b"ok", b"stale") else blank
+            for row, status in zip(rows, statuses, strict=True)
+        ]
 
     def _last_cells(self, stream: str | None, step: int) -> tuple[bytes, ...]:
         named = (self._quote(stream or ""),) * self._streams

@@ -91,6 +91,8 @@ def _fields(scenario: Scenario, source: Topic | Udp) -> Fields:
         [*map(model.outputs.index, sensor.std)],
         len(model.outputs),
         sensor.screen(model),
+        sensor.fix_places(model),
+        sensor.origin,
         sensor.noises(model),
         sensor.holds_for(model.dt),
         sensor.time,

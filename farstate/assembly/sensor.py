@@ -9,7 +9,7 @@ from estimator_node.estimators.smart import SmartEstimator
 from farstate.assembly.conditions import conditions_of, retry_wait
 from farstate.assembly.loop import ack_history
 from farstate.assembly.start import Start, station_for
-from farstate.scenario.scenario import Scenario
+from farstate.scenario.scenario import NEEDS_ORIGIN, Scenario
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND, StepGrid, nanoseconds
 from runtime.devices.formats import write_vector
@@ -150,6 +150,8 @@ def _source(scenario: Scenario, index: int, plant: Plant | None, clock: OwnClock
     if plant:
         return SimulatedSource(plant, model, sensor, tells_truth=index == scenario.running[0])
     if not isinstance(sensor.source, Path):
+        if sensor.position and not sensor.origin:
+            raise InputError(NEEDS_ORIGIN)
         sharing = [scenario.sensors[other] for other in scenario.sharing(index)]
         return LiveSource(
             model,

@@ -19,7 +19,7 @@ def filter_log(
     from farstate.cli.printing import print_estimates, say_fates
     from farstate.cli.progress import waiting
     from farstate.offline.filtering import LogFilter
-    from farstate.offline.readings import labelled, whole_logs
+    from farstate.offline.readings import labelled, origin_of, whole_logs
     from farstate.reports.run_view import source_remark
     from farstate.scenario.scenario import load_scenario
 
@@ -28,8 +28,16 @@ def filter_log(
         jobs = [LogFilter(loaded, each) for each in whole_logs(loaded, log)]
     events = (event for job in jobs for event in labelled(job.events(), job.log.stream, job.log.shift))
     stamp, steps = jobs[0].log.calendar() if timestamps else None, sum(job.log.length for job in jobs)
+    origins = {job.log.stream: origin_of(loaded, [job.log] * len(loaded.sensors)) for job in jobs}
     if not print_estimates(
-        loaded, events, format, steps=steps, source=log, stamp=stamp, streams=bool(loaded.settings.fleet)
+        loaded,
+        events,
+        format,
+        steps=steps,
+        source=log,
+        stamp=stamp,
+        streams=bool(loaded.settings.fleet),
+        origins=origins,
     ):
         return
     for job in jobs:
@@ -82,6 +90,7 @@ def smooth(
             stamp=stamp,
             target=target,
             streams=bool(first.stream),
+            origins={job.readings.stream: job.readings.origin for job in jobs},
         ):
             return
     for remark in smoothing_remarks(jobs):
@@ -111,7 +120,12 @@ def replay(
             "this is a later part, so the estimators start afresh, and at first differ from the live ones"
         )
     if not print_estimates(
-        job.scenario, job.events(), format, steps=job.recording.about["steps"], source=recording
+        job.scenario,
+        job.events(),
+        format,
+        steps=job.recording.about["steps"],
+        source=recording,
+        origins={None: job.scenario.origin},
     ):
         return
     if job.recording.cut_short:

@@ -17,6 +17,7 @@ from farstate.reports.wording import figure, ratio, reasons
 from farstate.scenario.scenario import Scenario
 from runtime.clocks.steps import EpochGrid
 from runtime.core import Event, Notice
+from runtime.devices.position import Origin
 from runtime.drivers.signals import on_stop_signal
 from runtime.errors import RunError
 
@@ -31,6 +32,7 @@ def print_estimates(
     stamp: Callable[[int], int] | None = None,
     target: Path | None = None,
     streams: bool = False,
+    origins: Mapping[str | None, Origin | None],
 ) -> bool:
     """False if the reader left, as `head` does. `source` is the log or recording that they are of."""
     sink = FileSink(
@@ -40,6 +42,7 @@ def print_estimates(
         patient=True,
         stamp=EpochGrid(scenario.model.dt).time_of if streams else stamp,
         streams=streams,
+        origins=origins.get if scenario.tracker else None,
     )
     signals, done = list[int](), 0
     shows_progress = steps and (target or not terminal.results.is_terminal)

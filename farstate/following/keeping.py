@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 
 from runtime.clocks.steps import nanoseconds
+from runtime.devices.position import Origin
 from runtime.errors import InputError, RunError
 from runtime.files.line_file import LineFile
 from runtime.files.spool import set_aside
@@ -20,9 +21,17 @@ class KeptLog:
     """Each start, and each 64 MiB, begins a new file whose steps count from 0. Earlier ones get a number."""
 
     def __init__(
-        self, path: Path, model: Model, sensor: SensorSettings, *, live: bool, with_inputs: bool
+        self,
+        path: Path,
+        model: Model,
+        sensor: SensorSettings,
+        origin: Origin | None,
+        *,
+        live: bool,
+        with_inputs: bool,
     ) -> None:
         self._path, self._dt, self._live, self._began = path, model.dt, live, time.time_ns()
+        self._origin, self._fix_places = origin, sensor.fix_places(model)
         outputs, inputs = sensor.outputs or model.outputs, model.inputs * with_inputs
         self._places = {sensor.column(name): model.outputs.index(name) for name in outputs}
         self._places |= {
@@ -52,7 +61,10 @@ class KeptLog:
                 self._file, self._size, self._first = self._open(), 0, event.step - 1
             except InputError as error:
                 raise RunError(str(error)) from None
-        values, blanks = event.values.tolist(), [None] * len(self._places)
+        written = event.values.copy()
+        if self._origin and self._fix_places and not event.is_input:
+            written[self._fix_places] = self._origin.degrees(written[self._fix_places])
+        values, blanks = written.tolist(), [None] * len(self._places)
         cells = (
             [*blanks, *values, 1]
             if event.is_input

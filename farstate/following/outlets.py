@@ -8,7 +8,7 @@ from estimator_node.bank import Published
 from estimator_node.fleet.roster import Forgotten
 from estimator_node.sinks.files import FileSink
 from estimator_node.sinks.messages import MessageSink
-from estimator_node.sinks.rows import Rows
+from estimator_node.sinks.rows import Origins, Rows
 from estimator_node.sinks.streams import SpooledSink
 from farstate.following.results_folder import ESTIMATES_FILE
 from farstate.network.connections import Connections
@@ -18,6 +18,11 @@ from runtime.core import Event, Notice
 from runtime.devices.places import Stream
 
 _FLEET_PART = 100_000_000  # bytes
+
+
+def one_origin(scenario: Scenario) -> Origins | None:
+    origin = scenario.origin
+    return (lambda _: origin) if origin else None
 
 
 class Outlet:
@@ -39,11 +44,13 @@ class Outlet:
         patient: bool = False,
         resumes: bool = False,
         streams: bool = False,
+        origins: Origins | None = None,
     ) -> None:
         def renumbered(text: str) -> None:
             forward(Notice(text))
 
         model, always = scenario.model, streams or scenario.recipe.timestamps
+        origins = origins if streams else one_origin(scenario)
         self._lag, self._speed = 0, scenario.recipe.speed
         grid = EpochGrid(model.dt) if streams else StepGrid(model.dt, time.time_ns())
         calendar = self._sampled_at if connections and not streams else grid.time_of
@@ -54,7 +61,7 @@ class Outlet:
             only = None if output.estimator is None else [output.estimator]
             stamp, to = calendar if always or output.timestamps else None, output.to
             if isinstance(to, Path) and (streams or output.max_size):
-                rows = Rows(model, output.file_format, only, stamp=stamp, streams=streams)
+                rows = Rows(model, output.file_format, only, stamp=stamp, streams=streams, origins=origins)
                 self.files.append(SpooledSink(rows, to, output.max_size or _FLEET_PART, output.keep))
             elif isinstance(to, Path | Stream):
                 target, told = (
@@ -72,10 +79,11 @@ class Outlet:
                         on_renumbering=told,
                         stamp=stamp,
                         streams=streams,
+                        origins=origins,
                     )
                 )
             elif connections:
-                rows = Rows(model, "jsonl", only, ending="", stamp=stamp, streams=streams)
+                rows = Rows(model, "jsonl", only, ending="", stamp=stamp, streams=streams, origins=origins)
                 self._messages.append(
                     MessageSink(rows, model.states, send := connections.open_output(output))
                 )
@@ -84,7 +92,7 @@ class Outlet:
         if out and streams:
             self.files.append(
                 SpooledSink(
-                    Rows(model, "csv", None, stamp=calendar, streams=True),
+                    Rows(model, "csv", None, stamp=calendar, streams=True, origins=origins),
                     out / ESTIMATES_FILE,
                     _FLEET_PART,
                     None,
@@ -92,7 +100,13 @@ class Outlet:
             )
         elif out:
             self.files.append(
-                FileSink(model, out / ESTIMATES_FILE, patient=patient, stamp=calendar if always else None)
+                FileSink(
+                    model,
+                    out / ESTIMATES_FILE,
+                    patient=patient,
+                    stamp=calendar if always else None,
+                    origins=origins,
+                )
             )
         self._forward = forward
         self._warned = False

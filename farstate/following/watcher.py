@@ -121,7 +121,9 @@ class Watcher:
         for index in self.scenario.running if self._senses else ():
             if kept := (sensor := self.scenario.sensors[index]).keep:
                 inputs = bool(self.scenario.control) and not index
-                self._kept[index] = KeptLog(kept, self.scenario.model, sensor, live=live, with_inputs=inputs)
+                self._kept[index] = KeptLog(
+                    kept, self.scenario.model, sensor, self.scenario.origin, live=live, with_inputs=inputs
+                )
         path = self.scenario.settings.recording.to
         if self.out:
             replaces = self.records and (

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 from estimator_node.fleet.roster import Received
 from farstate.assembly.fleet import build_fleet, device_source
-from farstate.following.outlets import Outlet
+from farstate.following.outlets import Outlet, one_origin
 from farstate.following.results_folder import RECORDING_FILE, SUMMARY_FILE
 from farstate.launch.alone import drive
 from farstate.network.connections import FLEET, Connections
@@ -17,6 +17,7 @@ from farstate.scenario.scenario import Scenario
 from farstate.state.state_file import SAVING_PERIOD, StateFile
 from runtime.clocks.host import CalendarClock
 from runtime.core import Counts, Event, Notice
+from runtime.devices.position import Origin
 from runtime.drivers.live import LiveDriver
 from runtime.errors import RunError
 from runtime.files.folder import make_folder, write_json
@@ -52,7 +53,12 @@ class Fleet:
         self.resumed = len(self.core.roster.members)
         if out:
             make_folder(out)
-        self._outlet = Outlet(scenario, out, self._note, connections=self._connections, streams=True)
+        origins = self._origin_of if scenario.tracker and device_source(scenario) else one_origin(scenario)
+        self._outlet = Outlet(
+            scenario, out, self._note, connections=self._connections, streams=True, origins=origins
+        )
+        for doubt in scenario.sensors[0].doubts():
+            self._warn(doubt)
         self._recorder = FleetRecorder(scenario, recording) if recording else None
         self._driver = LiveDriver(
             self.core, self._connections.ports, CalendarClock(), self._outlet.note, self._connections.services
@@ -106,6 +112,10 @@ class Fleet:
             if self._outlet.unread:
                 self._driver.stop()
             self._driver.call(self.core.heed_clock)
+
+    def _origin_of(self, stream: str | None) -> Origin | None:
+        member = self.core.roster.members.get(stream or "")
+        return member.origin if member else None
 
     def _save(self) -> None:
         roster = self.core.roster

@@ -70,7 +70,7 @@ class Cautions:
             )
 
     def about_innovations(self, scorer: Scorer, learnt: Candidate, intervals: Sequence[Interval]) -> None:
-        found = scorer.forecasts(learnt, scorer.filtered(learnt), scorer.gap).normalised
+        found = scorer.forecasts(learnt, scorer.filtered(learnt), 1).normalised
         unsure = {each["name"] for each in intervals if not each["low"]}
         for name, column, step in zip(learnt.model.outputs, found.T, learnt.model.resolution, strict=True):
             z = column[np.abs(column) < _FAR]
@@ -82,6 +82,12 @@ class Cautions:
                     "--order fits a model that can oscillate",
                     usable=f"R of {name}" not in unsure or learnt.wander is not None,
                 )
+
+    def about_position(self) -> None:
+        self.note(
+            "a satellite fix errs by metres for minutes on end, which its own readings cannot show, so the "
+            "band is likely too narrow; allow for that as in wander = { variance = 9, time = 300 }"
+        )
 
     def about_inputs(self, inputs: Sequence[str], series: Series) -> None:
         for name, column in zip(inputs, series.inputs.T, strict=True):

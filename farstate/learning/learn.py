@@ -2,7 +2,7 @@
 
 import contextlib
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -252,7 +252,8 @@ class Learning:
         best = self._joined(
             start, [(part, fit) for (part, _), (fit, _) in zip(parts, fits, strict=True)], self.scorer
         )
-        intervals = [interval for _, each in fits for interval in each]
+        unused = _with_own_deviations(best.model.outputs, self.scorer.series)
+        intervals = [interval for _, each in fits for interval in each if interval["name"] not in unused]
         cautions.about_innovations(self.scorer, best, intervals)
         held_out = replace(self._first, end=None)
         assert self._first.end is not None
@@ -276,6 +277,8 @@ class Learning:
         if not self.plant:
             cautions.about_inputs(best.model.inputs, self.scorer.series)
         cautions.about_intervals(intervals)
+        if known.tracker and self._truth is None:
+            cautions.about_position()
         cautions.about_parts([account for _, account in parts], has_truth=self._truth is not None)
         for _, account in parts:
             cautions.about_spells(account)
@@ -328,6 +331,14 @@ def _of_part(scorer: Scorer, part: Part) -> Scorer:
     variances = None if series.variances is None else np.ascontiguousarray(series.variances[:, part.outputs])
     readings = np.ascontiguousarray(series.readings[:, part.outputs])
     return replace(scorer, series=replace(series, readings=readings, variances=variances))
+
+
+def _with_own_deviations(outputs: Sequence[str], series: Series) -> list[str]:
+    """The entries of R that play no part, since every reading brings its own."""
+    if series.variances is None:
+        return []
+    is_covered = np.isnan(series.readings) | ~np.isnan(series.variances)
+    return [f"R of {outputs[place]}" for place in np.flatnonzero(is_covered.all(axis=0))]
 
 
 def _kind_of(candidate: Candidate) -> Noise:

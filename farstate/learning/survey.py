@@ -13,9 +13,11 @@ from farstate.learning import silences
 from runtime import limits
 from runtime.arrays import Array, whole
 from runtime.clocks.steps import SECOND
+from runtime.devices.position import LATITUDE, LONGITUDE, OUTPUTS
 from runtime.errors import InputError, located
 from runtime.model.names import check_distinct, check_name
 from runtime.tables.delimited import NoHeader
+from runtime.tables.paths import passes_a_gateway
 from runtime.tables.reader import read_table
 from runtime.tables.records import Where
 from runtime.tables.series import selected
@@ -46,6 +48,7 @@ _TAKEN = (
 _NO_OUTPUT = re.compile(
     r"(.*[^a-z])?(seq|sequence|index|id|step|count|counter|fcnt|arrival|applied)|unnamed.*|", re.IGNORECASE
 )
+_ACCURACY = re.compile(r"(gps_|h_?|horizontal[ _]?)?acc(uracy)?([ _]?[(\[]?m[)\]]?)?|eph", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -150,10 +153,11 @@ def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
         notes.append("no time column was found, so each row is taken to be 1 s; see --time and --dt")
     for name in (*hints.outputs, *hints.inputs):
         table.index(name)
-    outputs = [*hints.outputs] or _outputs(
+    fix = _fix(table, hints.outputs or table.header)
+    outputs = [*dict.fromkeys([*fix, *hints.outputs])] or _outputs(
         table, [*hints.inputs, *filter(None, [time]), *(hints.where or ())]
     )
-    names = {column: _name(column) for column in (*outputs, *hints.inputs)}
+    names = {column: _name(column) for column in (*outputs[len(fix) :], *hints.inputs)}
     names = (
         names
         if len({*names.values()}) == len(names)
@@ -161,7 +165,13 @@ def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
     )
     if renamed := {name: column for column, name in names.items() if name != column}:
         sensor["columns"] = renamed
-    if time:
+    if fix:
+        names |= dict(zip(fix, OUTPUTS, strict=True))
+        sensor["position"] = {"latitude": fix[1], "longitude": fix[0]}
+        if accuracy := next(filter(_ACCURACY.fullmatch, table.header), None):
+            sensor["std"] = dict.fromkeys(OUTPUTS, accuracy)
+            notes.append(f"column {accuracy!r} is taken to be the deviation of each fix, in metres")
+    elif time:
         notes += _of_silences(table.without_blank_rows([time]), outputs, times / SECOND / dt, sensor)
     model = {"dt": dt, "outputs": [names[column] for column in outputs]}
     return (
@@ -169,6 +179,19 @@ def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
         sensor,
         notes,
     )
+
+
+def _fix(table: Table, among: Sequence[str]) -> list[str]:
+    """The columns of a longitude and a latitude, if there is one such pair and it is in degrees."""
+    own = [name for name in among if not passes_a_gateway(name, table.header)]
+    found = [name for pattern in (LONGITUDE, LATITUDE) for name in own if pattern.fullmatch(name)]
+    if len(found) != 2 or not (LONGITUDE.fullmatch(found[0]) and LATITUDE.fullmatch(found[1])):
+        return []
+    with contextlib.suppress(InputError):
+        sizes = np.abs([*map(table.numbers, found)]).T
+        if (sizes <= (360, 90)).all(axis=1).sum() > np.isfinite(sizes).all(axis=1).sum() / 2:
+            return found
+    return []
 
 
 def _of_silences(table: Table, outputs: Sequence[str], steps: Array, sensor: dict[str, Any]) -> list[str]:

@@ -1,7 +1,7 @@
 """All the readings of a log or a recording, for work that looks at them together."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import cast
 
@@ -16,13 +16,14 @@ from runtime import limits
 from runtime.arrays import Array
 from runtime.core import Event, Notice
 from runtime.devices.places import Topic, stream_of, topic_pattern
+from runtime.devices.position import Origin
 from runtime.errors import InputError, located
 from runtime.estimation.series import Series, variances_of
 from runtime.files.mcap.reader import Recording, is_recording
 from runtime.tables.log import Log, as_stream
 from runtime.tables.records import TOPIC
 from runtime.tables.series import by_series, selected
-from sensor_node.sources.table import log_doubts, log_readings, log_truth, with_silences
+from sensor_node.sources.table import log_doubts, log_origin, log_readings, log_truth, with_silences
 
 _RESERVED = ("step", "arrival", "applied", "applied_arrival")
 
@@ -40,6 +41,8 @@ class Readings:
     stream: str | None = None
     shift: int = 0
     """As in a `Log`."""
+    origin: Origin | None = None
+    """Of its position, if it has one."""
 
     @property
     def applied_probability(self) -> float:
@@ -55,11 +58,12 @@ def read_readings(scenario: Path | None, path: Path | None) -> list[Readings]:
     if path and is_recording(path) and "fleet" in Recording(path).about:
         loaded, streams, doubts = recorded_streams(path, scenario)
         return [
-            Readings(loaded, series, doubts=doubts, stream=name, shift=shift)
-            for name, shift, series in streams
+            Readings(loaded, series, doubts=doubts, stream=name, shift=shift, origin=origin)
+            for name, shift, series, origin in streams
         ]
     if path and is_recording(path):
-        return [Readings(*recorded_readings(path, scenario))]
+        found = Readings(*recorded_readings(path, scenario))
+        return [replace(found, origin=found.scenario.origin)]
     assert scenario is not None
     return logged_readings(load_scenario(scenario), path)
 
@@ -95,7 +99,14 @@ def of_logs(scenario: Scenario, logs: Sequence[Log]) -> Readings:
         if truth is None
         else np.pad(truth, ((0, len(series) - len(truth)), (0, 0)), constant_values=np.nan)
     )
-    return Readings(scenario, series, 0, truth, doubts, logs[0], logs[0].stream, logs[0].shift)
+    return Readings(
+        scenario, series, 0, truth, doubts, logs[0], logs[0].stream, logs[0].shift, origin_of(scenario, logs)
+    )
+
+
+def origin_of(scenario: Scenario, logs: Sequence[Log]) -> Origin | None:
+    pairs = zip(scenario.sensors, logs, strict=True)
+    return next((log_origin(scenario.model, sensor, log) for sensor, log in pairs if sensor.position), None)
 
 
 def doubts_of(scenario: Scenario, logs: Sequence[Log]) -> list[str]:

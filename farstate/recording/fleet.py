@@ -14,6 +14,7 @@ from farstate.recording.portable import files_of
 from farstate.recording.recorder import model_facts
 from farstate.scenario.scenario import Scenario
 from runtime.arrays import for_json, vector
+from runtime.devices.position import Origin
 from runtime.errors import InputError
 from runtime.files.mcap.reader import Recording
 from runtime.files.mcap.writer import RecordingWriter
@@ -29,6 +30,7 @@ _FIELDS = {
     "y": _VALUES,
     "std": _VALUES,
     "fate": "string",
+    "origin": {"type": "array", "items": {"type": "number"}},
 }
 
 
@@ -68,6 +70,8 @@ class FleetRecorder:
             fields["y"] = [value if np.isfinite(value) else None for value in y.tolist()]
             pairs = zip(self._outputs, fields["y"], strict=True)
             fields["values"] = {name: value for name, value in pairs if value is not None}  # for viewers
+            if event.origin:
+                fields["origin"] = event.origin
             if std is not None:
                 fields["std"] = for_json(std)
             self._writer.add(READINGS, time.time_ns(), json.dumps(fields).encode())
@@ -80,8 +84,8 @@ class FleetRecorder:
         self._writer.close()
 
 
-def samples_in(path: Path, recording: Recording, outputs: int) -> Iterator[tuple[str, Sample]]:
-    """Each with its stream. Steps count from the Unix epoch."""
+def samples_in(path: Path, recording: Recording, outputs: int) -> Iterator[tuple[str, Sample, Origin | None]]:
+    """Each with its stream, and any origin. Steps count from the Unix epoch."""
     if recording.about["fleet"] != VERSION:
         raise InputError(f"{path}: this fleet's recording needs a newer release of farstate")
     try:
@@ -91,6 +95,7 @@ def samples_in(path: Path, recording: Recording, outputs: int) -> Iterator[tuple
             yield (
                 str(fields["stream"]),
                 Sample(int(fields["step"]), int(fields["reading"]), vector("y", fields["y"], outputs), std),
+                Origin(*vector("origin", fields["origin"], 2).tolist()) if "origin" in fields else None,
             )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: it is damaged, or was changed by another program: {error!r}") from None

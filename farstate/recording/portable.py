@@ -20,6 +20,10 @@ _OF_SOURCES = (
     "time_unit",
     "time_zone",
     "date_order",
+    "clock",
+    "latency",
+    "report",
+    "max_silence",
     "header",
     "sheet",
     "columns",
@@ -43,6 +47,17 @@ def for_estimation(document: Mapping[str, Any]) -> Document:
         for key in _OF_SOURCES:
             sensor.pop(key, None)
     return kept
+
+
+def as_run(scenario: Scenario) -> Mapping[str, Any]:
+    """With the origin that its log gave, since a recording does not hold the log."""
+    if not scenario.origin:
+        return scenario.recipe.document
+    document = copy.deepcopy(dict(scenario.recipe.document))
+    for sensor in one_or_many(document["sensor"]):
+        if "position" in sensor:
+            sensor["origin"] = [*scenario.origin]
+    return document
 
 
 def with_files_renamed(document: Document, rename: Callable[[str], str]) -> Document:

@@ -13,6 +13,7 @@ from farstate.recording.replay import Replay, recorded_scenario
 from farstate.scenario.scenario import Scenario
 from runtime import limits
 from runtime.arrays import Array
+from runtime.devices.position import Origin
 from runtime.errors import InputError
 from runtime.estimation.doubting import Doubting
 from runtime.estimation.estimate import Estimate
@@ -116,13 +117,20 @@ def recorded_readings(
 
 def recorded_streams(
     path: Path, other: Path | None
-) -> tuple[Scenario, list[tuple[str, int, Series]], list[str]]:
-    """Of a fleet's recording: the scenario; each stream's name, first step and series; and doubts."""
+) -> tuple[Scenario, list[tuple[str, int, Series, Origin | None]], list[str]]:
+    """Of a fleet's recording: the scenario; each stream's name, first step, series and origin; and doubts."""
     recording, streams = Recording(path), defaultdict[str, list[Sample]](list)
     with tempfile.TemporaryDirectory() as folder:
         scenario = recorded_scenario(path, recording, other, Path(folder))
         conditions_of(scenario)  # which reads any trace while it is there
-    for name, sample in samples_in(path, recording, len(scenario.model.outputs)):
+    origins: dict[str, Origin | None] = {}
+    for name, sample, origin in samples_in(path, recording, len(scenario.model.outputs)):
+        first_origin = origins[name] = origins.get(name) or origin
+        if (
+            origin and first_origin and origin != first_origin and scenario.tracker
+        ):  # it was forgotten, and came back
+            places = scenario.tracker.fix_places(scenario.model)
+            sample.y[places] = first_origin.metres(origin.degrees(sample.y[places]))
         streams[name].append(sample)
     if not streams:
         raise InputError(f"{path}: it holds no readings")
@@ -147,5 +155,5 @@ def recorded_streams(
             Samples(tuple(each._replace(reading=number) for number, each in enumerate(distinct.values())))
         )
         collector.steps = range(first, int(steps[-1]) + 1)
-        found.append((name, first, collector.series()))
+        found.append((name, first, collector.series(), origins[name] or scenario.origin))
     return scenario, found, doubts

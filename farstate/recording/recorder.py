@@ -19,7 +19,7 @@ from estimator_node.tape import Began, Call, Facts
 from estimator_node.tracing import Heard
 from farstate import __version__
 from farstate.assembly.conditions import conditions_of
-from farstate.recording.portable import files_of
+from farstate.recording.portable import as_run, files_of
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.control import ControlBlock
 from runtime.clocks.steps import nanoseconds
@@ -123,7 +123,7 @@ class Recorder:
         self._clock, self._epoch = facts["started"], time.time_ns() - facts["started"]
         about = {
             "release": __version__,
-            "scenario": scenario.recipe.document,
+            "scenario": as_run(scenario),
             "speed": scenario.recipe.speed,
             "covering_delay": conditions_of(scenario).covering_delay,  # it depends on the transport, too
             "model": model_facts(scenario.model),

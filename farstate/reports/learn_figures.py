@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from estimator_node.sinks.rows import positions
 from farstate.learning.columns import autocorrelation
 from farstate.learning.learn import Learning
 from farstate.reports.drawing import COLOURS, Drawing, legend, panels
+from farstate.reports.track_figure import track_figure
 
 _MOST_OUTPUTS, _MOST_POINTS, _LAGS = 4, 4_000, 30
 
@@ -18,6 +20,11 @@ def learn_figures(job: Learning) -> Iterator[Drawing]:
     scorer, learnt = job.scorer, job.candidate
     block = scorer.filtered(learnt)
     found = scorer.forecasts(learnt, block, scorer.gap)
+    if job.readings.origin and (tracker := job.readings.scenario.tracker) and not series.breaks:
+        fixes = series.readings[:, tracker.fix_places(model)]
+        yield track_figure(
+            "track", job.readings.origin, {"estimate": positions(model, block.x[:, : model.shown])}, fixes
+        )
     time, some = (
         (job.readings.first + series.steps[found.rows]) * model.dt,
         slice(None, None, -(-len(found.rows) // _MOST_POINTS) or 1),

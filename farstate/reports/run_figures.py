@@ -8,7 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from estimator_node.control.reference import Reference
+from estimator_node.sinks.rows import positions
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
+from farstate.reports.track_figure import track_figure
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.history import FATES, History
 from runtime.arrays import Array
@@ -19,6 +21,12 @@ _MOST_NAMED = 8  # events; the names of more would run together
 
 
 def run_figures(scenario: Scenario, history: History) -> Iterator[Drawing]:
+    if history.steps and scenario.origin:
+        means = np.array(history.estimates)[:, :, 0].swapaxes(0, 1)
+        tracks = {
+            name: positions(scenario.model, x) for name, x in zip(scenario.estimators, means, strict=True)
+        }
+        yield track_figure("track", scenario.origin, tracks)
     for draw in (_estimates, *[_inputs] * bool(history.inputs), _fates) if history.steps else ():
         drawing, end = draw(scenario, history), history.steps[-1] * scenario.model.dt
         for event in scenario.settings.event:

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from estimator_node.sinks.rows import positions
 from farstate.offline.smoothing import Smoothing
 from farstate.reports.drawing import COLOURS, Drawing, legend, panels, styles
+from farstate.reports.track_figure import track_figure
 
 _MOST_STATES, _MOST_POINTS = 6, 5_000
 
@@ -14,6 +16,10 @@ _MOST_STATES, _MOST_POINTS = 6, 5_000
 def smooth_figures(job: Smoothing, place: int) -> Iterator[Drawing]:
     readings, model = job.readings, job.readings.scenario.model
     series, states = readings.series, model.states[:_MOST_STATES]
+    if readings.origin and (tracker := readings.scenario.tracker):
+        tracks = {name: positions(model, job.track(name).x) for name in job.blocks}
+        fixes = series.readings[:, tracker.fix_places(model)]
+        yield track_figure("track" + f"-{place + 1}" * bool(place), readings.origin, tracks, fixes)
     some = slice(None, None, -(-len(series) // _MOST_POINTS))
     figure, axes = panels(len(states), 1, 0.5 + 1.4 * len(states), sharex=True)
     entries: dict[str, Any] = {}

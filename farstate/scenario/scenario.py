@@ -14,20 +14,26 @@ from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.smart import SmartSettings
-from estimator_node.sinks.rows import columns
+from estimator_node.sinks.rows import DEGREES, columns
 from farstate.scenario import consistency
 from farstate.scenario.document import Source, open_source
 from farstate.scenario.sections import ScenarioSettings, SensorTable
 from runtime import limits
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse, sensor_of
 from runtime.devices.places import Function, Stream, Udp
+from runtime.devices.position import Origin
 from runtime.errors import InputError, located, suggest
 from runtime.features import check_together
 from runtime.model.model import Model, seen_through
 from runtime.model.names import check_distinct
 from runtime.settings.section import Own, validate
 from runtime.tables.log import Log, on_one_timeline
-from sensor_node.sources.table import with_silences
+from sensor_node.sources.table import log_origin, with_silences
+
+NEEDS_ORIGIN = (
+    "sensor.position: the sensor and the estimator must agree on where x and y are 0, so a live source needs "
+    "[sensor] origin = [latitude, longitude]; only a log or a fleet of plain devices takes the first fix"
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ class Scenario:
             names = [entry.name or ESTIMATORS.kind_of(entry) for entry in entries]
             self.estimators = dict(zip(names, entries, strict=True))
             check_distinct(names, "estimators")
-            check_distinct(columns(self.model), "columns of the estimates")
+            check_distinct([*columns(self.model), *DEGREES * bool(self.tracker)], "columns of the estimates")
 
             consistency.check_sensors(self.model, self.sensors)
             measured = [name for sensor in self.sensors for name in sensor.outputs or self.model.outputs]
@@ -189,6 +195,21 @@ class Scenario:
             }
 
     @property
+    def tracker(self) -> SensorTable | None:
+        """The sensor that reads a position, if one does."""
+        return next((sensor for sensor in self.sensors if sensor.position), None)
+
+    @cached_property
+    def origin(self) -> Origin | None:
+        """Of that position, where there is one stream."""
+        if not (sensor := self.tracker) or sensor.origin or sensor.simulated:
+            return sensor.origin if sensor else None
+        if not isinstance(sensor.source, Path):
+            raise InputError(NEEDS_ORIGIN)
+        log = self.logs.get(self.sensors.index(sensor)) or sensor.read_log(sensor.source, self.model)
+        return log_origin(self.model, sensor, log)
+
+    @property
     def steps(self) -> int | None:
         """The length of the run: as asked, but no longer than the logs if there is nothing else."""
         ends = [self.settings.steps]
@@ -223,7 +244,8 @@ class Scenario:
             for number, (start, stop) in spans
             if start >= min(end, stop)
         ]
-        return [*consistency.idle_links(self.model, self.settings), *idle]
+        live = [doubt for sensor in self.sensors if sensor.live for doubt in sensor.doubts()]
+        return [*consistency.idle_links(self.model, self.settings), *idle, *live]
 
     def with_seed(self, seed: int, steps: int | Literal["same"] | None = "same") -> "Scenario":
         """It shares the files that have been read."""

@@ -15,6 +15,7 @@ import orjson
 from estimator_node.bank import Saved
 from estimator_node.fleet.member import Kept
 from runtime.arrays import covariance, finite, for_json, vector, whole
+from runtime.devices.position import Origin
 from runtime.errors import InputError
 from runtime.files.spool import set_aside
 from runtime.model.model import Model
@@ -162,7 +163,7 @@ class StateFile:
                 failed, self.problem = entries, f"{self._path}: the state cannot be saved: {error}"
 
 
-def _encoded(saved: Saved | None, pending: Sequence[Data], zone: int) -> str:
+def _encoded(saved: Saved | None, pending: Sequence[Data], zone: int, origin: Origin | None) -> str:
     messages = [
         [[step, number, for_json(y), for_json(std)] for step, number, y, std in m.samples]
         if isinstance(m, Samples)
@@ -170,7 +171,8 @@ def _encoded(saved: Saved | None, pending: Sequence[Data], zone: int) -> str:
         for m in pending
     ]
     fields = saved and {"step": saved.step, "age": saved.age, "estimates": saved.estimates}
-    return orjson.dumps({"saved": fields, "pending": messages, "zone": zone}, np.ndarray.tolist).decode()
+    state = {"saved": fields, "pending": messages, "zone": zone} | ({"origin": [*origin]} if origin else {})
+    return orjson.dumps(state, np.ndarray.tolist).decode()
 
 
 def _decoded(state: dict[str, Any], model: Model) -> Kept:
@@ -197,4 +199,9 @@ def _decoded(state: dict[str, Any], model: Model) -> Kept:
                     )
                 )
             )
-    return Kept(saved, pending, whole("zone", state.get("zone", 0), -86_400, 86_400))
+    origin = (
+        Origin(*finite("origin", vector("origin", state["origin"], 2)).tolist())
+        if "origin" in state
+        else None
+    )
+    return Kept(saved, pending, whole("zone", state.get("zone", 0), -86_400, 86_400), origin)

@@ -13,6 +13,7 @@ from runtime.arrays import Array
 from runtime.tables.cells import NUMBER, DecimalMark, is_blank, numeral
 from runtime.tables.paths import ending_in, find, how_found
 from runtime.tables.records import (
+    TIME,
     Record,
     Unreadable,
     Where,
@@ -25,6 +26,7 @@ from runtime.tables.records import (
     without_prefix,
 )
 from runtime.tables.table import listed
+from runtime.tables.tracks import NMEA, nmea_record
 
 Format = Literal["text", "json", "doubles", "doubles-be", "floats", "floats-be"]
 
@@ -64,6 +66,7 @@ class VectorReader:
         self._names, self._format = names, format
         self._header: Sequence[str] = [*dict.fromkeys(names)]
         self.has_header = False
+        self._last_fix: list[str | None] = []
 
     def read(self, payload: bytes, *, whole: bool = True) -> list[Array]:
         """The vectors in one datagram or line. A line that may not be `whole` counts only as a header."""
@@ -165,6 +168,8 @@ class VectorReader:
         return [self._in_order([cell or "" for cell in row]) for row in rows]
 
     def _of_line(self, line: str) -> list[Record]:
+        if line.startswith("$") and NMEA.match(line):
+            return self._of_sentence(nmea_record(line))
         if (pairs := pairs_in(line)) and (
             line[0] == ">" or any(find(name, pairs[0]) for name in self._names)
         ):
@@ -175,6 +180,14 @@ class VectorReader:
         if self._take_header(cells, is_row=cells != line.split()):
             return []
         return [self._in_order([cell.replace(",", ".") for cell in cells] if not self._decimal else cells)]
+
+    def _of_sentence(self, record: Record) -> list[Record]:
+        """A receiver gives each fix in several kinds of sentence."""
+        fix = [record.get(name) for name in (TIME, "latitude", "longitude")]
+        if None in fix or fix == self._last_fix:
+            return []
+        self._last_fix = fix
+        return [record]
 
     def _take_header(self, cells: list[str], is_row: bool = False) -> bool:
         titles = [cell.casefold() for cell in cells]

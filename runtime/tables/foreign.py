@@ -23,7 +23,6 @@ _BINARY = (
 )
 _EACH_PACKET = "it has only totals, and bursts need each packet's fate, so measure with ping, fping or irtt"
 _TEXT = (
-    (r"^\$(G[PNLAB]|BD)[A-Z]{3},", "NMEA sentences", "convert them, as with gpsbabel -i nmea -o unicsv"),
     (r'^\[ ID\] +Interval|"connecting_to":|"test_start":', "iperf3's output", _EACH_PACKET),
     (r'Loss% +Snt|^Mtr_Version,|"mtr":\s*\{', "mtr's report", _EACH_PACKET),
 )

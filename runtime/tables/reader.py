@@ -13,7 +13,7 @@ from pathlib import Path
 from runtime import limits
 from runtime.errors import InputError, located
 from runtime.files.text import decode, read_bytes
-from runtime.tables import foreign
+from runtime.tables import foreign, tracks
 from runtime.tables.cells import is_number
 from runtime.tables.columns import Columns
 from runtime.tables.delimited import parse_delimited, pieces
@@ -64,6 +64,10 @@ def table_text(path: Path, sheet: str | None = None) -> str:
 def parse_table(path: Path, text: str, names: Sequence[str] = ()) -> Table:
     if text.startswith("LabVIEW Measurement"):
         return parse_delimited(path, _without_lvm_headers(text), ragged=True)
+    if tracks.GPX.match(text):
+        return _gathered(path, tracks.gpx_records(text), noun="point")
+    if tracks.NMEA.search(text[:4000]):
+        return _gathered(path, tracks.nmea_records(text))
     if text.startswith(("#group,", "#datatype,")):
         return _gathered(path, _influx_records(text))
     sample = [line for line in text[:20_000].split("\n")[:200] if line.strip() and not line.startswith("#")]

@@ -15,6 +15,7 @@ from runtime.devices.holding import Holding
 from runtime.devices.intake import ENDED, Intake
 from runtime.devices.own_clock import OwnClock
 from runtime.devices.places import Topic
+from runtime.devices.position import to_metres
 from runtime.model.model import Model
 from runtime.tables.paths import find
 from runtime.tables.records import Record
@@ -74,6 +75,7 @@ class LiveSource:
         self._blank = np.full(len(model.outputs) * (1 + bool(settings.std)), np.nan)
         self._waiting: dict[int, list[Array]] = {}
         self._ended = False
+        self._fix_places, self._origin = settings.fix_places(model), settings.origin
         self._frozen, most = Frozen(settings.noises(model)), settings.holds_for(model.dt)
         self._holding, self._unobserved = Holding(len(self._blank), most) if most else None, 0
         self._time, self._calendar, self._dt = settings.time or "", calendar, model.dt * SECOND
@@ -131,6 +133,8 @@ class LiveSource:
 
     def _interpret(self, step: int, record: Record, reading: Array) -> None:
         y, std = reading[: self._outputs], reading[self._outputs :]
+        if self._fix_places:
+            to_metres(y, self._fix_places, self._origin)
         if objection := self._frozen.look(y, std if len(std) else None):
             self.intake.warn("frozen", objection)
         if self._holding:

@@ -9,11 +9,12 @@ from runtime import limits
 from runtime.arrays import Array
 from runtime.clocks.steps import SECOND
 from runtime.devices.holding import held_from
+from runtime.devices.position import OUTPUTS, Origin, to_metres
 from runtime.errors import InputError
 from runtime.model.model import Model, state_turns
 from runtime.tables.filling import filled
 from runtime.tables.log import Log, LogReport
-from runtime.tables.table import listed
+from runtime.tables.table import Table, listed
 from sensor_node.settings import SensorSettings
 from sensor_node.sources.source import Observation
 
@@ -42,11 +43,9 @@ class TableSource:
 
 def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
     """A reading for each row of the log. With `std`, the deviations follow the values."""
-    readings = np.full((len(log.steps), len(model.outputs)), np.nan)
-    for index, output in enumerate(model.outputs):
-        if settings.measures(output):
-            readings[:, index] = log.table.numbers(settings.column(output))
-    settings.screen(model).blank(readings)
+    readings = _as_written(model, settings, log)
+    if places := settings.fix_places(model):
+        to_metres(readings, places, log_origin(model, settings, log))
     if not settings.std:
         return readings
     blank = np.full(len(readings), np.nan)
@@ -54,17 +53,35 @@ def log_readings(model: Model, settings: SensorSettings, log: Log) -> Array:
     return np.column_stack([readings, *own])
 
 
+def log_origin(model: Model, settings: SensorSettings, log: Log) -> Origin | None:
+    """For a sensor with a position."""
+    return settings.origin or to_metres(
+        _as_written(model, settings, log)[log.order], settings.fix_places(model), None
+    )
+
+
+def _as_written(model: Model, settings: SensorSettings, log: Log) -> Array:
+    readings = np.full((len(log.steps), len(model.outputs)), np.nan)
+    for index, output in enumerate(model.outputs):
+        if settings.measures(output):
+            readings[:, index] = log.table.numbers(settings.column(output))
+    settings.screen(model).blank(readings)
+    return readings
+
+
 def with_silences(model: Model, settings: SensorSettings, log: Log, length: int = 0) -> Log:
     """With a row for each step that its silence speaks for, up to its own end or to `length`."""
     if not (most := settings.holds_for(model.dt)):
         return log
-    sources, screen = {}, settings.screen(model)
+    sources, readings = {}, log_readings(model, settings, log)
     for name in settings.outputs or model.outputs:
-        values, place = np.full((len(log.steps), len(model.outputs)), np.nan), model.outputs.index(name)
-        values[:, place] = log.table.numbers(settings.column(name))
-        screen.blank(values)
         rows = log.order[np.fromiter(map(bool, log.table.cells(settings.column(name))), bool)[log.order]]
-        held = held_from(log.steps[rows], ~np.isnan(values[rows, place]), max(length, log.length), most)
+        held = held_from(
+            log.steps[rows],
+            ~np.isnan(readings[rows, model.outputs.index(name)]),
+            max(length, log.length),
+            most,
+        )
         for column in filter(None, (settings.column(name), settings.std.get(name))):
             sources[column] = np.append(rows, -1)[held]
     return filled(log, sources)
@@ -75,7 +92,7 @@ def log_doubts(model: Model, settings: SensorSettings, log: Log) -> list[str]:
     readings, m = log_readings(model, settings, log)[log.order], len(model.outputs)
     stds = readings[:, m:] if settings.std else np.full_like(readings, np.nan)
     found = (each.in_log(readings[:, each.place], stds[:, each.place]) for each in settings.noises(model))
-    return [*log.doubts(), *(f"{log.table.path}: {text}" for text in found if text)]
+    return [*log.doubts(), *settings.doubts(), *(f"{log.table.path}: {text}" for text in found if text)]
 
 
 def log_truth(model: Model, settings: SensorSettings, log: Log, within: float = np.inf) -> Array:
@@ -85,7 +102,8 @@ def log_truth(model: Model, settings: SensorSettings, log: Log, within: float = 
     """
     names = model.states + model.targets
     if isinstance(settings.truth, Path):
-        return _truth(model, log, settings.read_log(settings.truth, model), settings.columns, within)
+        other = settings.read_log(settings.truth, model)
+        return _truth(model, log, other, _true_columns(model, settings, log, other.table), within)
     truth = np.full((log.length if settings.truth else 0, len(names)), np.nan)
     for name, field in settings.truth_fields.items():
         values = log.table.numbers(field)
@@ -94,13 +112,25 @@ def log_truth(model: Model, settings: SensorSettings, log: Log, within: float = 
     return truth
 
 
-def _truth(model: Model, log: Log, truth: Log, renamed: Mapping[str, str], within: float) -> Array:
+def _true_columns(model: Model, settings: SensorSettings, log: Log, truth: Table) -> dict[str, Array]:
+    """By state or target. A true position may be in degrees, as the readings are."""
+    titles = {
+        name: name if truth.has(name) else settings.column(name) for name in model.states + model.targets
+    }
+    columns = {name: truth.numbers(title) for name, title in titles.items() if truth.has(title)}
+    if settings.position and all(name in columns and titles[name] != name for name in OUTPUTS):
+        fixes = np.column_stack([columns[name] for name in OUTPUTS])
+        to_metres(fixes, [0, 1], log_origin(model, settings, log))
+        columns |= dict(zip(OUTPUTS, fixes.T, strict=True))
+    return columns
+
+
+def _truth(model: Model, log: Log, truth: Log, columns: Mapping[str, Array], within: float) -> Array:
     """The truth at each step of the log. With timestamps it is interpolated, and never extrapolated."""
     names = model.states + model.targets
     turns = dict(zip(model.states, state_turns(model).tolist(), strict=True))
     result = np.full((log.length, len(names)), np.nan)
-    columns = [name if truth.table.has(name) else renamed.get(name, name) for name in names]
-    if not any(map(truth.table.has, columns)):
+    if not columns:
         raise InputError(
             f"{truth.table.path}: expected a column named after a state ({', '.join(names)}), "
             f"found {listed(truth.table.header)}"
@@ -109,10 +139,8 @@ def _truth(model: Model, log: Log, truth: Log, renamed: Mapping[str, str], withi
         places = (truth.times - log.origin).astype(float) / SECOND / model.dt
     else:
         places = np.array(truth.steps, dtype=float)
-    for index, (name, column) in enumerate(zip(names, columns, strict=True)):
-        if not truth.table.has(column):
-            continue
-        values = truth.table.numbers(column)
+    for name, values in columns.items():
+        index = names.index(name)
         rows = truth.order[np.abs(values[truth.order]) <= limits.MAGNITUDE]
         if turn := turns.get(name):  # or it would be interpolated the long way round
             values[rows] = np.unwrap(values[rows], period=turn)

@@ -240,7 +240,7 @@ def test_a_state_of_format_1_opens_and_no_other_file_is_ever_written_over(tmp_pa
     path, model, warnings = tmp_path / "rooms.db", scenario(ROOMS).model, []
     shutil.copy(Path(__file__).parents[1] / "states/format-1.db", path)
     state = StateFile(path, model, pytest.fail)
-    ((name, (saved, (pending,), _)),) = state.load()
+    ((name, (saved, (pending,), *_)),) = state.load()
     assert (name, saved.step, saved.estimates["buffered"][0], pending.samples[0].y) == (
         "a",
         START // 10,
@@ -345,7 +345,7 @@ def test_an_infinite_deviation_is_still_so_in_the_recording(tmp_path):
     recorder = FleetRecorder(scenario(ROOMS), path := tmp_path / "r.mcap")
     recorder.note(Received("a", Samples((Sample(5, 0, np.array([50.0]), np.array([np.inf])),)), "used"))
     recorder.close()
-    ((_, sample),) = samples_in(path, Recording(path), 1)
+    ((_, sample, _),) = samples_in(path, Recording(path), 1)
     assert variances_of(sample.std) == variances_of(np.array([np.inf]))
 
 

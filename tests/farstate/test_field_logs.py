@@ -256,7 +256,6 @@ def test_real_irtt_as_text_and_as_json(write, tmp_path):
         (b"\xd4\xc3\xb2\xa1\x02\x00\x04\x00", "pcap"),
         (b"ULog\x01\x12\x35\x01", "ulog"),
         (b"#ROSBAG V2.0\n\0\0", "rosbag"),
-        ("$GPGGA,123519,4807.038,N,01131.000,E,1,08,0.9,545.4,M,46.9,M,,*47\n", "NMEA"),
         ("Connecting\n[ ID] Interval  Transfer\n", "iperf3"),
         ("HOST: pi   Loss%   Snt   Last\n 1.|-- gw 0.0% 10 1.2\n", "mtr"),
         ("1\n1\n4\n7\n9\n", "Mahimahi"),
