@@ -28,14 +28,14 @@ class Fleet:
 
     def until(self, seconds):
         while (due := self.core.next_wake()) <= (now := round((START + seconds) * SECOND)):
-            self._note(self.core.wake(max(due, round((START + self.now) * SECOND))))
+            self.note(self.core.wake(max(due, round((START + self.now) * SECOND))))
             self.now = max(self.now, due / SECOND - START)
         self.now = seconds
         return now
 
     def send(self, at, message, name="a", retained=False, held=False):
         payload = message if isinstance(message, bytes) else json.dumps(message).encode()
-        self._note(
+        self.note(
             self.core.receive(
                 Datagram(READING, payload, Topical(f"tele/{name}/SENSOR", retained, held)), self.until(at)
             )
@@ -49,7 +49,7 @@ class Fleet:
             if self.core.roster.members[name].readings_at(START // 10 + step)
         ]
 
-    def _note(self, outputs):
+    def note(self, outputs):
         self.warnings += [each.text for each in outputs if isinstance(each, Notice)]
         self.received += [each for each in outputs if isinstance(each, Received)]
         for each in (each for each in outputs if isinstance(each, Published)):
