@@ -25,7 +25,9 @@ class Noise(NamedTuple):
         if run < _SHORTEST or not (variance := std**2 if std > 0 else self.variance) or math.isinf(value):
             return None
         if math.isinf(least_change):
-            least_change = 10.0 ** int(Decimal(repr(value)).normalize().as_tuple().exponent) if value else 1.0
+            if (digit := int(Decimal(repr(value)).normalize().as_tuple().exponent)) > -2:
+                return None  # a round number that has never changed says nothing of its grid
+            least_change = 10.0**digit
         repeat = math.erf(max(least_change, self.resolution) / math.sqrt(8 * variance))
         if repeat ** (run - 1) > _CHANCE:
             return None
