@@ -2,6 +2,8 @@
 
 import numbers
 import reprlib
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +12,8 @@ from runtime import limits
 from runtime.errors import InputError
 
 Array = NDArray[np.float64]
+
+_FLOATS = frozenset({float, np.float64})
 
 
 def floats(name: str, value: object) -> Array:
@@ -44,6 +48,21 @@ def vector(name: str, value: object, size: int) -> Array:
     if array.shape not in ((size,), (size, 1), (1, size)) and not (size == 1 and array.ndim == 0):
         raise InputError(f"{name}: expected shape ({size},), found {array.shape}")
     return array.reshape(size)
+
+
+def by_name(what: str, value: Any, names: Sequence[str]) -> Array:
+    """From a number, a sequence in order, or a dict. None is missing."""
+    if type(value) is dict or (type(value) is not list and isinstance(value, Mapping)):
+        if value and value.keys().isdisjoint(names):
+            raise InputError(
+                f"{what}: expected keys among {', '.join(names)}, found {', '.join(map(str, value))}"
+            )
+        value = [*map(value.get, names)]
+    if (
+        type(value) is list and len(value) == len(names) and _FLOATS.issuperset(map(type, value))
+    ):  # a short cut
+        return np.array(value)
+    return np.full(len(names), np.nan) if value is None else vector(what, value, len(names))
 
 
 def matrix(name: str, value: object, rows: int | None, columns: int | None) -> Array:

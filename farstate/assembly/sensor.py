@@ -14,6 +14,7 @@ from runtime.arrays import Array
 from runtime.clocks.steps import SECOND, StepGrid, nanoseconds
 from runtime.devices.formats import write_vector
 from runtime.devices.own_clock import Dating, OwnClock
+from runtime.devices.own_object import OwnObject
 from runtime.devices.places import Function
 from runtime.devices.stamps import StampReader
 from runtime.errors import InputError, located
@@ -138,11 +139,12 @@ def _plant(scenario: Scenario, start: Start) -> Plant | None:
     if start.plant or not scenario.simulated:
         return start.plant
     make = own.maker(model, seed) if own else None
-    return (
-        OwnPlant(own.label, make, model, own.timeout)
-        if own and make and not start.dry
-        else SimulatedPlant(model, seed)
+    if not (own and make) or start.dry:
+        return SimulatedPlant(model, seed)
+    guarded = OwnObject(
+        f"the plant {own.label}", "plant", make, ("measure", "advance"), own.timeout, start.guard
     )
+    return OwnPlant(guarded, model)
 
 
 def _source(scenario: Scenario, index: int, plant: Plant | None, clock: OwnClock | None) -> Source:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from estimator_node.bank import Claims, Saved
 from farstate.scenario.scenario import Scenario
 from runtime.arrays import Array
+from runtime.devices.guard import Guard
 from runtime.wire.codec import Codec
 from runtime.wire.station import Station
 from sensor_node.plants.model import SimulatedPlant
@@ -38,6 +39,8 @@ class Start:
     """The nodes reach no device and read no key."""
     dry: bool = False
     """The node is built only to check its scenario, so a plant of the user's own is not started."""
+    guard: Guard | None = None
+    """For all of the user's own code, where the nodes are in one process."""
     plant: SimulatedPlant | None = None
     """In place of every sensor's own source."""
 

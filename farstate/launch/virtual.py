@@ -1,8 +1,8 @@
 """All three nodes in this process, on the virtual clock."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 
 from estimator_node.bank import Bank
 from farstate.assembly.calibration import claims_of
@@ -14,10 +14,10 @@ from farstate.following.outlets import Outlet
 from farstate.following.watcher import Watcher
 from farstate.scenario.scenario import Scenario
 from runtime.core import CHANNEL, ESTIMATOR, SENSOR, Core, NodeReport, Notice, reverse, sender_of
+from runtime.devices.guard import Guard
 from runtime.devices.places import Topic, Udp
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.errors import InputError, RunError
-from sensor_node.plants.plant import OwnPlant
 
 _WAKES_BETWEEN_UPDATES = 5000
 
@@ -26,9 +26,17 @@ def run_virtual(
     watcher: Watcher, on_progress: Callable[[], None] = lambda: None, bank: Bank | None = None
 ) -> None:
     """A `bank` that is fresh from `build_bank` saves designing the estimators again."""
-    scenario, start = watcher.scenario, Start(tracing=watcher.tracing, taping=watcher.records)
+    scenario = watcher.scenario
     _check_that_nothing_is_real(scenario)
-    start = replace(start, claims=claims_of(scenario))
+    with contextlib.closing(Guard()) if scenario.settings.plant else contextlib.nullcontext() as guard:
+        start = Start(
+            tracing=watcher.tracing, taping=watcher.records, claims=claims_of(scenario), guard=guard
+        )
+        _run(watcher, start, on_progress, bank)
+
+
+def _run(watcher: Watcher, start: Start, on_progress: Callable[[], None], bank: Bank | None) -> None:
+    scenario = watcher.scenario
     sensor, channel = build_sensor(scenario, start), build_channel(scenario, start)
     estimator = build_estimator(scenario, start, bank)
     cores: dict[str, Core[NodeReport]] = {SENSOR: sensor, CHANNEL: channel, ESTIMATOR: estimator}
@@ -53,8 +61,8 @@ def run_virtual(
                 on_progress()
 
     try:
-        if isinstance(sensor.plant, OwnPlant):
-            sensor.plant.guard.host(advance_to_the_end)
+        if start.guard:
+            start.guard.host(advance_to_the_end)
         else:
             advance_to_the_end()
     except RunError as error:

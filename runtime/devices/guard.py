@@ -21,23 +21,20 @@ class _Abandoned(BaseException):
 
 
 class Guard:
-    """`complaint` is given a call's description, and says that it hung."""
-
-    def __init__(self, timeout: float, complaint: Callable[[str], str]) -> None:
+    def __init__(self) -> None:
         self.is_stuck = False
-        self._timeout, self._complaint = timeout, complaint
         self._jobs: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
-        self._under_way: tuple[float, str] | None = None  # since when, and the description
+        self._under_way: tuple[float, Callable[[], str]] | None = None  # until when, and the complaint
         self._abandoned = False
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._thread.start()
 
-    def call(self, description: str, function: Callable[[], Any]) -> Any:
-        """Raises what `function` raises, or Hung."""
+    def call(self, function: Callable[[], Any], timeout: float, complaint: Callable[[], str]) -> Any:
+        """Raises what `function` raises, or Hung with the `complaint`."""
         if threading.get_ident() != self._thread.ident:
-            return self.host(lambda: self.call(description, function))
-        self._under_way = time.monotonic(), description
+            return self.host(lambda: self.call(function, timeout, complaint))
+        self._under_way = time.monotonic() + timeout, complaint
         try:
             return function()
         finally:
@@ -66,10 +63,10 @@ class Guard:
     def _wait(self) -> tuple[Any, BaseException | None]:
         while True:
             try:
-                return self._answers.get(timeout=min(_LOOK, self._timeout))
+                return self._answers.get(timeout=_LOOK)
             except queue.Empty:
-                if (call := self._under_way) and time.monotonic() - call[0] >= self._timeout:
-                    raise Hung(self._complaint(call[1])) from None
+                if (call := self._under_way) and time.monotonic() >= call[0]:
+                    raise Hung(call[1]()) from None
 
     def _interrupt(self) -> None:
         self._abandoned = self.is_stuck = True

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from runtime.devices.places import Function
+from runtime.devices.places import Factory, Function
 from runtime.errors import InputError
 
 
-def load_function(place: Function) -> Callable[..., Any]:
+def load_function(place: Function | Factory) -> Callable[..., Any]:
+    if isinstance(place, Factory):
+        return place.make
     # Last on the path, so that the user's files cannot hide a package that we have yet to import.
     sys.path += [
         str(folder) for folder in (place.folder.resolve(), Path.cwd()) if str(folder) not in sys.path

@@ -2,8 +2,10 @@
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from runtime.errors import InputError
 from runtime.transports.address import Address
@@ -39,6 +41,16 @@ class Function:
 
 
 @dataclass(frozen=True)
+class Factory:
+    """A class or a function that a Python program has handed over. No scenario file spells it."""
+
+    make: Callable[..., Any]
+
+    def __str__(self) -> str:
+        return str(getattr(self.make, "__qualname__", None) or type(self.make).__name__)
+
+
+@dataclass(frozen=True)
 class Program:
     """The Python program that the sensor node is a part of. No scenario file spells it."""
 
@@ -48,7 +60,7 @@ class Topic:
     name: str
 
 
-Place = Path | Stream | Udp | Serial | Function | Program | Topic
+Place = Path | Stream | Udp | Serial | Function | Factory | Program | Topic
 
 _EXAMPLES = {
     Path: "a file name",
@@ -61,11 +73,11 @@ _EXAMPLES = {
 
 
 def parse_place(text: object, folder: Path, allowed: tuple[type, ...]) -> Place:
-    if isinstance(text, Program):
+    if isinstance(text, Program) or (isinstance(text, Factory) and Factory in allowed):
         return text
     place = _parse(text, folder) if isinstance(text, str) and text else None
     if place is None or not isinstance(place, allowed):
-        *most, last = (_EXAMPLES[kind] for kind in allowed)
+        *most, last = (_EXAMPLES[kind] for kind in allowed if kind in _EXAMPLES)
         found = "an address with a login" if "@" in str(text) else repr(text)
         raise InputError(f"expected {' or '.join(filter(None, (', '.join(most), last)))}, found {found}")
     return place
@@ -110,8 +122,10 @@ def _parse(text: str, folder: Path) -> Place | None:
         return Udp(Address.parse(rest))
     if kind == "serial" and (match := re.fullmatch(r"([^?\0]+?)(?:\?baud=([1-9][0-9]{0,7}))?", rest)):
         return None if "://" in match[1] else Serial(match[1], int(match[2] or Serial.baud))
-    if kind == "python" and (match := re.fullmatch(r"(\w[\w.]*):(\w[\w.]*)", rest)):
-        return Function(match[1], match[2], folder)
+    if kind == "python" and (
+        match := re.fullmatch(r"([^\0]*/)?(\w[\w.]*):(\w[\w.]*)", text.removeprefix("python:"))
+    ):
+        return Function(match[2], match[3], folder / (match[1] or ""))
     return Topic(_check_filter(rest)) if kind == "mqtt" and not scheme[2] else None
 
 

@@ -1,133 +1,40 @@
-"""A Functional Mock-up Unit for co-simulation, of FMI 2 or 3, through FMPy."""
+"""A plant that is an FMU."""
 
-import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from runtime.arrays import Array
-from runtime.errors import InputError, RunError, located, suggest
-from runtime.extras import require
+from runtime.devices.fmu import Fmu, Wiring
+from runtime.errors import located
 from runtime.model.model import Model
 
-_TROUBLE = 2  # the least FMI status that is worse than a warning
 
-
-class Wiring:
-    """Which of the FMU's variables are the model's. `names` has those that it calls something else."""
-
-    def __init__(self, path: Path, model: Model, names: Mapping[str, str], starts: Mapping[str, Any]) -> None:
-        self.path, self.fmpy = path, require("fmpy", "fmu", "an FMU")
-        with located(path):
-            self.description = self._describe()
-            self._check_step(model.dt)
-            self._variables = {variable.name: variable for variable in self.description.modelVariables}
-            self.inputs = [self._find(names.get(name, name), "input") for name in model.inputs]
-            self.outputs = [self._find(names.get(name, name)) for name in model.outputs]
-            told = [name for name in model.states + model.targets if name in names or name in self._variables]
-            self.states = {name: self._find(names.get(name, name)) for name in told}
-            self.starts = [(self._find(name), value) for name, value in starts.items()]
-            for variable, value in self.starts:
-                if not isinstance(value, int | float) or variable.start is None:
-                    raise InputError(
-                        f"options: {variable.name!r} must have a start value, and be given a number"
-                    )
-
-    def _describe(self) -> Any:
-        try:
-            description, platforms = (
-                self.fmpy.read_model_description(self.path),
-                self.fmpy.supported_platforms(self.path),
-            )
-        except Exception as error:  # the library raises many kinds for a damaged file
-            raise InputError(
-                f"cannot read it as an FMU: {getattr(error, 'strerror', None) or error}"
-            ) from None
-        if description.coSimulation is None or description.fmiVersion.startswith("1"):
-            raise InputError("expected an FMU for co-simulation, of FMI 2 or 3; export it again as that")
-        if self.fmpy.platform not in platforms:
-            raise InputError(
-                f"it has no binary for {self.fmpy.platform}, only for {', '.join(platforms) or 'nothing'}"
-            )
-        return description
-
-    def _check_step(self, dt: float) -> None:
-        own = float(getattr(self.description.coSimulation, "fixedInternalStepSize", None) or dt)
-        if abs((count := dt / own) - round(count)) > 1e-6 * count:
-            raise InputError(
-                f"it moves only in steps of {own:g} s, so dt must be a multiple of that; found {dt:g} s"
-            )
-
-    def _find(self, name: str, causality: str | None = None) -> Any:
-        fitting = [
-            each for each, variable in self._variables.items() if causality in (None, variable.causality)
-        ]
-        if name not in fitting:
-            hint = suggest(name, fitting[:50]) if fitting else "it has none"
-            raise InputError(
-                f"it has no {causality or 'variable'} {name!r}; {hint}. plant.names gives other names"
-            )
-        variable = self._variables[name]
-        if variable.dimensions or variable.type in ("String", "Binary", "Clock", "Enumeration"):
-            raise InputError(f"{name!r} is not a single number")
-        return variable
-
-
-class Fmu:
-    def __init__(self, wiring: Wiring, dt: float) -> None:
-        self._wiring, self._dt, self._step = wiring, dt, 0
-        self._folder = tempfile.TemporaryDirectory(prefix="farstate-fmu-", ignore_cleanup_errors=True)
-        self._complaint = ""
-        fmpy, description = wiring.fmpy, wiring.description
-        folder = fmpy.extract(wiring.path, self._folder.name)
-        self._unit = unit = fmpy.instantiate_fmu(folder, description, "CoSimulation", logger=self._log)
-        for variable, value in wiring.starts:
-            self._set(variable, value)
-        if description.fmiVersion.startswith("2"):
-            unit.setupExperiment(startTime=0.0)
-        unit.enterInitializationMode()
-        unit.exitInitializationMode()
+class FmuPlant:
+    def __init__(self, unit: Fmu, inputs: list[Any], outputs: list[Any], states: dict[str, Any]) -> None:
+        self._unit, self._inputs, self._outputs, self._states = unit, inputs, outputs, states
+        self.close = unit.close
 
     @property
     def state(self) -> dict[str, float]:
-        return {name: self._get(variable) for name, variable in self._wiring.states.items()}
+        return {name: self._unit.get(variable) for name, variable in self._states.items()}
 
     def measure(self) -> list[float]:
-        return [self._get(variable) for variable in self._wiring.outputs]
+        return [*map(self._unit.get, self._outputs)]
 
     def advance(self, u: Array) -> None:
-        for variable, value in zip(self._wiring.inputs, u.tolist(), strict=True):
-            self._set(variable, value)
-        try:
-            outcome = self._unit.doStep(self._step * self._dt, self._dt)
-        except self._wiring.fmpy.fmi1.FMICallException as error:
-            raise RunError(f"{error} {self._complaint}".strip()) from None
-        if isinstance(outcome, tuple) and outcome[1]:
-            raise RunError("it asked for the simulation to end")
-        self._step += 1
+        for variable, value in zip(self._inputs, u.tolist(), strict=True):
+            self._unit.set(variable, value)
+        self._unit.advance()
 
-    def close(self) -> None:
-        try:
-            self._unit.terminate()
-        finally:
-            self._unit.freeInstance()
-            self._folder.cleanup()
 
-    def _get(self, variable: Any) -> float:
-        return float(getattr(self._unit, f"get{variable.type}")([variable.valueReference])[0])
-
-    def _set(self, variable: Any, value: float) -> None:
-        if not variable.type.startswith(("Real", "Float")):
-            value = round(value)
-        if variable.type.startswith(("Int", "UInt")):  # it saturates, and does not wrap
-            limits = np.iinfo("int32" if variable.type == "Integer" else variable.type.lower())
-            value = min(max(value, limits.min), limits.max)
-        getattr(self._unit, f"set{variable.type}")([variable.valueReference], [value])
-
-    def _log(self, *fields: Any) -> None:
-        """FMPy's own logger would print to standard output, where the results go."""
-        *_, status, _, message = fields
-        if status >= _TROUBLE:
-            self._complaint = message.decode(errors="replace")
+def fmu_plant(
+    path: Path, model: Model, names: Mapping[str, str], starts: Mapping[str, Any]
+) -> Callable[[], FmuPlant]:
+    """It is checked now, and started by what this returns."""
+    with located(path):
+        wiring = Wiring(path, model.dt, "plant", names, starts)
+        inputs = [wiring.variable(name, "input") for name in model.inputs]
+        outputs = [*map(wiring.variable, model.outputs)]
+        states = {name: wiring.variable(name) for name in model.states + model.targets if wiring.has(name)}
+    return lambda: FmuPlant(Fmu(wiring), inputs, outputs, states)

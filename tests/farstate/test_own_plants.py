@@ -8,8 +8,8 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from runtime.devices.fmu import Fmu
 from runtime.errors import InputError
-from sensor_node.plants.fmu import Fmu
 from tests.rigs.experiments import compare
 from tests.rigs.fmu.build import build, description
 from tests.rigs.processes import (
@@ -139,7 +139,7 @@ def test_an_fmu_whose_own_step_does_not_divide_ours_is_refused(tmp_path, monkeyp
 def test_a_whole_input_of_an_fmu_saturates(kind, given, taken):
     plant = Fmu.__new__(Fmu)
     plant._unit = mock.Mock()
-    plant._set(mock.Mock(type=kind, valueReference=7), given)
+    plant.set(mock.Mock(type=kind, valueReference=7), given)
     getattr(plant._unit, f"set{kind}").assert_called_once_with([7], [taken])
 
 
