@@ -164,8 +164,10 @@ class SensorCore:
         if observation.u is not None:
             self._sender.applied(step, observation.u)
         outputs += self._send(step, observation.readings, now)
-        if self._live and self._live.polled:
-            outputs.append(Datagram(lane(POLL, self._station.sensor), b""))
+        if self._live:
+            outputs += self._send_earlier(self._live, now)
+            if self._live.polled:
+                outputs.append(Datagram(lane(POLL, self._station.sensor), b""))
         if observation.truth is not None:
             outputs.append(Truth(step, observation.truth))
         self._step += 1
@@ -182,12 +184,15 @@ class SensorCore:
             None if now < self._backlog_until else step,
             (now - self._grid.origin) / (self._grid.dt * SECOND),
         )
+        return [*self._send_earlier(source, now), *source.intake.take_notices()]
+
+    def _send_earlier(self, source: LiveSource, now: int) -> list[Output]:
         late: list[Output] = []
         for step in source.steps_before(self._step):
             observation = source.observe(step)
             late += self._send(step, observation.readings, now)
             late += [] if observation.truth is None else [Truth(step, observation.truth)]
-        return [*late, *source.intake.take_notices()]
+        return late
 
     def _note_stall(self, now: int) -> None:
         if now > self._grid.time_of(self._step + 1) + _STALL:

@@ -124,10 +124,6 @@ class SensorSettings(Settings):
             raise InputError("position already gives x and y; remove them from columns")
         if self.max_silence and self.report != "change":
             raise InputError('max_silence is for report = "change"; a trigger takes its own, in steps')
-        if self.report == "change" and self.simulated:
-            raise InputError('report = "change" is for a real device; give a simulated one a trigger')
-        if self.latency and self.simulated:
-            raise InputError("latency is for a real device; delay a simulated one with [channel.data]")
         if self.truth and self.simulated:
             raise InputError("a simulated plant tells its own truth; remove truth")
         if (

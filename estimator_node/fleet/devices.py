@@ -16,7 +16,7 @@ from runtime.core import Datagram
 from runtime.devices.copies import Copies
 from runtime.devices.formats import VectorReader
 from runtime.devices.frozen import Frozen, Noise
-from runtime.devices.holding import Holding
+from runtime.devices.holding import LATE_CHANGE, Holding
 from runtime.devices.own_clock import UNDATED, Dated, Dating, OwnClock
 from runtime.devices.places import stream_of
 from runtime.devices.position import Origin, to_metres
@@ -57,10 +57,11 @@ class Device:
 
     __slots__ = ("clock", "copies", "frozen", "holding")
 
-    def __init__(self, fields: Fields, zone: int) -> None:
-        self.clock = OwnClock(fields.dating, zone) if fields.time else None
+    def __init__(self, fields: Fields, member: Member) -> None:
+        latency = fields.dating.latency / fields.dating.dt
+        self.clock = OwnClock(fields.dating, member.zone, member.ahead) if fields.time else None
         self.copies, self.frozen = Copies(), Frozen(fields.noises)
-        self.holding = Holding(2 * fields.outputs, fields.holds_for) if fields.holds_for else None
+        self.holding = Holding(2 * fields.outputs, fields.holds_for, latency) if fields.holds_for else None
 
 
 class Devices:
@@ -96,7 +97,8 @@ class Devices:
         return heard
 
     def heed_silence(self, member: Member, step: int) -> None:
-        if member.sender and (held := member.sender.holding.at(step)) is not None:
+        step, held = member.sender.holding.by(step) if member.sender else (step, None)
+        if held is not None:
             y, std = np.split(held, 2)
             sample = Sample(step, member.readings_at(step), y, std if self._fields.std_rows else None)
             if not np.isnan(y).all():
@@ -137,7 +139,7 @@ class Devices:
             return []
         if not (member := roster.members.get(name) or roster.join(name)):
             return []
-        device: Device = member.sender or Device(self._fields, member.zone)
+        device: Device = member.sender or Device(self._fields, member)
         member.sender = device
         times = self._dated(member, records, about, now)
         for dated, record, (y, std) in zip(times, records, values, strict=True):
@@ -162,14 +164,14 @@ class Devices:
                 roster.deliver(member, Samples((Sample(step, number, y, std),)))
                 if objection := device.frozen.look(y, std):
                     roster.warn(name, "frozen", objection)
-                if device.holding:
-                    self._hold(device.holding, step, record, y, std)
+                if device.holding and not self._hold(device.holding, step, record, y, std):
+                    roster.warn(name, "late change", LATE_CHANGE)
         return [member]
 
-    def _hold(self, holding: Holding, step: int, record: Record, y: Array, std: Array | None) -> None:
+    def _hold(self, holding: Holding, step: int, record: Record, y: Array, std: Array | None) -> bool:
         rows, spoken = self._fields.rows, np.zeros(len(y), bool)
         spoken[rows] = self._reader.spoken(record)[: len(rows)]
-        holding.note(step, np.append(y, y * np.nan if std is None else std), np.tile(spoken, 2))
+        return holding.note(step, np.append(y, y * np.nan if std is None else std), np.tile(spoken, 2))
 
     def _dated(
         self, member: Member, records: list[Record], about: Topical, now: int
@@ -187,9 +189,9 @@ class Devices:
             times = clock.date_retained(texts, now)
         else:
             times = clock.date_held(texts, now, since) if about.held else clock.date(texts, now)
-        member.zone = clock.zone
+        member.zone, member.ahead = clock.zone, clock.ahead
         if clock.assumed and clock.assumed != before:
-            self._roster.warn(member.name, clock.assumed[:16], clock.assumed)
+            self._roster.warn(member.name, clock.subject, clock.assumed)
         return times
 
     def _values(self, record: Record) -> tuple[Array, Array | None]:

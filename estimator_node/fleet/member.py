@@ -26,6 +26,7 @@ class Kept(NamedTuple):
     pending: Sequence[Data] = ()
     zone: int = 0
     origin: Origin | None = None
+    ahead: int = 0
 
     @property
     def newest(self) -> int:
@@ -43,6 +44,7 @@ class Member:
         "_health",
         "_template",
         "_young",
+        "ahead",
         "bank",
         "check_at",
         "heard",
@@ -68,6 +70,8 @@ class Member:
         """What the fleet's `Senders` remember of it."""
         self.zone = 0
         """Seconds from UTC of a device's times, if they give no zone and one has been worked out."""
+        self.ahead = 0
+        """Nanoseconds by which a device's dates have been found to be in the future."""
         self.origin: Origin | None = None
         """Of a device's position, once it has had a fix."""
         self.published, self.heard = present - 1, saved.step if saved else present
@@ -176,11 +180,11 @@ class Member:
         return self.bank
 
     def kept(self) -> Kept:
-        return Kept(self.saved, [*self.pending], self.zone, self.origin)
+        return Kept(self.saved, [*self.pending], self.zone, self.origin, self.ahead)
 
     def restore(self, kept: Kept, present: int) -> None:
         """Call once, on a member that was made with `kept.saved`."""
-        _, pending, self.zone, self.origin = kept
+        _, pending, self.zone, self.origin, self.ahead = kept
         for message in sorted(pending, key=lambda message: message.step):
             self.published, self.restored = message.step - 1, max(self.restored, message.step)
             self.deliver(message, message.step)

@@ -182,14 +182,15 @@ def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
 
 
 def _fix(table: Table, among: Sequence[str]) -> list[str]:
-    """The columns of a longitude and a latitude, if there is one such pair and it is in degrees."""
+    """The columns of a longitude and a latitude, if there is one such pair in degrees, and it moves."""
     own = [name for name in among if not passes_a_gateway(name, table.header)]
     found = [name for pattern in (LONGITUDE, LATITUDE) for name in own if pattern.fullmatch(name)]
     if len(found) != 2 or not (LONGITUDE.fullmatch(found[0]) and LATITUDE.fullmatch(found[1])):
         return []
     with contextlib.suppress(InputError):
         sizes = np.abs([*map(table.numbers, found)]).T
-        if (sizes <= (360, 90)).all(axis=1).sum() > np.isfinite(sizes).all(axis=1).sum() / 2:
+        fixes = sizes[(sizes <= (360, 90)).all(axis=1)]
+        if len(fixes) > np.isfinite(sizes).all(axis=1).sum() / 2 and (fixes != fixes[0]).any():
             return found
     return []
 

@@ -209,7 +209,9 @@ class Connections:
         node = f"sensor/{self._scenario.running[0]}" if self._role == SENSOR else self._role
         fleet, stream = self._scenario.settings.fleet, self._scenario.recipe.stream
         if self._role == FLEET:  # so that those which split the streams between them keep apart
-            node += f"/{zlib.crc32(repr(self._scenario.sensors[0].source).encode()):08x}"
+            # Home Assistant takes the status for that of the estimates, so those that it hears of count too.
+            announced = "".join(str(each.to) for each in self._scenario.settings.output if each.discovery)
+            node += f"/{zlib.crc32((repr(self._scenario.sensors[0].source) + announced).encode()):08x}"
         with located(self._scenario.path):
             broker = self._transport.login(
                 "-".join(filter(None, [stream, *node.split("/")])),

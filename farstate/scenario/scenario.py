@@ -245,6 +245,12 @@ class Scenario:
             if start >= min(end, stop)
         ]
         live = [doubt for sensor in self.sensors if sensor.live for doubt in sensor.doubts()]
+        idle += [
+            f"sensor.{key} is for a real device, and does nothing to a simulated one"
+            for sensor in self.sensors
+            for key in ("latency", "report")
+            if sensor.simulated and key in sensor.model_fields_set
+        ]
         return [*consistency.idle_links(self.model, self.settings), *idle, *live]
 
     def with_seed(self, seed: int, steps: int | Literal["same"] | None = "same") -> "Scenario":

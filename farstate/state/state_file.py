@@ -15,6 +15,7 @@ import orjson
 from estimator_node.bank import Saved
 from estimator_node.fleet.member import Kept
 from runtime.arrays import covariance, finite, for_json, vector, whole
+from runtime.clocks.steps import SECOND, nanoseconds
 from runtime.devices.position import Origin
 from runtime.errors import InputError
 from runtime.files.spool import set_aside
@@ -163,7 +164,9 @@ class StateFile:
                 failed, self.problem = entries, f"{self._path}: the state cannot be saved: {error}"
 
 
-def _encoded(saved: Saved | None, pending: Sequence[Data], zone: int, origin: Origin | None) -> str:
+def _encoded(
+    saved: Saved | None, pending: Sequence[Data], zone: int, origin: Origin | None, ahead: int
+) -> str:
     messages = [
         [[step, number, for_json(y), for_json(std)] for step, number, y, std in m.samples]
         if isinstance(m, Samples)
@@ -172,6 +175,7 @@ def _encoded(saved: Saved | None, pending: Sequence[Data], zone: int, origin: Or
     ]
     fields = saved and {"step": saved.step, "age": saved.age, "estimates": saved.estimates}
     state = {"saved": fields, "pending": messages, "zone": zone} | ({"origin": [*origin]} if origin else {})
+    state |= {"ahead": ahead / SECOND} if ahead else {}
     return orjson.dumps(state, np.ndarray.tolist).decode()
 
 
@@ -204,4 +208,5 @@ def _decoded(state: dict[str, Any], model: Model) -> Kept:
         if "origin" in state
         else None
     )
-    return Kept(saved, pending, whole("zone", state.get("zone", 0), -86_400, 86_400), origin)
+    ahead = nanoseconds(float(finite("ahead", vector("ahead", state.get("ahead", 0), 1))[0]))
+    return Kept(saved, pending, whole("zone", state.get("zone", 0), -86_400, 86_400), origin, ahead)

@@ -7,7 +7,7 @@ negative, so the least of the recent lags is the best that is known of that erro
 from runtime.clocks.steps import SECOND
 
 WITNESSES = 3  # messages
-_SPELL = 10 * SECOND
+_SPELL, _DAY = 10 * SECOND, 86_400 * SECOND
 
 
 class Lags:
@@ -42,7 +42,12 @@ class Lags:
         """
         if now - self.began <= max(2 * (stamp - self._first), grace):
             return True
-        return stamp > self.newest > self._first + grace and stamp > now - self.heard
+        uptime = stamp % _DAY  # if it has restarted, from whichever date it starts at
+        return (
+            self.newest > self._first + grace
+            and stamp >= self._first
+            and uptime > 2 * (now - self.heard) + grace
+        )
 
 
 class Pace:

@@ -43,15 +43,26 @@ class Dating:
 
 
 class OwnClock:
-    __slots__ = ("_dating", "_is_set", "_lags", "_late", "_pace", "_restart", "_zone", "assumed", "peers")
+    __slots__ = (
+        "_ahead",
+        "_dating",
+        "_is_set",
+        "_lags",
+        "_late",
+        "_pace",
+        "_restart",
+        "_zone",
+        "assumed",
+        "peers",
+    )
 
-    def __init__(self, dating: Dating, zone: int = 0) -> None:
-        """`zone` is as it was found before a restart."""
+    def __init__(self, dating: Dating, zone: int = 0, ahead: int = 0) -> None:
+        """`zone` and `ahead` are as they were found before a restart."""
         self.assumed: str | None = None
         """In words, while its times are not taken as they stand, or are in doubt."""
         self.peers: Sequence[OwnClock] = ()
         """Those of other sensors that read the same clock."""
-        self._dating, self._pace = dating, Pace()
+        self._dating, self._pace, self._ahead = dating, Pace(), ahead
         self._zone = zone * SECOND if zone and not dating.stamps.zone else None
         self._lags: Lags | None = None
         self._is_set, self._restart = False, 0
@@ -61,6 +72,16 @@ class OwnClock:
     def zone(self) -> int:
         """Seconds from UTC of the zone that its times are taken to be in."""
         return (self._zone or 0) // SECOND
+
+    @property
+    def ahead(self) -> int:
+        """Nanoseconds by which its dates are known to be in the future."""
+        return max(-self._correction(), 0) if self._is_set or self._lags is None else 0
+
+    @property
+    def subject(self) -> str:
+        """Of what is `assumed`, without its figures."""
+        return "".join(filter(str.isalpha, self.assumed or ""))[:20]
 
     def date(self, texts: Sequence[str | None], now: int) -> list[Dated]:
         """For each reading of a message that has just been sent."""
@@ -117,7 +138,9 @@ class OwnClock:
         return self._lags is not None and (not self._is_set or self._lags.least < -self._dating.dt // 2)
 
     def _correction(self) -> int:
-        if self._lags is None or not self._is_counted_back():
+        if self._lags is None:
+            return -self._ahead
+        if not self._is_counted_back():
             return 0
         least = own = self._lags.least - self._dating.latency
         for peer in self.peers:
@@ -156,7 +179,8 @@ class OwnClock:
         if not self._is_counted_back():
             return False
         grace, lag = self._dating.dt // 2, now - time
-        is_right = -grace <= lag < SLACK and lag - lags.least > max(lag, 2 * SECOND + grace)
+        timely = SLACK if lag - lags.least > self._dating.reach else 2 * SECOND + grace
+        is_right = -grace <= lag < timely < lag - lags.least
         is_steadily_off = is_witnessed and lag - lags.least > self._dating.reach
         return is_right or is_steadily_off or not lags.has_run(time, now, grace)
 

@@ -16,6 +16,9 @@ Record = dict[str, str]
 Where = Mapping[str, Sequence[str]]
 """For some names, the values of which a record must have one."""
 
+NULL = "null"
+"""JSON's null. It is blank, but unlike a value that is absent it has been said."""
+
 TIME, TOPIC = "time", "topic"
 """The names given to what stands before the values of a line."""
 
@@ -30,7 +33,7 @@ _PAIR = re.compile(r"(?<![^\s,;>|])([^\s,;:=>|0-9+\-\[\"][^\s,;:=|]{0,99}+)\s*[:
 _TELEPLOT = re.compile(r">?([^:|]{1,100}):((?:[0-9.]+:[^:;|§]+;?)+)(§[^|]*)?(\|\w*)?")
 _BEFORE_JSON = re.compile(r"([^\s{\[\"][^{\"]{0,300}) (?=\{\s*\")")
 _NOT_SPACE = re.compile(r"\S")
-_WORDS = {None: "", True: "true", False: "false"}
+_WORDS = {None: NULL, True: "true", False: "false"}
 
 
 class Unreadable(Exception):

@@ -12,7 +12,7 @@ from runtime.arrays import Array
 from runtime.errors import InputError
 from runtime.tables.cells import is_blank, is_number
 from runtime.tables.columns import SEPARATOR
-from runtime.tables.records import Where, matches
+from runtime.tables.records import NULL, Where, matches
 from runtime.tables.table import Table, listed
 from runtime.tables.timestamps import Times
 
@@ -43,7 +43,8 @@ def by_series(table: Table, name: str) -> dict[str, Table]:
     rows: dict[str, list[int]] = {}
     for row, label in enumerate(table.cells(name)):
         rows.setdefault(label, []).append(row)
-    rows.pop("", None)
+    for nameless in ("", NULL):
+        rows.pop(nameless, None)
     if not rows:
         raise InputError(f"{table.path}: column {name!r} names no stream")
     columns: dict[str, list[str]] = {label: [] for label in rows}

@@ -18,6 +18,7 @@ from runtime.errors import InputError, suggest
 from runtime.tables.cells import DecimalMark, is_blank, is_number, mark_shown, numeral
 from runtime.tables.columns import SEPARATOR
 from runtime.tables.paths import passes_a_gateway
+from runtime.tables.records import NULL
 
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
 
@@ -86,7 +87,7 @@ class Table:
         """Blank in these columns, or by default in all."""
         filled = np.zeros(len(self), bool)
         for index in [*map(self.index, names)] or range(len(self.header)):
-            filled |= np.fromiter(map(bool, self.cells_at(index)), bool)
+            filled |= np.fromiter((cell not in ("", NULL) for cell in self.cells_at(index)), bool)
             if filled.all():
                 return self
         return self.only(np.flatnonzero(filled) if filled.any() else [0])

@@ -29,7 +29,7 @@ def gpx_records(text: str) -> Iterator[tuple[int, Record]]:
         raise InputError("expected a recorded track, found only routes or waypoints")
     is_timed = any(point.time for point in points)
     for number, point in enumerate(points, start=1):
-        if point.time or not is_timed:
+        if (point.time or not is_timed) and point.type_of_gpx_fix != "none":
             fields = {
                 TIME: point.time and point.time.isoformat(),
                 "latitude": point.latitude,

@@ -11,7 +11,7 @@ from runtime.clocks.steps import SECOND
 from runtime.core import Counts, Datagram
 from runtime.devices.copies import Copies
 from runtime.devices.frozen import Frozen
-from runtime.devices.holding import Holding
+from runtime.devices.holding import LATE_CHANGE, Holding
 from runtime.devices.intake import ENDED, Intake
 from runtime.devices.own_clock import OwnClock
 from runtime.devices.places import Topic
@@ -77,7 +77,10 @@ class LiveSource:
         self._ended = False
         self._fix_places, self._origin = settings.fix_places(model), settings.origin
         self._frozen, most = Frozen(settings.noises(model)), settings.holds_for(model.dt)
-        self._holding, self._unobserved = Holding(len(self._blank), most) if most else None, 0
+        self._holding, self._unobserved = (
+            Holding(len(self._blank), most, settings.latency / model.dt) if most else None,
+            0,
+        )
         self._time, self._calendar, self._dt = settings.time or "", calendar, model.dt * SECOND
         self._clock, self._copies, self._latency = clock, Copies(), settings.latency * SECOND
         self._step, self._in_step = 0, 0
@@ -140,7 +143,8 @@ class LiveSource:
         if self._holding:
             spoken = np.zeros(len(reading), bool)
             spoken[self._rows] = self.intake.spoken(record)[: len(self._rows)]
-            self._holding.note(step, reading, np.resize(spoken[: self._outputs], len(reading)))
+            if not self._holding.note(step, reading, np.resize(spoken[: self._outputs], len(reading))):
+                self.intake.warn("late change", LATE_CHANGE)
 
     def _placed(
         self, datagram: Datagram, arrived: int | None, position: float
@@ -155,7 +159,7 @@ class LiveSource:
         now, texts = self._calendar(), [record.get(find(self._time, record) or "") for record, _ in found]
         times = clock.date_retained(texts, now) if retained else clock.date(texts, now)
         if clock.assumed:
-            self.intake.warn(clock.assumed[:16], clock.assumed)
+            self.intake.warn(clock.subject, clock.assumed)
         for dated, each in zip(times, found, strict=True):
             if dated is None:
                 self.intake.counts["retained"] += 1
@@ -167,11 +171,11 @@ class LiveSource:
                 yield math.floor(position + (dated.time - now) / self._dt + 0.5), each
 
     def observe(self, step: int) -> Observation:
-        readings = self._waiting.pop(step, [])
         if self._holding and step >= self._unobserved:
-            self._unobserved, held = step + 1, self._holding.at(step)
-            readings += [] if held is None else [held]
-        return Observation(readings, self._truths.pop(step, None))
+            self._unobserved, (when, held) = step + 1, self._holding.by(step)
+            if held is not None:
+                self._waiting.setdefault(when, []).append(held)
+        return Observation(self._waiting.pop(step, []), self._truths.pop(step, None))
 
     def drive(self, u: Array) -> None:
         """The actuator's device does that."""

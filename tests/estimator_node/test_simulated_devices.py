@@ -5,6 +5,7 @@ from datetime import datetime
 import numpy as np
 import pytest
 
+from farstate.state.state_file import StateFile
 from tests.rigs.devices import CLOCKS, messages_of
 from tests.rigs.fleet import HOUR, ROOMS, START, Fleet, naive
 
@@ -93,3 +94,26 @@ def test_a_latency_dates_what_has_no_usable_time(time):
     fleet.send(100, {"t": 5, "y": 1})
     fleet.send(200, {"y": 1})
     assert fleet.steps_used() == [7, 17]
+
+
+@pytest.mark.parametrize("start", [500, START + 30])
+def test_a_message_that_is_overtaken_or_repeated_is_not_taken_for_a_restart(start):
+    fleet = Fleet()
+    for at, sampled in ((0, 0), (10, 10), (20, 20), (140, 140), (141, 50), (142, 10), (143, 60)):
+        fleet.send(at, {"t": start + sampled, "y": sampled})
+    assert fleet.steps_used() == [0, 1, 2, 5, 6, 14] and fleet.core.roster.fates["duplicate"] == 1
+    assert len(fleet.warnings) == 1
+
+
+def test_a_clock_that_is_ahead_is_still_known_to_be_for_the_backlog_after_a_restart(tmp_path):
+    before = Fleet()
+    before.send(0, {"t": START + 50, "y": 1})
+    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
+    state.save({"a": before.core.roster.members["a"].kept()})
+    state.close()
+    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
+    after = Fleet(start=140, saved=state.load())
+    state.close()
+    for sampled in (50, 130):
+        after.send(140, {"t": START + 50 + sampled, "y": 1}, held=True)
+    assert after.steps_used()[-2:] == [5, 13]

@@ -121,3 +121,35 @@ def test_and_as_it_runs_unless_its_rounding_explains_it(decimals, sticks, notice
         fleet.send(10 * step, message | {"t": START + 10 * step})
     for warnings in (fleet.warnings, from_live_source('format = "json"', messages, 100)[1]):
         assert sum("readings on end" in each for each in warnings) == noticed
+
+
+@pytest.mark.parametrize("end", [{"y": None}, b"unavailable"])
+def test_a_null_or_a_bare_word_ends_a_value(end, write, tmp_path):
+    fleet = Fleet(ROOMS.replace('time = "t"', 'time = "t", report = "change"'))
+    fleet.send(0, {"t": START, "y": 20})
+    fleet.send(50, end)
+    fleet.until(200)
+    assert fleet.rows["a"][19].age == 15
+    rows = [{"t": 0, "y": 20, "z": 1}, {"t": 50, "y": None}, {"t": 190, "z": 2}]
+    write("log.jsonl", "".join(json.dumps(row) + "\n" for row in rows))
+    run = Run(MODEL + 'sensor = { source = "log.jsonl", time = "t", report = "change" }', tmp_path)
+    assert run.estimates["buffered"][-1].std[0] > 0.3
+
+
+@pytest.mark.parametrize("latency", [0, 80])
+def test_silence_is_believed_only_after_the_latency_and_a_later_change_is_warned_of(latency):
+    fleet = Fleet(ROOMS.replace('time = "t"', f'time = "t", report = "change", latency = {latency}'))
+    fleet.send(0, {"t": START, "y": 20})
+    fleet.send(200, {"t": START + 120, "y": 21})
+    fleet.until(300)
+    wrong = [
+        each
+        for each in fleet.received
+        if each.message.step >= START // 10 + 12 and each.message.samples[0].y == 20
+    ]
+    assert bool(wrong) == any("set sensor.latency" in each for each in fleet.warnings) == (not latency)
+
+
+def test_a_live_source_waits_for_its_latency_too():
+    readings, _ = from_live_source('report = "change", latency = 30', {5: {"y": 1}, 12: {"y": 2}}, 20)
+    np.testing.assert_equal(readings[:16, 0], [np.nan] * 2 + [1] * 6 + [np.nan] + [2] * 7)
