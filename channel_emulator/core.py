@@ -32,7 +32,7 @@ class ChannelReport(NodeReport):
 def prepare(links: Mapping[str, Link], own: Mapping[str, LinkSettings], turns: Sequence[Turn]) -> None:
     """Try each setting of a script, so that a mistake in it is told before the run."""
     for turn in turns:
-        for name, (settings, _) in turn.links.items():
+        for name, (settings, *_) in turn.links.items():
             with located(f"event[{turn.news.number}]"):
                 links[name].configure(settings)
             links[name].configure(own[name])
@@ -121,8 +121,8 @@ class ChannelCore:
         outputs: list[Output] = []
         while self._turns and self._origin + nanoseconds(self._turns[0].news.time) <= now + 1:
             turn = self._turns.popleft()
-            for name, (settings, cut) in turn.links.items():
-                self._links[name].configure(settings, cut)
+            for name, change in turn.links.items():
+                self._links[name].configure(*change)
             outputs.append(turn.news)
         return outputs
 

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from channel_emulator.settings import LinkSettings
+from channel_emulator.settings import Added, LinkSettings
 from runtime.core import Event
 from runtime.errors import InputError
 from runtime.settings.section import Duration
@@ -29,14 +29,18 @@ class EventSettings(LinkSettings):
         | None
     ) = None
     cut: bool = False
+    add: Added | None = None
 
     @model_validator(mode="after")
     def _does_something(self) -> Self:
+        self.check_links()
+        return self
+
+    def check_links(self) -> None:
         if "shared" in self.keys:
             raise InputError("shared cannot change during a run")
-        if self.cut == bool(self.keys):
-            raise InputError("expected either cut = true, or keys of a link such as netem")
-        return self
+        if self.cut == bool(self.keys or self.add):
+            raise InputError("expected either cut = true, or keys of a link such as netem, or add")
 
     @property
     def keys(self) -> set[str]:
@@ -67,16 +71,19 @@ class Scripted(Event):
 
 
 class Turn(NamedTuple):
-    """From this moment on, the links that it concerns have these settings, and are cut or not."""
+    """From now on, the links that it concerns have these settings, are cut or not, and have this added."""
 
     news: Scripted
-    links: dict[str, tuple[LinkSettings, bool]]
+    links: dict[str, tuple[LinkSettings, bool, list[Added]]]
+
+
+Kind = TypeVar("Kind", bound=EventSettings)
 
 
 def script(
-    events: Sequence[EventSettings],
+    events: Sequence[Kind],
     links: Mapping[str, LinkSettings],
-    concerns: Callable[[EventSettings, str], bool],
+    concerns: Callable[[Kind, str], bool],
     dt: float | None,
 ) -> list[Turn]:
     """In order of time. Where events overlap, one that began later wins."""
@@ -96,6 +103,10 @@ def script(
                 active = [events[other] for other in lasting if concerns(events[other], name)]
                 for event in active:
                     settings = event.applied_to(settings)
-                changed[name] = settings, any(event.cut for event in active)
+                changed[name] = (
+                    settings,
+                    any(event.cut for event in active),
+                    [each.add for each in active if each.add],
+                )
         turns.append(Turn(Scripted(time, place + 1, begins), changed))
     return turns

@@ -12,7 +12,7 @@ import numpy as np
 
 from channel_emulator.delay import Spells
 from channel_emulator.loss import Bernoulli, ChainWalk
-from channel_emulator.settings import LinkSettings
+from channel_emulator.settings import Added, LinkSettings
 from channel_emulator.timing import LinkTiming
 from runtime import limits
 from runtime.arrays import Array
@@ -29,6 +29,7 @@ class _Luck(NamedTuple):
     loss: Callable[[], float]
     corrupt: Callable[[], float]
     delay: Callable[[], float]
+    added: Callable[[], float]
 
 
 class Link:
@@ -68,7 +69,7 @@ class Link:
         self._counts: defaultdict[str, Counts] = defaultdict(lambda: dict.fromkeys(_COUNTED, 0))
         self.overflowed = False
 
-    def configure(self, settings: LinkSettings, cut: bool = False) -> None:
+    def configure(self, settings: LinkSettings, cut: bool = False, added: Sequence[Added] = ()) -> None:
         """What it had before is kept, so on going back to that, packets meet the fates that they would
         have.
         """
@@ -76,6 +77,7 @@ class Link:
         if timing is None and (per == "step" or settings.arrival is not None):
             raise InputError(f"channel.{name}: arrival and per = 'step' need a model's dt")
         self._duplicate, self._corrupt, self._cut = settings.duplicate, settings.corrupt, cut
+        self._added = added
         self._limit, self._rate = settings.limit, settings.rate
         self._dt = timing.dt if timing and per == "step" else None
         if id(settings) not in self._rules:  # a trace is read now, and not in the middle of a run
@@ -156,13 +158,16 @@ class Link:
     def _impair(
         self, datagram: Datagram, position: int, chance_of_loss: float, luck: _Luck, now: int
     ) -> None:
-        loss, corruption, share = luck
+        loss, corruption, share, _ = luck
         corrupt, place, usual = corruption() < self._corrupt, corruption(), share() or 0.5
         delay = self._delay(position, self._spells.share_at(position) if self._spells else usual)
         if self.forced_loss is not None:
             chance_of_loss, delay = self.forced_loss, 0.0 if delay == math.inf else delay
         if self.forced_delay is not None and delay != math.inf:
             delay = self.forced_delay
+        for added in self._added:
+            is_lost, jitter = luck.added() < added.loss, luck.added() * added.jitter
+            delay = math.inf if is_lost else max(delay, 0) + added.delay + jitter
         if loss() < chance_of_loss or delay == math.inf or self._cut:
             self._counts[datagram.link]["dropped"] += 1
             return

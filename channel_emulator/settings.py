@@ -10,7 +10,7 @@ from channel_emulator.netem import parse_netem
 from channel_emulator.trace import Trace
 from runtime import limits
 from runtime.errors import InputError, located
-from runtime.settings.section import Probability, Settings
+from runtime.settings.section import Duration, Probability, Settings
 from runtime.theory.link import LinkProfile
 from runtime.units import bits_per_second
 
@@ -48,6 +48,15 @@ class LinkSettings(Settings):
         if self.arrival is not None:
             LinkProfile.from_arrival(self.arrival)
         return self
+
+
+class Added(Settings):
+    """On top of whatever a link does."""
+
+    delay: Duration = 0.0
+    jitter: Duration = 0.0
+    """A further delay, which is uniform from 0 to this."""
+    loss: Probability = 0.0
 
 
 class ChannelSettings(Settings):
