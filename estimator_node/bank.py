@@ -10,9 +10,10 @@ from estimator_node.report import PacketCounts
 from runtime.arrays import Array, symmetric
 from runtime.core import Event, Notice
 from runtime.estimation.estimate import Estimate
-from runtime.estimation.estimator import Estimator
+from runtime.estimation.estimator import USED, Estimator
 from runtime.estimation.series import Block
 from runtime.estimation.starting import resume
+from runtime.model.model import Model
 from runtime.wire.messages import Data, Samples
 
 _REMEDIES = {
@@ -85,20 +86,23 @@ class PublishedBlock(Event):
 class Bank:
     __slots__ = ("_heard_before", "_refused", "_warned", "claims", "estimators", "notices", "prior_check")
 
-    def __init__(self, estimators: Mapping[str, Estimator]) -> None:
+    def __init__(self, estimators: Mapping[str, Estimator], model: Model | None = None) -> None:
+        """It needs the `model` only if it has no estimators."""
         self.estimators = estimators
         self.claims: Claims = {}
         self._refused: Counter[str] = Counter()
         self.notices: list[Notice] = []
         self._warned: tuple[str, ...] = ()
         self._heard_before: int | None = None  # the step of the newest reading in an earlier life
-        self.prior_check = PriorCheck(next(iter(estimators.values())).model)
+        self.prior_check = PriorCheck(model or next(iter(estimators.values())).model)
 
     def deliver(self, message: Data, excused: bool = False) -> str:
         """Give a packet to every estimator. Returns its fate at the first.
 
         If it is `excused`, its lateness says nothing of the link, and gets no warning.
         """
+        if not self.estimators:
+            return USED
         first = None
         if not self.prior_check.is_done:
             self._check_prior(message)

@@ -68,6 +68,8 @@ class EstimatorCore:
 
     def close(self) -> list[Output]:
         self._stream.close()
+        if self._control and self._control.own:
+            self._control.own.close()
         outputs: list[Output] = []
         self._settle(outputs)
         return outputs

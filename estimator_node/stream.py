@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from estimator_node.bank import Bank, Published, Saved
 from estimator_node.gate import Seen
 from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
+from estimator_node.latest import Latest
 from estimator_node.report import EstimatorCounts, HealthReport, Hearing
 from estimator_node.timeline import Timeline
 from runtime.clocks.steps import Punctuality, nanoseconds
@@ -69,6 +70,8 @@ class Stream:
         """
         self.foretell: Callable[[int], None] | None = None
         """Is called before each estimate, to give the estimators an input that its readings depend on."""
+        self.latest: Latest | None = None
+        """Is given the packets too."""
         self.punctuality = Punctuality(schedule.dt)
         self._schedule, self._deadline = schedule, nanoseconds(schedule.deadline)
         self._sensors, self._health, self._act = sensors, health, act
@@ -94,6 +97,8 @@ class Stream:
         self._heard[packet.sensor] += 1
         excused = (self._sensors[packet.sensor].wants_acks and self._is_retry(packet)) or step < self._first
         message = message if step == message.step else shifted(message, step - message.step)
+        if self.latest:
+            self.latest.take(message)
         fate = self.bank.deliver(message, excused)
         if self._health and not excused and fate != "duplicate":
             self._health.note(self.step - step if self.step > step else 0)

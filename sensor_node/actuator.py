@@ -27,6 +27,8 @@ class Rules(NamedTuple):
     """Inputs to repeat in each acknowledgement. None for the short kind, which tells only of their
     arrival.
     """
+    plays_late: bool = False
+    """Whether a plan that has run out by the time it comes is still played, by its last input."""
 
     @property
     def rest(self) -> Array:
@@ -71,7 +73,7 @@ class Actuator:
         return late / plans if is_hopeless or late >= _MANY_LATE * _PLANS_TO_JUDGE else None
 
     def receive(self, controller: int, first: int, plan: Array) -> str:
-        late = first + len(plan) <= self._step
+        late = first + len(plan) <= self._step and not self.rules.plays_late
         self._lateness.append(late)
         if late:
             return "too_late"
@@ -79,11 +81,13 @@ class Actuator:
             return "too_early"
         if controller != self._controller and not self._take_over(controller, first):
             return "old_session"
-        if first in self._plans:
+        if first in self._plans or (self.rules.plays_late and first == self._played):
             return "duplicate"
+        if self.rules.plays_late and self._played is not None and first < self._played:
+            return "superseded"
         end = first + len(plan)
         for other, its in self._plans.items():
-            if first < other <= self._step and end <= other + len(its):
+            if first < other <= self._step and (end <= other + len(its) or self.rules.plays_late):
                 return "superseded"
         self._plans[first] = (
             np.minimum(np.maximum(plan, self.rules.least), self.rules.most) if self._limited else plan
@@ -100,14 +104,15 @@ class Actuator:
         begun = [first for first in self._plans if first <= step]
         first = max(begun) if begun and not (overdue and self._encode) else None
         if first is not None:
-            self._last, self._played = self._plans[first][step - first], first
+            plan = self._plans[first]
+            self._last, self._played = plan[min(step - first, len(plan) - 1)], first
         elif not self.rules.holds and not (overdue and self._encode and self.rules.history):
             self._last = self.rest  # but a device that is given nothing keeps what it has
         for each in begun:
-            if each + len(self._plans[each]) <= self._step:
+            if each + len(self._plans[each]) <= self._step or (self.rules.plays_late and each != first):
                 del self._plans[each]
         applied = Applied(step + self.rules.lag, self._last, first is not None)
-        if self.rules.history is None:
+        if self.rules.history is None or not self.acknowledges:
             self._arrivals = (self._arrivals << 1 | applied.from_a_packet) % 2**ACK_HISTORY
             return applied, ControlAck(step, self._arrivals)
         kept = self._applied[1:] if len(self._applied) == self.rules.history else self._applied

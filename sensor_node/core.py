@@ -27,6 +27,7 @@ from runtime.wire.codec import BadPacket
 from runtime.wire.messages import Control, DataAck, Packet, Plan, Probe, ProbeReply
 from runtime.wire.station import Station
 from sensor_node.actuator import Actuator
+from sensor_node.faults import Faults
 from sensor_node.sender import Sender
 from sensor_node.sources.live import LiveSource
 from sensor_node.sources.source import Source, SourceReport
@@ -85,10 +86,13 @@ class SensorCore:
         unacknowledged: Unacknowledged | None = None,
         actuator: Actuator | None = None,
         *,
+        faults: tuple[Faults | None, Faults | None] = (None, None),
         tracing: bool = False,
         keeps: bool = False,
     ) -> None:
+        """`faults` are those of its readings, and of its actuator."""
         self._tracing, self._keeps = tracing, keeps
+        self._reading_faults, self._input_faults = faults
         self.finished = False
         self.name = sender.name
         self._source = source
@@ -101,7 +105,7 @@ class SensorCore:
         self._steps = steps
         self._unacknowledged = unacknowledged
         self._actuator = actuator
-        self._on_their_way = deque([actuator.rest] * actuator.rules.lag if actuator else [])
+        self._on_their_way = deque([(actuator.rest, actuator.rest)] * actuator.rules.lag if actuator else [])
         self._controller: Hashable = None  # where acknowledgements go
         self._last_input = (0, -1)  # its session and sequence
         self._warned = False
@@ -199,6 +203,8 @@ class SensorCore:
             self._backlog_until = now + _STALL // 2
 
     def _send(self, step: int, readings: Sequence[Array], now: int) -> list[Output]:
+        if self._reading_faults:
+            readings = [self._reading_faults.spoil(step, y) for y in readings]
         outputs: list[Output] = [Read(self._station.sensor, step, y) for y in readings] if self._keeps else []
         for message in self._sender.step(step, readings):
             sequence, datagram = self._station.send(self._data, message, self._grid.time_of(step))
@@ -249,9 +255,13 @@ class SensorCore:
 
     def _actuate(self, actuator: Actuator, overdue: bool) -> list[Output]:
         applied, ack = actuator.close_step(overdue)
-        self._on_their_way.append(applied.u)
-        self._source.drive(u := self._on_their_way.popleft())
-        self._sender.applied(ack.step, u)
+        meant = applied.u
+        if self._input_faults:  # which the actuator does not know of, so it reports what it meant
+            applied.u = self._input_faults.spoil(applied.step, meant)
+        self._on_their_way.append((meant, applied.u))
+        meant, u = self._on_their_way.popleft()
+        self._source.drive(u)
+        self._sender.applied(ack.step, meant)
         outputs: list[Output] = [applied] if overdue else [*actuator.to_device(applied.u), applied]
         if self._keeps:
             outputs.append(Read(self._station.sensor, ack.step, u, is_input=True))

@@ -40,12 +40,16 @@ class Inputs:
 
     def command(self, step: int, plan: Array | None) -> None:
         """Call for every step in turn, with None if nothing was sent. That matters only to a plan."""
+        if not self._estimators:
+            return
         acts = step + self._lag
         if self._first is None:
             if plan is None:
                 return
             self._first = step
-        self.ledger.add(acts, self.ledger.carried_on(acts) if plan is None else plan)
+        self.ledger.add(
+            acts, self.ledger.carried_on(acts) if plan is None else plan[: self.ledger.playback.horizon]
+        )
         if (
             step < self._unacknowledged and self.plans
         ):  # this node is behind, and the actuator has already told
@@ -85,6 +89,8 @@ class Inputs:
             return "too_early"
         if newest < self._unacknowledged:
             return "superseded"
+        if not self._estimators:
+            return USED
         history, fates = len(ack.inputs) if isinstance(ack, PlanAck) else ACK_HISTORY, []
         for step in range(max(newest - history + 1, self._unacknowledged, shift), newest + 1):
             for estimator in self._estimators:

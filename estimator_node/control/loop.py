@@ -8,6 +8,7 @@ import numpy as np
 from estimator_node.bank import Published
 from estimator_node.control.inputs import Inputs
 from estimator_node.control.outside import OutsideController
+from estimator_node.control.own import OwnController
 from estimator_node.control.planner import Planner
 from estimator_node.timeline import Timeline
 from runtime import limits
@@ -47,10 +48,11 @@ class ControlLoop:
         station: Station | None,
         outside: OutsideController | None = None,
         *,
+        own: OwnController | None = None,
         polls_reference: bool = False,
     ) -> None:
         self.fates: Counter[str] = Counter()
-        self.inputs, self.outside = inputs, outside
+        self.inputs, self.outside, self.own = inputs, outside, own
         self.recorded: dict[int, Array] | None = None
         """In a replay: the plans that the plant was really sent, whatever these estimates would make of
         it.
@@ -59,19 +61,24 @@ class ControlLoop:
         self._polls = [Datagram(REFERENCE_POLL, b"")] * polls_reference
         self._addressed_to_any = timeline.grid is not None  # all nodes started together, at step 0
         self._waiting: tuple[int, Array, int] | None = None  # the step, its estimate, and the deadline
-        self._warned = False
+        self._warned, self._no_state = False, np.zeros(planner.reference.chosen.shape[1])
 
     def next_wake(self) -> int | None:
         return self._waiting and self._waiting[2]
 
     def act(self, published: Published, now: int, in_arrears: bool) -> list[Output]:
-        step, x = published.step, next(iter(published.estimates.values())).x
-        outputs = [*self.release(now), *self._polls]
+        step, estimate = published.step, next(iter(published.estimates.values()), None)
+        outputs = [*self.release(now), *self._polls] if self._waiting or self._polls else []
         if self.inputs.heed_silence(step) and not self._warned:
             self._warned = True
             outputs.append(Notice(_SILENT))
         if in_arrears and self._station:  # too late to act
             return outputs + self._issue(step, None)
+        if self.own:
+            return outputs + self._issue(
+                step, self.own.plan(step, estimate, self._planner.reference.now(step))
+            )
+        x = self._no_state if estimate is None else estimate.x
         if self.outside is None:
             return outputs + self._issue(step, self._planner.plan(step, x))
         self._waiting = step, x, now + nanoseconds(self.outside.patience)

@@ -35,13 +35,17 @@ class Planner:
     r is the chance of the first: that the plan came by age i - 1, given that it came by age i.
     """
 
-    def __init__(self, model: Model, law: Law, reference: Reference, ledger: Ledger, lag: int) -> None:
+    def __init__(
+        self, model: Model, law: Law, reference: Reference, ledger: Ledger, lag: int, *, single: bool = False
+    ) -> None:
+        """It makes `single` inputs, or else plans as long as the playback's horizon."""
         self.reference, self._ledger, self._lag = reference, ledger, lag
         self._A, self._B, self._law = model.A, model.B, law
         self._drift = model.drift
         self._limited = bool(np.isfinite([law.least, law.most]).any())
         playback = ledger.playback
-        self._horizon, arrival = playback.horizon, playback.arrival
+        self._horizon = 1 if single else playback.horizon
+        arrival = playback.arrival[: self._horizon]
         older = np.append(playback.ages, 0) > np.arange(self._horizon)[:, None]
         shares = older * (playback.law + _SLIGHT)
         self._older = shares / np.maximum(shares.sum(axis=1, keepdims=True), _SLIGHT)
@@ -86,7 +90,7 @@ class Planner:
 
     def set_points(self, step: int) -> Array:
         """Those of the step in which the input for `step` acts."""
-        return self.reference.at(step + self._lag, 1)[0] if self.reference.names else _NONE
+        return self.reference.now(step + self._lag) if self.reference.names else _NONE
 
     def predict(self, step: int, x: Array, kept: int) -> tuple[int, Array]:
         """The first step at which an input that is chosen now will act, and the state then."""

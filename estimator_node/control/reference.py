@@ -97,6 +97,7 @@ class Reference:
                 [0 if name in model.states else model.offset[model.outputs.index(name)] for name in named],
                 float,
             )
+            self.offsets[~self.chosen.any(axis=1)] = np.nan  # no model says which states make that output
             for name in named.keys() - {*model.states} if model.measurement else ():
                 raise InputError(
                     f"{name!r} comes from the model's measurement function; give set points for states"
@@ -126,6 +127,9 @@ class Reference:
             return self._values[after - 1 : after].repeat(count, 0)
         rows = self._steps.searchsorted(np.arange(first, first + count), side="right")
         return self._values.take(rows - 1, 0)
+
+    def now(self, step: int) -> Array:
+        return np.array(self._values[bisect_right(self._changes, step) - 1])
 
     def hear(self, datagram: Datagram) -> None:
         for values in self.intake.take(datagram):

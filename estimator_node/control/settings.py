@@ -13,7 +13,8 @@ from runtime.devices.formats import Format
 from runtime.devices.places import Function, Place, Serial, Udp
 from runtime.errors import InputError, located
 from runtime.model.model import Model
-from runtime.settings.section import Duration, Settings, place_among
+from runtime.settings.section import Duration, place_among
+from runtime.settings.use import UseSettings
 from runtime.tables.log import read_log
 
 
@@ -26,9 +27,9 @@ def _horizon(value: Any) -> int | Literal["auto"]:
         raise InputError(f'expected from 1 to {limits.HORIZON} steps, or "auto", found {value!r}') from None
 
 
-class ControlSettings(Settings):
+class ControlSettings(UseSettings):
     """u[k] = -gain x[k], plus what a reference needs, plus a constant, a table's row or an outside
-    controller's word.
+    controller's word. With `use`, the user's own controller decides alone.
     """
 
     kind: Literal["lqr", "lossy-lqr"] | None = None
@@ -42,6 +43,7 @@ class ControlSettings(Settings):
     hold: Duration = 1.0
     horizon: Annotated[int | Literal["auto"], PlainValidator(_horizon)] = 1
     on_loss: Literal["zero", "hold"] = "zero"
+    play: Literal["newest", "planned"] | None = None
     lag: int = Field(default=0, ge=0, le=limits.LAG)
     min: Any = None
     max: Any = None
@@ -53,7 +55,21 @@ class ControlSettings(Settings):
     def _one_law(self) -> Self:
         if self.constant is not None and self.source is not None:
             raise InputError("constant and source both set the input; keep one")
-        if self.model_fields_set & {"format", "hold"} and not isinstance(self.source, Udp):
+        given = self.model_fields_set
+        if self.use:
+            self.check_use()
+            for key in sorted(given & {"kind", "gain", "constant", "source"}):
+                raise InputError(f"use and {key} both set the input; keep one")
+        else:
+            for key in sorted(given & {"options", "names", "timeout"}):
+                raise InputError(f"{key} is for a controller of your own; set use")
+        if self.plays_newest and self.on_loss == "zero" and "on_loss" in given:
+            raise InputError('play = "newest" holds its input; for on_loss = "zero", set play = "planned"')
+        if self.plays_newest and not self.use and (self.horizon != 1 or self.kind == "lossy-lqr"):
+            raise InputError(
+                'play = "newest" is for single inputs that are held; remove horizon and "lossy-lqr"'
+            )
+        if given & {"hold", *["format"] * (not self.use)} and not isinstance(self.source, Udp):
             raise InputError('format and hold are for an outside controller, with source = "udp://..."')
         if self.kind and self.gain is not None:
             raise InputError(f'kind = "{self.kind}" works out the gain; keep one of the two')
@@ -61,7 +77,7 @@ class ControlSettings(Settings):
             raise InputError(
                 'kind = "lossy-lqr" is for lost inputs that become zero; with on_loss = "hold", use "lqr"'
             )
-        if self.reference and not self.has_feedback and not isinstance(self.source, Udp):
+        if self.reference and not self.has_feedback and not self.is_outside:
             raise InputError('a reference needs feedback to follow it; set kind = "lqr", or gain')
         return self
 
@@ -70,9 +86,25 @@ class ControlSettings(Settings):
         return self.gain is not None or self.kind is not None
 
     @property
+    def is_outside(self) -> bool:
+        """Whether the inputs are decided by code that is not ours."""
+        return self.use is not None or isinstance(self.source, Udp)
+
+    @property
+    def plays_newest(self) -> bool:
+        return self.play == "newest" if self.play else self.use is not None
+
+    @property
+    def holds(self) -> bool:
+        """Whether a step that no plan covers repeats the last input."""
+        return self.on_loss == "hold" or self.plays_newest
+
+    @property
     def has_law(self) -> bool:
         """A log that is only being filtered needs none."""
-        return self.has_feedback or self.constant is not None or self.source is not None
+        return (
+            self.has_feedback or self.constant is not None or self.source is not None or self.use is not None
+        )
 
     def weights(self, model: Model) -> tuple[Array, Array]:
         """W and U."""
@@ -102,7 +134,7 @@ class ControlSettings(Settings):
     def plans(self, model: Model) -> bool:
         """Whether the actuator may play anything other than the step's own input or 0."""
         rests_off_zero = np.clip(0.0, *self.bounds(model)).any()
-        return bool(self.horizon != 1 or self.on_loss == "hold" or self.lag or rests_off_zero)
+        return bool(self.horizon != 1 or self.holds or self.lag or rests_off_zero)
 
     def schedule(self, model: Model) -> Array:
         """The part of the input that does not depend on the estimate, a row for each step."""

@@ -10,7 +10,6 @@ from estimator_node.estimators.settings import Conditions
 from farstate.assembly.loop import ack_delays, cut_chances, loop_of, single_inputs
 from farstate.scenario.scenario import Scenario
 from runtime.core import CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse
-from runtime.devices.places import Udp
 from runtime.errors import located
 from runtime.model.model import seen_through
 from runtime.theory.link import LinkProfile, LossChain
@@ -35,7 +34,7 @@ def conditions_of(scenario: Scenario) -> Conditions:
     if scenario.at_ip_level and scenario.settings.transport.kind == "mqtt":
         # While TCP's window is opening, a packet waits for up to one more round trip.
         longest += longest + _profile(scenario, DATA_ACK).delay_quantile(0.999)
-    settled = control and control.has_law and not control.has_feedback and not isinstance(control.source, Udp)
+    settled = control and control.has_law and not control.has_feedback and not control.is_outside
     return Conditions(
         model,
         each[0] if len(each) == 1 else all_at_once(each),

@@ -17,6 +17,7 @@ from estimator_node.core import EstimatorCore
 from estimator_node.estimators.settings import Conditions
 from estimator_node.gate import Gate
 from estimator_node.health import Health
+from estimator_node.latest import Latest
 from estimator_node.replies import Prober, Replies
 from estimator_node.report import EstimatorReport
 from estimator_node.stream import Schedule, Sensor, Stream
@@ -24,6 +25,7 @@ from estimator_node.tape import Facts, Taped
 from estimator_node.timeline import Timeline
 from estimator_node.tracing import trace
 from farstate.assembly.conditions import conditions_of
+from farstate.assembly.controller import own_controller
 from farstate.assembly.loop import cut_chances, loop_of, single_inputs
 from farstate.assembly.sensor import logged_inputs
 from farstate.assembly.start import Start, station_for
@@ -56,9 +58,11 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
         bank.claims = start.claims
         station, started = start.station or station_for(scenario, start), start.time()
         timeline = Timeline(dt, start.clock, start.origin, cautious=scenario.control is not None)
-        control = _control_loop(scenario, start, bank, timeline, station)
+        latest = Latest(scenario.model) if scenario.control and scenario.control.use else None
+        control = _control_loop(scenario, start, bank, timeline, station, latest)
         if control:
             control.recorded = start.recorded_plans
+        judges_noise = not any(sensor.trigger.watches_error for sensor in scenario.sensors)
         stream = Stream(
             bank,
             timeline,
@@ -67,10 +71,10 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
                 Sensor(s.name, s.ack, s.trigger.habit(dt, informed=True).busiest.every, s.retries > 0)
                 for s in scenario.sensors
             ],
-            Health(bank.estimators, not any(sensor.trigger.watches_error for sensor in scenario.sensors)),
+            Health(bank.estimators, judges_noise) if bank.estimators else None,
             control.act if control else None,
         )
-    stream.resumed = start.resumed
+    stream.resumed, stream.latest = start.resumed, latest
     if control and scenario.model.D.any():
         stream.foretell = lambda step: stream.bank.command(step, control.recorded_input(step))
     gate = Gate(start.clock, station.session, transport.one_way) if transport.keyed else None
@@ -102,6 +106,8 @@ def build_bank(
     scenario: Scenario, steps: int | None, *, acknowledged: bool, covering_delay: int | None = None
 ) -> Bank:
     """`covering_delay` takes the place of the scenario's own."""
+    if scenario.is_bare:
+        return Bank({}, scenario.model)
     estimators, conditions = {}, conditions_of(scenario)
     conditions = replace(conditions, covering_delay=covering_delay or conditions.covering_delay)
     for name, settings in scenario.estimators.items():
@@ -126,10 +132,10 @@ def _silences(scenario: Scenario, conditions: Conditions) -> NDArray[np.int64]:
 
 
 def _control_loop(
-    scenario: Scenario, start: Start, bank: Bank, timeline: Timeline, station: Station
+    scenario: Scenario, start: Start, bank: Bank, timeline: Timeline, station: Station, latest: Latest | None
 ) -> ControlLoop | None:
     model, control, estimators = scenario.model, scenario.control, list(bank.estimators.values())
-    reach = max(estimator.max_delay + estimator.window for estimator in estimators)
+    reach = max((estimator.max_delay + estimator.window for estimator in estimators), default=0)
     if control is None:
         from_log = model.inputs and not start.plant and isinstance(scenario.sensors[0].source, Path)
         if (
@@ -151,24 +157,25 @@ def _control_loop(
             if m
             else None
         )
-    loop, chances = loop_of(scenario), [] if start.legacy else cut_chances(scenario)
+    loop, chances = loop_of(scenario), [] if start.legacy or scenario.is_bare else cut_chances(scenario)
     playback = loop.playback
     rest = np.clip(0.0, loop.law.least, loop.law.most)
-    ledger = Ledger(playback, rest, control.on_loss == "hold", reach + control.lag + len(chances))
+    ledger = Ledger(playback, rest, control.holds, reach + control.lag + len(chances))
     # Single inputs that are lost independently, or never acknowledged, go by their chance of arriving.
     in_doubt = not playback.certain and (loop.plans or (bool(chances) and single_inputs(scenario).bursty))
     outside = None
     if isinstance(control.source, Udp) and not start.rehearsal:
         lead = int(np.searchsorted(playback.arrival, _MOSTLY * playback.arrival[-1]))
-        outside = OutsideController(
-            model, control, scenario.timing(CONTROL).slack, playback.horizon - lead, lead
-        )
+        length, lead = (1, 0) if control.plays_newest else (playback.horizon - lead, lead)
+        outside = OutsideController(model, control, scenario.timing(CONTROL).slack, length, lead)
+    reference = Reference(control.reference, model)
     return ControlLoop(
-        Planner(model, loop.law, Reference(control.reference, model), ledger, control.lag),
+        Planner(model, loop.law, reference, ledger, control.lag, single=control.plays_newest),
         Inputs(estimators, ledger, lag=control.lag, plans=loop.plans, in_doubt=in_doubt, cut_chances=chances),
         timeline,
         station,
         outside,
+        own=own_controller(scenario, start, reference.names, latest) if latest else None,
         polls_reference=not start.rehearsal
         and isinstance(control.reference and control.reference.live, Function),
     )

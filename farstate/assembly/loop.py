@@ -1,6 +1,7 @@
 """The control loop of a scenario: its horizon, its gain, and what its link does to plans."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def loop_of(scenario: Scenario) -> Loop:
 def design_loop(scenario: Scenario, control: ControlSettings) -> Loop:
     model = scenario.model
     if not control.has_law:
-        raise InputError('control: expected gain, kind = "lqr", constant or source')
+        raise InputError('control: expected gain, kind = "lqr", constant, source or use')
     playback = playback_of(scenario, control)
     gain, aims = _feedback(model, control, playback.served)
     from_reference = (aims.input_from_reference + gain @ aims.state_from_reference) * control.has_feedback
@@ -66,6 +67,11 @@ def design_loop(scenario: Scenario, control: ControlSettings) -> Loop:
 def playback_of(scenario: Scenario, control: ControlSettings) -> Playback:
     model, settings, timing = scenario.model, scenario.link_settings(CONTROL), scenario.timing(CONTROL)
     with located("channel.control"):
+        if scenario.is_bare:  # nothing is estimated, so nothing asks which input is playing
+            return Playback.of_single_inputs(LossChain.independent(0.0))
+        if control.plays_newest:  # which is as if each input came as a long plan of itself
+            delays = sample_delays(settings, timing, plan_bytes(scenario, control, 1))
+            return Playback.of_delays(delays, covering_horizon(delays, limits.HORIZON), holds=True)
         if not control.plans(model) and settings.rate is None:
             return Playback.of_single_inputs(profile(settings, timing).within(0))
         horizon = _LEAST_AUTO if control.horizon == "auto" else control.horizon
@@ -87,7 +93,7 @@ def playback_of(scenario: Scenario, control: ControlSettings) -> Playback:
             f"bytes holds at most {longest_horizon(scenario)} steps of these inputs, and a plan "
             f"{limits.PLAN_VALUES:,} values"
         )
-    return Playback.of_delays(delays, horizon, control.on_loss == "hold")
+    return Playback.of_delays(delays, horizon, control.holds)
 
 
 def single_inputs(scenario: Scenario) -> LossChain:
@@ -174,6 +180,16 @@ def _feedback(model: Model, control: ControlSettings, served: float) -> tuple[Ar
     (n, m), (W, U) = model.B.shape, control.weights(model)
     reference = Reference(control.reference, model)
     aims = Targets.at_zero(n, m)
+    if control.use:  # they serve only to score it, so a model that has none is no mistake
+        aims = replace(
+            aims,
+            state_from_reference=reference.chosen.T,
+            input_from_reference=np.zeros((m, len(reference.names))),
+        )
+        with contextlib.suppress(InputError):
+            if control.reference and model.B.any():
+                aims = targets(model.A, model.B, W, U, reference.chosen, reference.offsets, model.drift)
+        return np.zeros((m, n)), aims
     with located("control"):
         if control.kind or control.reference:  # a bare gain does just what it says
             aims = targets(model.A, model.B, W, U, reference.chosen, reference.offsets, model.drift)

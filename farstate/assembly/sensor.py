@@ -1,6 +1,7 @@
 """Building the sensor node."""
 
 import functools
+import math
 import time
 from pathlib import Path
 
@@ -20,10 +21,12 @@ from runtime.devices.stamps import StampReader
 from runtime.errors import InputError, located
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import seen_through
+from runtime.randomness import stream
 from runtime.tables.log import Log
 from runtime.tables.table import named_unit
 from sensor_node.actuator import Actuator, Rules
 from sensor_node.core import SensorCore
+from sensor_node.faults import Fault, Faults
 from sensor_node.group import SensorGroup
 from sensor_node.plants.model import SimulatedPlant
 from sensor_node.plants.plant import OwnPlant, Plant
@@ -63,8 +66,10 @@ def build_sensor(scenario: Scenario, start: Start) -> SensorGroup:
                     steps,
                     unacknowledged,
                     None if index else _actuator(scenario, start),
+                    faults=_faults(scenario, index),
                     tracing=start.tracing,
-                    keeps=bool(scenario.sensors[index].keep) and not start.rehearsal,
+                    keeps=start.tells_readings
+                    or (bool(scenario.sensors[index].keep) and not start.rehearsal),
                 )
                 for index, (source, sender, unacknowledged) in parts.items()
             },
@@ -138,6 +143,8 @@ def _plant(scenario: Scenario, start: Start) -> Plant | None:
     model, own, seed = scenario.model, scenario.settings.plant, scenario.settings.seed
     if start.plant or not scenario.simulated:
         return start.plant
+    if not own and scenario.is_bare:
+        raise InputError("model: A: missing; give [plant] or a sensor's source, or matrices to simulate")
     make = own.maker(model, seed) if own else None
     if not (own and make) or start.dry:
         return SimulatedPlant(model, seed)
@@ -169,6 +176,22 @@ def _source(scenario: Scenario, index: int, plant: Plant | None, clock: OwnClock
     return TableSource(model, sensor, log, None if control or index else logged_inputs(scenario, log))
 
 
+def _faults(scenario: Scenario, index: int) -> tuple[Faults | None, Faults | None]:
+    """Those of this sensor's outputs, and of the inputs if it drives the plant."""
+    model, of_outputs, of_inputs = scenario.model, list[Fault](), list[Fault]()
+    for number, event in enumerate(scenario.settings.event, start=1):
+        if not event.is_fault:
+            continue
+        first, end = (time / model.dt - 0.5 for time in event.span(model.dt))
+        noise = stream(scenario.settings.seed, "fault", str(number))
+        effects = first, end, event.stuck, event.scale, event.bias, event.noise, event.missing, noise
+        if event.output and scenario.sensors[index].measures(event.output):
+            of_outputs.append(Fault(model.outputs.index(event.output), *effects))
+        elif event.input and not index:
+            of_inputs.append(Fault(model.inputs.index(event.input), *effects))
+    return Faults(of_outputs, math.nan) if of_outputs else None, Faults(of_inputs, 0.0) if of_inputs else None
+
+
 def _unacknowledged(scenario: Scenario, index: int) -> Unacknowledged | None:
     sensor = scenario.sensors[index]
     wait = nanoseconds(retry_wait(scenario, index)) if sensor.retries else 0
@@ -186,5 +209,5 @@ def _actuator(scenario: Scenario, start: Start) -> Actuator | None:
         else functools.partial(write_vector, format, inputs)
     )
     history = ack_history(scenario) if control.plans(scenario.model) else None
-    rules = Rules(*control.bounds(scenario.model), control.on_loss == "hold", control.lag, history)
+    rules = Rules(*control.bounds(scenario.model), control.holds, control.lag, history, control.plays_newest)
     return Actuator(rules, control.ack, encode)

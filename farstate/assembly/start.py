@@ -24,6 +24,8 @@ class Start:
     """All nodes start at this same instant, which is step 0. Otherwise each must find the others."""
     tracing: bool = False
     """Whether to tell of every packet that is sent or heard."""
+    tells_readings: bool = False
+    """Whether sensors tell of all that they read, and not only those that keep a log."""
     taping: bool = False
     """Whether the estimator node tells all that a recording needs."""
     station: Station | None = None

@@ -30,6 +30,8 @@ def conclude(
     as_json: bool,
     report: Callable[["Summary"], str | None] = lambda _: None,
     junit: Path | None = None,
+    *,
+    details: bool = False,
 ) -> None:
     """Show the summary of nodes that have run, write any `report`, and exit."""
     from farstate.reports.run_view import summary_view
@@ -39,8 +41,10 @@ def conclude(
     if as_json:
         terminal.show_json(summary)
     elif watcher.reports:
-        view = summary_view(watcher.scenario.path.name, how, summary)
+        view = summary_view(watcher.scenario.path.name, how, summary, brief=not details)
         terminal.show(view, terminal.log if estimates_are_shown else terminal.results)
+    if any(check.is_of_a_margin for check in watcher.scenario.settings.expect):
+        terminal.say("The margins that it requires are checked by `farstate margin`, and not by a run.")
     if written := report(summary):
         terminal.say(written)
     if junit:

@@ -50,3 +50,6 @@ Timestamps = Annotated[
 def default_output(out: Path | None, format: FileFormat) -> dict[str, str] | None:
     """The [[output]] of a scenario that has none: standard output, unless there is --out."""
     return None if out else {"to": "-", "format": format.value}
+
+
+Details = Annotated[bool, Option("--details", help="With expectations, show the other tables too.")]

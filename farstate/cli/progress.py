@@ -99,5 +99,7 @@ def _view(watcher: "Watcher") -> RenderableType:
     return Group(
         bar,
         f"packets: {traffic}; late ticks: {estimator['timing']['late'] if estimator else 0:,}",
-        table(("Estimator", "Status", "RMS error", "NIS", "Used", "Rejected"), rows, words=(0, 1)),
+        table(("Estimator", "Status", "RMS error", "NIS", "Used", "Rejected"), rows, words=(0, 1))
+        if watcher.scenario.estimators
+        else "",
     )

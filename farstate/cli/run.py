@@ -29,6 +29,7 @@ def run(
     junit: options.JUnit = None,
     timestamps: options.Timestamps = False,
     no_predict: options.NoPredict = False,
+    details: options.Details = False,
 ) -> None:
     """Run all three nodes on this machine, and summarise."""
     from farstate.cli import terminal
@@ -65,7 +66,7 @@ def run(
             progress(job.watcher) as update,
         ):
             job.carry_out(update)
-        conclude(job.watcher, job.how, as_json, job.write_report, junit)
+        conclude(job.watcher, job.how, as_json, job.write_report, junit, details=details)
 
 
 def demo(
@@ -84,6 +85,7 @@ def demo(
     as_json: options.Json = False,
     junit: options.JUnit = None,
     no_predict: options.NoPredict = False,
+    details: options.Details = False,
 ) -> None:
     """Run a bundled example as three processes, and show the result."""
     from farstate.cli import terminal
@@ -110,6 +112,7 @@ def demo(
         as_json,
         junit,
         no_predict=no_predict,
+        details=details,
     )
     terminal.say(f"To make it your own: farstate init {example}")
 

@@ -28,7 +28,7 @@ def path(name: str) -> Path:
 def companions(name: str) -> list[Path]:
     """The Python files that it names."""
     modules = re.findall(r'"python:(\w+):', path(name).read_text(encoding="utf-8"))
-    return [_FOLDER / f"{module}.py" for module in modules]
+    return [_FOLDER / f"{module}.py" for module in dict.fromkeys(modules)]
 
 
 def description(name: str) -> str:

@@ -98,7 +98,7 @@ class Outlet:
                     None,
                 )
             )
-        elif out:
+        elif out and scenario.estimators:
             self.files.append(
                 FileSink(
                     model,

@@ -53,6 +53,8 @@ class Watcher:
         self.reports = Reports()
         self.failures: list[str] = []
         self.signal: int | None = None
+        self.is_decided = False
+        """Set it to end a virtual run early, because the rest could not change what is wanted of it."""
         self.mistake: str | None = None
         """What a node found wrong with the scenario, once it had started."""
         self._senses = SENSOR in roles
@@ -74,16 +76,18 @@ class Watcher:
         self._recording: Path | None = None
         self.tracers: list[Callable[[Event], None]] = []
         """Each is given every event, those of single packets too. Add them before the run."""
+        self.readers: list[Callable[[Event], None]] = []
+        """Likewise, and for these the sensors tell of every reading."""
         self._say = warn
         self._warnings: dict[str, None] = {}
         self._expected: dict[str, Expected] = {}
         self._loop_verdict: ControlVerdict | None = None
         self._folder: ResultsFolder | None = None
         with located(scenario.path):
-            self._expectations = (
+            self.expectations = (
                 Expectations(scenario) if scenario.settings.expect and self._is_whole else None
             )
-            self._growth = Growth(scenario) if self._has_truth and Growth.applies_to(scenario) else None
+            self.growth = Growth(scenario) if self._has_truth and Growth.applies_to(scenario) else None
 
     @property
     def tracing(self) -> bool:
@@ -94,6 +98,8 @@ class Watcher:
 
         It takes no longer than a short run.
         """
+        if self.scenario.is_bare:
+            return
         from farstate.prediction.simulation import Effort
         from farstate.prediction.verdicts import verdicts
 
@@ -148,19 +154,23 @@ class Watcher:
                 self.control.followers.append(self._recorder.follow_control)
 
     def note(self, event: Event) -> None:
+        for read in self.readers:
+            read(event)
+        if type(event) is Read:
+            if event.sensor in self._kept:
+                self._kept[event.sensor].note(event)
+            return
         self.board.note(event)
         if self.control:
             self.control.note(event)
         for trace in self.tracers:
             trace(event)
-        if self._expectations:
-            self._expectations.note(event)
-        if self._growth:
-            self._growth.note(event)
+        if self.expectations:
+            self.expectations.note(event)
+        if self.growth:
+            self.growth.note(event)
         if self._folder:
             self._folder.note(event)
-        if self._kept and type(event) is Read:
-            self._kept[event.sensor].note(event)
         if type(event) is Notice:
             text = naming(event.text, shlex.quote(str(self._recording))) if self._recording else event.text
             self._say(text)
@@ -182,17 +192,17 @@ class Watcher:
                 "stable": verdict["stable"] if verdict else None,
             }
         summary["runaway"], summary["warnings"] = (
-            self._growth.finding if self._growth else None,
+            self.growth.finding if self.growth else None,
             list(self._warnings),
         )
-        if self._expectations:
-            summary["expectations"] = self._expectations.outcomes(summary, final=final)
+        if self.expectations:
+            summary["expectations"] = self.expectations.outcomes(summary, final=final)
         return summary
 
     def finish(self) -> Summary:
-        if self._growth and self._growth.finding and not self.failures:
+        if self.growth and self.growth.finding and not self.failures:
             # With no controller to hold it, an unstable plant does no more than was asked of it.
-            (self.failures.append if self.control else self._warn)(self._growth.finding)
+            (self.failures.append if self.control else self._warn)(self.growth.finding)
         summary = self.summary(final=True)
         self.failures += filter(None, [log.close() for log in self._kept.values()])
         if self._recorder:

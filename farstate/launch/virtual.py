@@ -28,9 +28,13 @@ def run_virtual(
     """A `bank` that is fresh from `build_bank` saves designing the estimators again."""
     scenario = watcher.scenario
     _check_that_nothing_is_real(scenario)
-    with contextlib.closing(Guard()) if scenario.settings.plant else contextlib.nullcontext() as guard:
+    with contextlib.closing(Guard()) if scenario.own_code else contextlib.nullcontext() as guard:
         start = Start(
-            tracing=watcher.tracing, taping=watcher.records, claims=claims_of(scenario), guard=guard
+            tracing=watcher.tracing,
+            taping=watcher.records,
+            claims=claims_of(scenario),
+            guard=guard,
+            tells_readings=bool(watcher.readers),
         )
         _run(watcher, start, on_progress, bank)
 
@@ -53,7 +57,12 @@ def _run(watcher: Watcher, start: Start, on_progress: Callable[[], None], bank: 
 
     def advance_to_the_end() -> None:
         for wakes in itertools.count(1):
-            is_over = (sensor.finished and estimator.finished) or watcher.signal or outlet.unread
+            is_over = (
+                (sensor.finished and estimator.finished)
+                or watcher.signal
+                or watcher.is_decided
+                or outlet.unread
+            )
             if is_over or not network.advance():
                 break
             if wakes % _WAKES_BETWEEN_UPDATES == 0:

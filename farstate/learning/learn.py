@@ -338,7 +338,7 @@ def _with_own_deviations(outputs: Sequence[str], series: Series) -> list[str]:
     if series.variances is None:
         return []
     is_covered = np.isnan(series.readings) | ~np.isnan(series.variances)
-    return [f"R of {outputs[place]}" for place in np.flatnonzero(is_covered.all(axis=0))]
+    return [f"R of {outputs[place]}" for place in np.flatnonzero(is_covered.all(axis=0)).tolist()]
 
 
 def _kind_of(candidate: Candidate) -> Noise:

@@ -4,16 +4,19 @@ import contextlib
 import logging
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
 from farstate.scenario.document import Source
+from farstate.scenario.objects import as_uses
 from farstate.scenario.scenario import Scenario, load_scenario
 from farstate.scoring.history import History
 from farstate.scoring.results import Summary
-from farstate.scoring.track import Track, Tracks
+from farstate.scoring.track import Signals, Track, Tracks
 from runtime import limits
 from runtime.arrays import Array
 from runtime.errors import InputError, RunError
@@ -30,6 +33,10 @@ class Run:
     """By the estimator's name."""
     truth: Array | None
     """The true states, shape (T, n), with NaN where they are not known. None if they never are."""
+    inputs: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """What acted on the plant from each step to the next, shape (T, inputs). The last row is NaN."""
+    readings: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """What the sensors read in each step, shape (T, outputs), whether or not it arrived. NaN for nothing."""
 
     @property
     def passed(self) -> bool:
@@ -37,7 +44,16 @@ class Run:
         return all(outcome["holds"] for outcome in self.summary["expectations"])
 
     def __repr__(self) -> str:
-        return f"<Run of {self.summary['steps']:,} steps, estimators={tuple(self.estimates)}>"
+        """It says what failed, so that `assert run.passed` does."""
+        from farstate.reports.run_view import finding
+
+        unmet = [each for each in self.summary["expectations"] if not each["holds"]]
+        if failed := "; ".join(
+            f"{each['name']!r} wanted {each['wanted']}, found {finding(each)}" for each in unmet
+        ):
+            return f"<Run FAILED with seed {self.summary['seed']}: {failed}>"
+        estimators = f", estimators={tuple(self.estimates)}" if self.estimates else ""
+        return f"<Run of {self.summary['steps']:,} steps{estimators}>"
 
 
 class Running:
@@ -56,6 +72,8 @@ class Running:
         self._virtual, self._history = virtual, History(state_turns(scenario.model))
         if out:
             self.watcher.tracers.append(self._history.note)
+            if scenario.is_bare:
+                self.watcher.readers.append(self._history.note_reading)
             self.watcher.board.followers.append(self._history.follow)
             if self.watcher.control:
                 self.watcher.control.followers.append(self._history.follow_control)
@@ -85,7 +103,7 @@ class Running:
 
         view = summary_view(watcher.scenario.path.name, self.how, summary, watcher.failures)
         with watcher.noting_failure():
-            return write_run(watcher.out, view, watcher.scenario, self._history)
+            return write_run(watcher.out, view, watcher.scenario, self._history, summary["expectations"])
         return None
 
 
@@ -99,17 +117,25 @@ def run(
     speed: float = 1.0,
     transport: str | None = None,
     predict: bool = True,
+    controller: Callable[..., object] | None = None,
+    plant: Callable[..., object] | None = None,
 ) -> Run:
     """Run a scenario as three processes in real time, or with `virtual` in this one and without waiting.
 
     The keywords are the options of `farstate run`. Warnings go to the logger "farstate". If the run fails,
-    the RunError has what came of it so far in `.result`.
+    the RunError has what came of it so far in `.result`. `controller` and `plant` are factories, which take
+    the place of `use` under [control] and [plant].
     """
-    loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport)
-    tracks = Tracks(loaded.model, loaded.estimators, _length(loaded))
+    uses = as_uses(controller, plant, by_name=not virtual)
+    loaded = load_scenario(scenario, speed=speed, steps=steps, seed=seed, transport=transport, uses=uses)
+    tracks, signals = (
+        Tracks(loaded.model, loaded.estimators, length := _length(loaded)),
+        Signals(loaded.model, length),
+    )
     folder, warn = None if out is None else Path(out), logging.getLogger("farstate").warning
     job = Running(loaded, virtual, folder, warn, predict=predict)
     job.watcher.board.followers.append(tracks.follow)
+    job.watcher.readers.append(signals.note)
     try:
         job.carry_out()
     except KeyboardInterrupt:
@@ -118,7 +144,13 @@ def run(
         raise
     summary = job.watcher.finish()
     job.write_report(summary)
-    result = Run(summary, tracks.estimates, tracks.truth)
+    result = Run(
+        summary,
+        tracks.estimates,
+        tracks.truth,
+        signals.inputs[: summary["steps"]],
+        signals.readings[: summary["steps"]],
+    )
     if job.watcher.failures:
         raise RunError("; ".join(job.watcher.failures), result)
     return result
@@ -128,7 +160,7 @@ def _length(scenario: Scenario) -> int:
     if scenario.steps is None:
         raise InputError(f"{scenario.path}: steps: missing; a run that is kept in memory needs an end")
     n = len(scenario.model.states)
-    size = scenario.steps * len(scenario.estimators) * (8 * n * (n + 1) + 40)
+    size = scenario.steps * max(len(scenario.estimators), 1) * (8 * n * (n + 1) + 40)
     if size > limits.TRACK_BYTES:
         raise InputError(
             f"{scenario.path}: {scenario.steps:,} steps of estimates would take {size / 2**30:.3g} GiB, "

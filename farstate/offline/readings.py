@@ -63,12 +63,14 @@ def read_readings(scenario: Path | None, path: Path | None) -> list[Readings]:
         ]
     if path and is_recording(path):
         found = Readings(*recorded_readings(path, scenario))
+        found.scenario.need_matrices("an estimate")
         return [replace(found, origin=found.scenario.origin)]
     assert scenario is not None
     return logged_readings(load_scenario(scenario), path)
 
 
 def logged_readings(scenario: Scenario, path: Path | None) -> list[Readings]:
+    scenario.need_matrices("an estimate")
     if path:
         return [of_logs(scenario, [log] * len(scenario.sensors)) for log in whole_logs(scenario, path)]
     if not all(isinstance(sensor.source, Path) for sensor in scenario.sensors):
@@ -116,6 +118,7 @@ def doubts_of(scenario: Scenario, logs: Sequence[Log]) -> list[str]:
 
 def whole_logs(scenario: Scenario, path: Path) -> list[Log]:
     """Of a file that has the columns of every sensor. For a fleet there is one for each stream."""
+    scenario.need_matrices("an estimate")
     model, first = scenario.model, scenario.sensors[0]
     for name in (*model.outputs, *model.inputs):
         column = next((s.column(name) for s in scenario.sensors if name in s.columns), name)

@@ -41,12 +41,14 @@ class LoopTheory:
         W, self._U = self._control.weights(model)
         self._A, self._B, self._W = aims.without_loads(model.A, model.B, W)
         self._gain = self.loop.law.gain @ aims.free
-        self._horizon, self._holds = self.loop.playback.horizon, self._control.on_loss == "hold"
+        self._horizon, self._holds = self.loop.playback.horizon, self._control.holds
         self._link = profile(self._route.settings, self._route.timing, self._route.service)
         self._is_plain = self._route.is_plain and not setting.over_tcp and not scenario.settings.event
 
     def judge(self, estimator: str, estimator_stable: bool | None) -> Holding:
         """Of plant, estimator and controller together, about its set points and as if it had no limits."""
+        if self._control.plays_newest:
+            return Holding(None, "no formula covers inputs that are played however late they come")
         alone = self._given_the_state(spectral_radius(self._A))
         if alone.stable is False:
             return alone

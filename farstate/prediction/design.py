@@ -39,6 +39,7 @@ def design(
     scenario: Scenario, show: Callable[[float], None] | None = None, precision: float | None = None
 ) -> Design:
     """`show` is given the share of the work that is done."""
+    scenario.need_matrices("design")
     tell = show or (lambda _: None)
     effort = _effort(precision)._replace(show=lambda share: tell(0.6 * share))
     with located(scenario.path):

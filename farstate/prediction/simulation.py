@@ -190,6 +190,8 @@ def _can_rehearse(setting: Setting) -> bool:
     sources = [sensor.source for sensor in scenario.sensors]
     if has_logs(scenario) and not all(isinstance(source, Path) and source.exists() for source in sources):
         return False
+    if any(event.is_fault for event in scenario.settings.event):
+        return False
     if scenario.control and (
         scenario.has_outside_controller or isinstance(next(iter(scenario.estimators.values())), Own)
     ):

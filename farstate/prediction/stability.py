@@ -107,6 +107,8 @@ class Setting:
             if theory.has_fixed_gains and undriven_modes(model).size:
                 return Judgement(Forecast(False))
             return Judgement(Forecast(None), "no formula shows that fixed gains survive this link's gaps")
+        if any(event.add for event in self.scenario.settings.event):
+            return Judgement(Forecast(None), "no formula covers what an event adds to a link")
         if self.scenario.settings.event and spectral_radius(model.A) > 1:
             return Judgement(
                 Forecast(None), "an event may let the error grow far, however the link is afterwards"

@@ -176,6 +176,8 @@ def _assumptions(setting: Setting, settings: EstimatorSettings) -> list[str]:
     found += [words for words, _ in setting.crowded_out.values()]
     if scenario.settings.plant:
         found.append("the prediction takes the plant to be just as the model says")
+    if any(event.is_fault for event in scenario.settings.event):
+        found.append("the verdict leaves out the faults of sensors and actuators, and there is no prediction")
     if not scenario.model.is_linear and has_logs(scenario):
         found.append("the prediction is the covariance that the filter claims along the log")
     if any(sensor.std for sensor in scenario.sensors) and not has_logs(scenario):

@@ -53,7 +53,14 @@ class _Child:
         self._outbox = outbox
         self._events: list[Event | Packed] = []
         self._core = BUILDERS[job.role](
-            scenario, Start(clock=job.clock, tracing=job.tracing, taping=job.taping, claims=job.claims)
+            scenario,
+            Start(
+                clock=job.clock,
+                tracing=job.tracing,
+                taping=job.taping,
+                claims=job.claims,
+                tells_readings=job.tells_readings,
+            ),
         )
         self._connections = Connections(
             job.role, scenario, lambda text: self._note(Notice(text)), job.together

@@ -88,6 +88,7 @@ class Job:
     tracing: bool
     taping: bool
     claims: Claims
+    tells_readings: bool
 
 
 @dataclass(frozen=True)

@@ -107,6 +107,7 @@ class _Supervisor:
                     self._watcher.tracing,
                     self._watcher.records,
                     claims_of(self._watcher.scenario),
+                    bool(self._watcher.readers),
                 )
             )
         self._wait(lambda: self._troubled() or all(node.addresses is not None for node in nodes))

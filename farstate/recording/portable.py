@@ -9,6 +9,7 @@ from typing import Any
 from farstate.scenario.document import Document, links_with_traces
 from farstate.scenario.scenario import Scenario
 from runtime import limits
+from runtime.devices.places import Factory
 from runtime.errors import InputError
 from runtime.settings.section import one_or_many
 
@@ -49,14 +50,24 @@ def for_estimation(document: Mapping[str, Any]) -> Document:
     return kept
 
 
+def without_objects(document: Mapping[str, Any]) -> Document:
+    """A plant or a controller that was given as an object is named instead, and loses its options."""
+    plain = dict(document)
+    for key in ("plant", "control"):
+        if isinstance(plain.get(key, {}).get("use"), Factory):
+            rest = {name: value for name, value in plain[key].items() if name != "options"}
+            plain[key] = rest | {"use": "python:given:as_an_object"}
+    return plain
+
+
 def as_run(scenario: Scenario) -> Mapping[str, Any]:
-    """With the origin that its log gave, since a recording does not hold the log."""
-    if not scenario.origin:
-        return scenario.recipe.document
-    document = copy.deepcopy(dict(scenario.recipe.document))
-    for sensor in one_or_many(document["sensor"]):
-        if "position" in sensor:
+    """With what a replay could not work out: a log's origin, and whether inputs were acknowledged."""
+    document = copy.deepcopy(without_objects(scenario.recipe.document))
+    for sensor in one_or_many(document.get("sensor", [])):
+        if "position" in sensor and scenario.origin:
             sensor["origin"] = [*scenario.origin]
+    if scenario.is_bare and scenario.control:
+        document["control"]["ack"] = scenario.control.ack
     return document
 
 
@@ -70,7 +81,7 @@ def with_files_renamed(document: Document, rename: Callable[[str], str]) -> Docu
 def files_of(scenario: Scenario) -> dict[str, bytes]:
     """By the names that the scenario gives them."""
     files = {}
-    for table, key in _file_keys(for_estimation(scenario.recipe.document)):
+    for table, key in _file_keys(for_estimation(without_objects(scenario.recipe.document))):
         path = scenario.path.parent / Path(table[key]).expanduser()
         try:
             files[table[key]] = path.read_bytes()

@@ -125,7 +125,7 @@ class Recorder:
             "release": __version__,
             "scenario": as_run(scenario),
             "speed": scenario.recipe.speed,
-            "covering_delay": conditions_of(scenario).covering_delay,  # it depends on the transport, too
+            "covering_delay": 0 if scenario.is_bare else conditions_of(scenario).covering_delay,
             "model": model_facts(scenario.model),
             "has_truth": self._has_truth,
             "sensors": [sensor.name for sensor in scenario.sensors],

@@ -15,6 +15,7 @@ from farstate.reports.run_view import smoothing_remarks
 from farstate.scenario.document import value_text
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.history import FATES, History
+from farstate.scoring.results import Outcome
 from runtime.files.folder import write_json, writing
 from runtime.tables.writer import as_text, csv_line
 
@@ -26,11 +27,13 @@ if TYPE_CHECKING:
 _STREAMS_DRAWN = 4
 
 
-def write_run(folder: Path, view: Group, scenario: Scenario, history: History) -> str:
+def write_run(
+    folder: Path, view: Group, scenario: Scenario, history: History, outcomes: Sequence[Outcome]
+) -> str:
     def draw() -> Iterable["Drawing"]:
         from farstate.reports.run_figures import run_figures
 
-        return run_figures(scenario, history)
+        return run_figures(scenario, history, outcomes)
 
     rows = [
         {"first_step": place * history.bin_steps} | dict(zip(FATES, map(int, counts), strict=True))

@@ -1,6 +1,6 @@
 """The figures of one run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from estimator_node.control.reference import Reference
 from estimator_node.sinks.rows import positions
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
+from farstate.reports.expectation_figure import expectations_figure
 from farstate.reports.track_figure import track_figure
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.history import FATES, History
+from farstate.scoring.results import Outcome
 from runtime.arrays import Array
 
 _MOST_STATES, _MOST_INPUTS = 6, 3
@@ -20,32 +22,65 @@ _FATE_COLOURS = dict(zip(FATES, (COLOURS[0], COLOURS[5], COLOURS[4], "#b2182b"),
 _MOST_NAMED = 8  # events; the names of more would run together
 
 
-def run_figures(scenario: Scenario, history: History) -> Iterator[Drawing]:
-    if history.steps and scenario.origin:
+def run_figures(scenario: Scenario, history: History, outcomes: Sequence[Outcome]) -> Iterator[Drawing]:
+    if not history.steps:
+        return
+    if scenario.origin and scenario.estimators:
         means = np.array(history.estimates)[:, :, 0].swapaxes(0, 1)
         tracks = {
             name: positions(scenario.model, x) for name, x in zip(scenario.estimators, means, strict=True)
         }
         yield track_figure("track", scenario.origin, tracks)
-    for draw in (_estimates, *[_inputs] * bool(history.inputs), _fates) if history.steps else ():
-        drawing, end = draw(scenario, history), history.steps[-1] * scenario.model.dt
-        for event in scenario.settings.event:
-            start, stop = event.span(scenario.model.dt)
-            for place, axes in enumerate(drawing.figure.axes if start < end else ()):
-                axes.axvspan(start, min(stop, end), color="#dddddd", linewidth=0, zorder=0)
-                if not place and len(scenario.settings.event) <= _MOST_NAMED:
-                    where = (start + min(stop, end)) / 2, 1
-                    axes.annotate(
-                        "cut" if event.cut else "event",
-                        where,
-                        xycoords=("data", "axes fraction"),
-                        ha="center",
-                        va="bottom",
-                        color="#555555",
-                    )
-        yield replace(
-            drawing, caption=drawing.caption + " Grey marks an event." * bool(scenario.settings.event)
-        )
+    if checked := expectations_figure(scenario, history, outcomes):
+        yield _with_events(checked, scenario, history)
+    for draw in (_estimates if scenario.estimators else _course, *[_inputs] * bool(history.inputs), _fates):
+        yield _with_events(draw(scenario, history), scenario, history)
+
+
+def _with_events(drawing: Drawing, scenario: Scenario, history: History) -> Drawing:
+    events, end = scenario.settings.event, history.steps[-1] * scenario.model.dt
+    for event in events:
+        start, stop = event.span(scenario.model.dt)
+        for place, axes in enumerate(drawing.figure.axes if start < end else ()):
+            axes.axvspan(start, min(stop, end), color="#dddddd", linewidth=0, zorder=0)
+            if not place and len(events) <= _MOST_NAMED:
+                where = (start + min(stop, end)) / 2, 1
+                axes.annotate(
+                    event.words,
+                    where,
+                    xycoords=("data", "axes fraction"),
+                    ha="center",
+                    va="bottom",
+                    color="#555555",
+                )
+    return replace(drawing, caption=drawing.caption + " Grey marks an event." * bool(events))
+
+
+def _readings(history: History, place: int, dt: float) -> tuple[Array, Array]:
+    time, y = np.array([(step * dt, y[place]) for step, y in history.readings]).reshape(-1, 2).T
+    return time[~np.isnan(y)], y[~np.isnan(y)]
+
+
+def _course(scenario: Scenario, history: History) -> Drawing:
+    """Where nothing is estimated: each output's readings, and each true state."""
+    model, time = scenario.model, np.array(history.steps) * scenario.model.dt
+    truth = np.array([np.full(len(model.states), np.nan) if row is None else row for row in history.truths])
+    known = [name for name, column in zip(model.states, truth.T, strict=True) if not np.isnan(column).all()]
+    names, entries = [*dict.fromkeys([*model.outputs, *known])][:_MOST_STATES], dict[str, Any]()
+    figure, axes = panels(len(names), 1, 0.5 + 1.2 * len(names), sharex=True)
+    for name, panel in zip(names, axes, strict=True):
+        if name in model.outputs:
+            points = _readings(history, model.outputs.index(name), model.dt)
+            (entries["readings"],) = panel.plot(*points, ".", color=COLOURS[0], markersize=1.5)
+        if name in known:
+            (entries["truth"],) = panel.plot(
+                time, truth[:, model.states.index(name)], color="black", linewidth=0.8
+            )
+        panel.set_ylabel(name)
+    axes[-1].set_xlabel("Time (s)")
+    figure.align_ylabels()
+    legend(figure, [(handle, label) for label, handle in entries.items()])
+    return Drawing("course", "What the sensors read, and the true states.", figure)
 
 
 def _estimates(scenario: Scenario, history: History) -> Drawing:
@@ -100,13 +135,14 @@ def _inputs(scenario: Scenario, history: History) -> Drawing:
     time, blank = steps * model.dt, np.full(len(model.states), np.nan)
     truths = np.array([blank if row is None else row[: len(blank)] for row in history.truths])
     known = not np.isnan(truths).all()
-    states = truths if known else np.array(history.estimates)[:, 0, 0]
+    states = truths if known or scenario.is_bare else np.array(history.estimates)[:, 0, 0]
     figure, axes = panels(len(names) + len(inputs), 1, 0.5 + 1.45 * (len(names) + len(inputs)), sharex=True)
     for index, (name, row, panel) in enumerate(zip(names, reference.chosen, axes, strict=False)):
         course = states[:, row != 0] @ row[row != 0] + reference.offsets[index]
-        (entries["truth" if known else "estimate"],) = panel.plot(
-            np.array(history.steps) * model.dt, course, color="black", linewidth=0.8
-        )
+        label, points = "truth" if known else "estimate", (np.array(history.steps) * model.dt, course)
+        if scenario.is_bare and np.isnan(course).all() and name in model.outputs:
+            label, points = "readings", _readings(history, model.outputs.index(name), model.dt)
+        (entries[label],) = panel.plot(*points, color="black", linewidth=0.8)
         (entries["reference"],) = panel.step(time, set_points[:, index], "--", where="post", color=COLOURS[2])
         panel.set_ylabel(name)
     for index, (name, panel) in enumerate(zip(inputs, axes[len(names) :], strict=True)):
@@ -156,7 +192,7 @@ def _fates(scenario: Scenario, history: History) -> Drawing:
     below.set(ylabel="Packets a second", xlabel="Time of sampling (s)")
     figure.align_ylabels()
     legend(figure, entries)
-    first = next(iter(scenario.estimators))
+    first = next(iter(scenario.estimators), "the controller")
     return Drawing(
         "packets",
         f"Delays, and each packet's fate at {first}. A corrupt packet cannot be read, and counts as lost.",

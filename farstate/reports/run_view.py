@@ -28,14 +28,21 @@ _ONE_DRAW = 9  # three deviations, squared
 _APART = 2  # a factor between an RMS error and its claim
 
 
-def summary_view(name: str, how: str, summary: Summary, failures: Sequence[str] | None = None) -> Group:
-    """With `failures` it is for a page, whose reader has not seen those or the warnings go by."""
+def summary_view(
+    name: str, how: str, summary: Summary, failures: Sequence[str] | None = None, *, brief: bool = False
+) -> Group:
+    """With `failures` it is for a page, whose reader has not seen those or the warnings go by.
+
+    If `brief`, a verdict on expectations is all that it gives.
+    """
     length = f"{counted(summary['steps'], 'step')} of {duration(summary['dt'])}, " if summary["steps"] else ""
     parts: list[RenderableType] = [Text(f"{name}: {length}{how}", style="bold")]
     for trouble in dict.fromkeys(filter(None, [*(failures or ()), summary["runaway"]])):
         parts += ["", Text(f"{'FAILED: ' * bool(failures)}{trouble}", style="bold red")]
     if summary["expectations"]:
-        parts += ["", *_expectations(summary["expectations"], bool(failures))]
+        parts += ["", *expectations_view(summary["expectations"], bool(failures))]
+        if brief:
+            return Group(*parts, *_lateness(summary), Text("--details shows the other tables.", style="dim"))
     if failures is not None:
         parts += [Text(f"Warning: {warning}.", style="yellow") for warning in summary["warnings"]]
     estimators = summary["estimators"]
@@ -44,7 +51,7 @@ def summary_view(name: str, how: str, summary: Summary, failures: Sequence[str] 
     if len(summary["scored_states"]) > 1 and estimators:
         parts += ["", _errors_by_state(summary)]
     if (control := summary["control"]) and control["applied"] is not None:
-        parts += ["", _control(control)]
+        parts += ["", _control(control, predicts=bool(estimators))]
         if len(control["tracking_by_name"]) > 1:
             parts.append(
                 Text(f"Tracking RMS of each: {each_state(control['tracking_by_name'])}.", style="dim")
@@ -151,7 +158,7 @@ def finding(outcome: Outcome) -> str:
     return f"{outcome['found']:.5g}" + ("" if outcome["time"] is None else f" at {outcome['time']:g} s")
 
 
-def _expectations(outcomes: Sequence[Outcome], broke_off: bool) -> list[RenderableType]:
+def expectations_view(outcomes: Sequence[Outcome], broke_off: bool) -> list[RenderableType]:
     failing, total = sum(not outcome["holds"] for outcome in outcomes), counted(len(outcomes), "expectation")
     verdict = Text(f"FAILED: {failing} of {total} not met", style="bold red")
     if not failing:
@@ -162,7 +169,7 @@ def _expectations(outcomes: Sequence[Outcome], broke_off: bool) -> list[Renderab
     return [verdict, "", table(("Expectation", "Result", "Wanted", "Worst found"), rows, words=range(4))]
 
 
-def _control(control: ControlSummary) -> RenderableType:
+def _control(control: ControlSummary, *, predicts: bool) -> RenderableType:
     cost, error, predicted = control["cost"], control["cost_error"], control["predicted_cost"]
     is_steady = not control["has_set_points"]  # if not, its scatter over time is the script's and no chance
     row = (
@@ -174,9 +181,11 @@ def _control(control: ControlSummary) -> RenderableType:
         f"{control['applied'] or 0:.1%}",
         f"{control['saturated'] or 0:.1%}",
     )
-    return table(
-        ("Control cost", "Predicted", "Tracking RMS", "Inputs applied", "At a limit"), [row], words=()
+    cells = dict(
+        zip(("Control cost", "Predicted", "Tracking RMS", "Inputs applied", "At a limit"), row, strict=True)
     )
+    cells = {heading: cell for heading, cell in cells.items() if predicts or cell != "-"}
+    return table([*cells], [[*cells.values()]], words=())
 
 
 def _root(square: float | None) -> str:
@@ -244,7 +253,8 @@ def _remarks(summary: Summary) -> Iterator[str]:
     for event in summary["events"]:
         until = "on" if event["end"] is None else f"to {event['end']:g} s"
         links = ", ".join(event["links"] or ["all links"])
-        yield f"From {event['start']:g} s {until}: {links} {'cut' if event['cut'] else 'changed'}."
+        what = event["fault"] or f"{links} {'cut' if event['cut'] else 'changed'}"
+        yield f"From {event['start']:g} s {until}: {what}."
     if summary["changes"]:
         yield "The link was changed during the run, so the predictions do not hold."
     first = next(iter(summary["estimators"].values()), None)
@@ -258,6 +268,10 @@ def _remarks(summary: Summary) -> Iterator[str]:
         for assumption in entry["assumes"]:
             notes.setdefault(assumption, []).append(name)
     yield from (f"Note on {', '.join(names)}: {note}." for note, names in notes.items())
+    yield from _lateness(summary)
+
+
+def _lateness(summary: Summary) -> Iterator[str]:
     things = {"sensor": "sample", "channel": "packet", "estimator": "tick"}
     late = [
         f"{counted(timing['late'], thing)} (by up to {duration(timing['worst_lateness'])})"

@@ -29,6 +29,20 @@ def features_of(model: Model, settings: ScenarioSettings) -> frozenset[Feature]:
     return model.features | {feature for feature, used in uses.items() if used}
 
 
+def check_bare(settings: ScenarioSettings) -> None:
+    control, sensors = settings.control, settings.sensor
+    needs = {
+        "a simulated plant": sensors[0].simulated and not (settings.plant or (control and control.use)),
+        "an estimator": "estimator" in settings.model_fields_set
+        or not (control or settings.plant or settings.expect),
+        "a fleet": settings.fleet,
+        "a controller of ours": control and (control.has_feedback or isinstance(control.source, Udp)),
+        "a smart sensor": any(each.send == "estimate" or each.trigger.watches_error for each in sensors),
+    }
+    for purpose in (purpose for purpose, is_needed in needs.items() if is_needed):
+        raise InputError(f"model: A: missing; {purpose} needs a preset, or A, C, Q and R")
+
+
 def check_sensors(model: Model, sensors: Sequence[SensorSettings]) -> None:
     for index, sensor in enumerate(sensors):
         sensor.check_against(model)
@@ -157,7 +171,18 @@ def check_bench(settings: ScenarioSettings, sensors: Sequence[SensorTable], link
         if not getattr(settings.channel, kind).shared and settings.channel.level != "ip"
     ]
     known = [*kinds, *(f"{kind}/{sensor.name}" for kind in alone for sensor in sensors)]
+    model = settings.model.built
     for number, event in enumerate(settings.event, start=1):
+        for key, name, names in (
+            ("output", event.output, model.outputs),
+            ("input", event.input, model.inputs),
+        ):
+            if name is not None and name not in names:
+                raise InputError(
+                    f"event[{number}].{key}: the model has no {key} {name!r}; {suggest(name, names)}"
+                )
+        if event.input and not settings.control:
+            raise InputError(f"event[{number}].input: there is no actuator without [control]")
         for name in (name for name in event.link or () if name not in known):
             raise InputError(
                 f"event[{number}].link: this scenario has no link {name!r}; {suggest(name, known)}"
@@ -170,7 +195,7 @@ def check_ip_level(settings: ScenarioSettings, links: Collection[str], speed: fl
     places += (
         [control.source, control.actuator, control.reference and control.reference.live] if control else []
     )
-    places += [settings.plant.use] if settings.plant else []
+    places += [each.use for each in (settings.plant, control) if each]
     if settings.transport.broker or any(isinstance(place, Udp | Topic) for place in places):
         raise InputError("the nodes are on a network of their own, and can reach no broker or udp:// address")
     if speed != 1:
@@ -196,6 +221,8 @@ def idle_links(model: Model, settings: ScenarioSettings) -> Iterator[str]:
             del reasons[CONTROL]
     elif not control.ack:
         reasons[CONTROL_ACK] = "control.ack is false"
+    elif settings.model.is_bare and "ack" not in control.model_fields_set:
+        reasons[CONTROL_ACK] = "without matrices nothing is acknowledged"
     if channel.level != "ip" and not settings.transport.channel and not any(s.ack for s in settings.sensor):
         reasons[DATA_ACK] = "no sensor has ack = true"
     for link, reason in reasons.items():

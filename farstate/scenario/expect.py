@@ -8,6 +8,9 @@ from pydantic import Field, model_validator
 from runtime.errors import InputError
 from runtime.settings.section import Duration, Settings
 
+FAULTS = ("delay", "jitter", "loss", "outage")
+_MARGINS = [f"margins.{fault}.passes" for fault in FAULTS]
+
 
 class Expectation(Settings):
     name: str | None = Field(default=None, pattern=r"^[^\x00-\x1f\x7f]{1,200}$")
@@ -29,7 +32,13 @@ class Expectation(Settings):
             raise InputError(f"expected min <= max, found {self.min:g} and {self.max:g}")
         if self.value and self.model_fields_set & {"start", "to", "estimator"}:
             raise InputError("from, to and estimator go with a signal; a value is of the whole run")
+        if self.is_of_a_margin and (self.value not in _MARGINS or self.max is not None):
+            raise InputError(f"a margin takes min, and a value that is one of {', '.join(_MARGINS)}")
         return self
+
+    @property
+    def is_of_a_margin(self) -> bool:
+        return (self.value or "").startswith("margin")
 
     @property
     def limits(self) -> tuple[float, float]:

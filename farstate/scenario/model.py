@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import field_validator, model_validator
 
 from runtime import limits
@@ -66,9 +67,28 @@ class ModelSettings(Settings):
         _ = self.built
         return self
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it has only a step and names."""
+        return bool(self.dt and self.outputs) and self.model_fields_set <= {
+            "dt",
+            "states",
+            "outputs",
+            "inputs",
+        }
+
     @cached_property
     def built(self) -> Model:
-        return Model(**self.arguments())
+        """A bare one gets matrices that give it its shape, and say only which outputs are states."""
+        if not (self.is_bare and self.outputs):
+            return Model(**self.arguments())
+        states = (self.states or self.outputs)[: limits.DIMENSION + 1]
+        C = [[float(state == output) for state in states] for output in self.outputs[: limits.DIMENSION + 1]]
+        arguments = self.arguments()
+        arguments.update(states=states, A=np.zeros((len(states),) * 2), C=C, Q=1, R=1)
+        if self.inputs:
+            arguments["B"] = np.zeros((len(states), len(self.inputs)))
+        return Model(**arguments)
 
     def arguments(self) -> dict[str, Any]:
         """For `Model`."""

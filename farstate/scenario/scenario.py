@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
-from channel_emulator.events import EventSettings
 from channel_emulator.loss import Bernoulli
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
@@ -17,10 +16,11 @@ from estimator_node.estimators.smart import SmartSettings
 from estimator_node.sinks.rows import DEGREES, columns
 from farstate.scenario import consistency
 from farstate.scenario.document import Source, open_source
+from farstate.scenario.event import ScenarioEvent
 from farstate.scenario.sections import ScenarioSettings, SensorTable
 from runtime import limits
 from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse, sensor_of
-from runtime.devices.places import Function, Stream, Udp
+from runtime.devices.places import Factory, Function, Place, Stream, Udp
 from runtime.devices.position import Origin
 from runtime.errors import InputError, located, suggest
 from runtime.features import check_together
@@ -63,12 +63,17 @@ class Scenario:
         with located(self.path):
             self.settings = settings = validate(ScenarioSettings, recipe.document, recipe.path.parent)
             self.model: Model = settings.model.built
-            self.control = settings.control
+            self.control, self.is_bare = settings.control, settings.model.is_bare
+            """A bare model has no matrices, so nothing is estimated or predicted."""
+            if self.is_bare:
+                consistency.check_bare(settings)
+                if self.control and "ack" not in self.control.model_fields_set:  # only estimators need them
+                    self.control = self.control.model_copy(update={"ack": False})
             self.deadline = settings.deadline or self.model.dt / 2
             self.sensors = _named(settings.sensor)
             self.running = self._choose(recipe.only_sensor)
             """The places of the sensors that a sensor node is to run."""
-            entries = settings.estimator
+            entries = [] if self.is_bare else settings.estimator
             if "estimator" not in settings.model_fields_set and self.sensors[0].send == "estimate":
                 entries = [SmartSettings()]
             names = [entry.name or ESTIMATORS.kind_of(entry) for entry in entries]
@@ -123,9 +128,9 @@ class Scenario:
         settings: LinkSettings = own or getattr(self.settings.channel, kind_of(link))
         return settings
 
-    def concerns(self, event: EventSettings, link: str) -> bool:
+    def concerns(self, event: ScenarioEvent, link: str) -> bool:
         kind = kind_of(link)
-        return (
+        return not event.is_fault and (
             not event.link
             or kind in event.link
             or f"{kind}/{self.sensors[sensor_of(link)].name}" in event.link
@@ -164,7 +169,16 @@ class Scenario:
 
     @property
     def has_outside_controller(self) -> bool:
-        return self.control is not None and isinstance(self.control.source, Udp)
+        return self.control is not None and self.control.is_outside
+
+    @property
+    def own_code(self) -> list[Place]:
+        """Where its plant and its controller come from, if they are the user's."""
+        return [each.use for each in (self.settings.plant, self.control) if each and each.use]
+
+    def need_matrices(self, purpose: str) -> None:
+        if self.is_bare:
+            raise InputError(f"{self.path}: model: A: missing; {purpose} needs a preset, or A, C, Q and R")
 
     @property
     def has_truth(self) -> bool:
@@ -229,6 +243,11 @@ class Scenario:
         return [s.kind for s in sections if isinstance(s, Own) and not isinstance(s.factory, Function)]
 
     def check_portable(self) -> None:
+        for use in (use for use in self.own_code if isinstance(use, Factory)):
+            raise InputError(
+                f"{use} is known only in this process, and the run is in others; set virtual=True, or "
+                "define it at the top of a module that can be imported"
+            )
         for kind in self.registered_kinds:
             raise InputError(
                 f"the kind {kind!r} is registered in this process, and the run is in others; "
@@ -282,6 +301,7 @@ def load_scenario(
     stream: str | None = None,
     timestamps: bool = False,
     fleet: bool = False,
+    uses: Mapping[str, object] | None = None,
 ) -> Scenario:
     """Read a scenario, with the command line's settings in place of its own."""
     path, document = open_source(source)
@@ -294,6 +314,11 @@ def load_scenario(
         document["recording"]["to"] = str(record.absolute())
     if default_output is not None:
         document.setdefault("output", dict(default_output))
+    for section, use in (uses or {}).items():
+        if isinstance(table := document.setdefault(section, {}), dict):
+            for key in ("names", "format", "kind", "gain", "constant", "source"):  # of what it replaces
+                table.pop(key, None)
+            table["use"] = use
     if fleet:
         document.setdefault("fleet", {})
     if stream is not None and not (

@@ -4,13 +4,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from channel_emulator.events import EventSettings
 from channel_emulator.settings import ChannelSettings, SensorLinks
 from estimator_node.control.settings import ControlSettings
 from estimator_node.estimators import EstimatorSetting
 from estimator_node.estimators.buffered import BufferedSettings
 from estimator_node.estimators.settings import EstimatorSettings
 from estimator_node.fleet.settings import FleetSettings
+from farstate.scenario.event import ScenarioEvent
 from farstate.scenario.expect import Expectation
 from farstate.scenario.model import ModelSettings
 from farstate.scenario.output import OutputSettings
@@ -41,7 +41,7 @@ class ScenarioSettings(Settings):
     control: ControlSettings | None = None
     fleet: FleetSettings | None = None
     plant: PlantSettings | None = None
-    event: Annotated[list[EventSettings], BeforeValidator(one_or_many)] = Field(
+    event: Annotated[list[ScenarioEvent], BeforeValidator(one_or_many)] = Field(
         default_factory=list, max_length=limits.EVENTS
     )
     expect: Annotated[list[Expectation], BeforeValidator(one_or_many)] = Field(

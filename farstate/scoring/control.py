@@ -134,6 +134,7 @@ class ControlBoard:
             self._tracking.extend(squares.sum(axis=1))
             self._squares += squares.sum(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
+            x = x + 0 * self._reference.offsets.sum()  # NaN if there is no telling where the state should be
             cost = _weighed(x, self._weights[0]) + _weighed(u, self._weights[1])
         self._cost.extend(cost[~np.isnan(cost)])
         return ControlBlock(np.array(steps), np.array(commanded), u, r, x, cost)

@@ -68,8 +68,10 @@ class _Signal:
         if self.kind not in known or name not in known[self.kind]:
             signals = [f"{kind}.{each}" for kind, names in known.items() for each in names]
             raise InputError(f"signal: there is no {check.signal!r}; {suggest(check.signal or '', signals)}")
-        self.estimator = check.estimator or next(iter(scenario.estimators))
-        if self.estimator not in scenario.estimators:
+        self.estimator = check.estimator or next(iter(scenario.estimators), "")
+        if scenario.is_bare and self.kind in ("estimate", "error"):
+            raise InputError(f"signal: {check.signal!r} needs a model with matrices; use truth or input")
+        if self.estimator and self.estimator not in scenario.estimators:
             raise InputError(
                 f"no estimator {self.estimator!r}; {suggest(self.estimator, scenario.estimators)}"
             )
@@ -77,12 +79,16 @@ class _Signal:
         self._first, self._end = (
             on_a_step(time, dt) / dt - 0.5 for time in (check.start, np.inf if check.to is None else check.to)
         )
+        self.is_broken, self._limits = False, check.limits
         self.extremes: list[tuple[float, float]] = []
         """The least and the greatest value, each with its time."""
 
     def note(self, step: int, value: float) -> None:
         if self._first < step < self._end and value == value:
+            if self.extremes and self.extremes[0][0] <= value <= self.extremes[1][0]:
+                return
             seen = value, round(step * self._dt, 9)
+            self.is_broken |= not self._limits[0] <= value <= self._limits[1]
             least, most = self.extremes or (seen, seen)
             self.extremes = [seen if value < least[0] else least, seen if value > most[0] else most]
 
@@ -91,10 +97,11 @@ class Expectations:
     """Making one refuses any check that names something which the run cannot have."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._checks, self._signals = scenario.settings.expect, dict[int, _Signal]()
-        self._keys = dict(_numbers(Summary, (), scenario)) if self._checks else {}
+        self._checks = [check for check in scenario.settings.expect if not check.is_of_a_margin]
+        self._signals = dict[int, _Signal]()
+        self._keys = dict(_numbers(Summary, (), scenario)) if any(each.value for each in self._checks) else {}
         for place, check in enumerate(self._checks):
-            with located(f"expect[{place + 1}]"):
+            with located(f"expect[{scenario.settings.expect.index(check) + 1}]"):
                 if check.value is None:
                     self._signals[place] = _Signal(check, scenario)
                 elif check.value not in self._keys:
@@ -103,15 +110,29 @@ class Expectations:
                     raise InputError(f"value: the summary has no number {check.value!r}; {hint}")
         self._pairing = Scoreboard(scenario.model, (), scenario.has_truth)  # ours has no warm-up
         self._pairing.followers.append(self._follow)
+        self._of_truth, self._of_inputs = (
+            [each for each in self._signals.values() if each.kind == kind] for kind in ("truth", "input")
+        )
+        self._of_estimates = len(self._signals) > len(self._of_truth) + len(self._of_inputs)
+
+    @property
+    def needs_a_summary(self) -> bool:
+        return len(self._signals) < len(self._checks)
+
+    @property
+    def is_broken(self) -> bool:
+        """Whether a signal has already left its limits."""
+        return any(signal.is_broken for signal in self._signals.values())
 
     def note(self, event: Event) -> None:
-        if self._signals:
+        if self._of_estimates:
             self._pairing.note(event)
-        for signal in self._signals.values():
-            if signal.kind == "truth" and isinstance(event, Truth):
-                signal.note(event.step, float(event.values[signal.place]))
-            elif signal.kind == "input" and isinstance(event, Applied):
-                signal.note(event.step, float(event.u[signal.place]))
+        if type(event) is Truth:
+            for signal in self._of_truth:
+                signal.note(event.step, event.values.item(signal.place))
+        elif type(event) is Applied:
+            for signal in self._of_inputs:
+                signal.note(event.step, event.u.item(signal.place))
 
     def outcomes(self, summary: Summary, *, final: bool) -> list[Outcome]:
         self._pairing.report(final=final)

@@ -10,7 +10,7 @@ from estimator_node.tracing import PROBE_REPLY, Heard
 from farstate.scoring.control import ControlBlock
 from runtime.arrays import Array, nearest_turn
 from runtime.core import Event
-from sensor_node.core import Sent
+from sensor_node.core import Read, Sent
 
 FATES = ("on time", "late, and used", "rejected", "lost")
 _POINTS = 3000
@@ -49,7 +49,9 @@ class History:
         """The step, delay and fate of some that arrived."""
         self.inputs: list[tuple[int, Array, Array, Array]] = []
         """For some steps: the step, the inputs commanded and applied, and the set points."""
-        self._input_stride = 1
+        self.readings: list[tuple[int, Array]] = []
+        """For some steps, where there is no estimate to draw."""
+        self._input_stride = self._reading_stride = 1
         self.bin_steps = 1
         self._counts: Counter[tuple[int, str]] = Counter()
         self._stride = self._packet_stride = 1
@@ -78,6 +80,13 @@ class History:
             if len(self.inputs) > _POINTS:
                 self._input_stride *= 2
                 self.inputs = [kept for kept in self.inputs if kept[0] % self._input_stride == 0]
+
+    def note_reading(self, event: Event) -> None:
+        if type(event) is Read and not event.is_input and event.step % self._reading_stride == 0:
+            self.readings.append((event.step, event.values))
+            if len(self.readings) > _POINTS:
+                self._reading_stride *= 2
+                self.readings = [kept for kept in self.readings if kept[0] % self._reading_stride == 0]
 
     def note(self, event: Event) -> None:
         if isinstance(event, Sent):

@@ -102,6 +102,8 @@ class EventSummary(TypedDict):
     end: float | None
     links: list[str] | None
     cut: bool
+    fault: str | None
+    """In words, if it is of a sensor or an actuator."""
 
 
 class Summary(TypedDict):

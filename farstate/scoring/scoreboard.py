@@ -157,7 +157,7 @@ class Scoreboard:
                 estimates, facing = [*compress(estimates, known)], None if facing is None else facing[known]
             if estimates:
                 score.note(estimates, facing)
-        if self.followers and truths is not None:
+        if self.followers and truths is not None and self._turns.any():
             truths = self.facing([next(iter(published.estimates.values())) for published in ready], truths)
         for follow in self.followers:
             follow(ready, truths)

@@ -99,6 +99,7 @@ def summarise(
                 "end": event.duration and round(end, 9),
                 "links": event.link,
                 "cut": event.cut,
+                "fault": event.words if event.is_fault else None,
             }
             for event in scenario.settings.event
             for start, end in [event.span(scenario.model.dt)]

@@ -8,8 +8,11 @@ from numpy.typing import NDArray
 
 from estimator_node.bank import Published
 from runtime.arrays import Array
+from runtime.core import Event
 from runtime.estimation.series import STATUSES, Block
 from runtime.model.model import Model
+from sensor_node.actuator import Applied
+from sensor_node.core import Read
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,23 @@ class Track:
 def track_of(model: Model, block: Block, first: int = 0) -> Track:
     time = (first + np.arange(len(block.x), dtype=np.float64)) * model.dt
     return Track(block.x, block.P, time, STATUSES[block.status], model.states, block.log_likelihood)
+
+
+class Signals:
+    """Keeps what the sensors read and what the actuator applied, with a row for each step."""
+
+    def __init__(self, model: Model, steps: int) -> None:
+        self.readings = np.full((steps, len(model.outputs)), np.nan)
+        self.inputs = np.full((steps, len(model.inputs)), np.nan)
+
+    def note(self, event: Event) -> None:
+        if type(event) is Applied:
+            if event.step < len(self.inputs):
+                self.inputs[event.step] = event.u
+        elif type(event) is Read and not event.is_input and event.step < len(self.readings):
+            for place, value in zip(range(self.readings.shape[1]), event.values.tolist(), strict=False):
+                if value == value:
+                    self.readings[event.step, place] = value
 
 
 class Tracks:

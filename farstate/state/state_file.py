@@ -174,7 +174,8 @@ def _encoded(
         for m in pending
     ]
     fields = saved and {"step": saved.step, "age": saved.age, "estimates": saved.estimates}
-    state = {"saved": fields, "pending": messages, "zone": zone} | ({"origin": [*origin]} if origin else {})
+    state: dict[str, object] = {"saved": fields, "pending": messages, "zone": zone}
+    state |= {"origin": [*origin]} if origin else {}
     state |= {"ahead": ahead / SECOND} if ahead else {}
     return orjson.dumps(state, np.ndarray.tolist).decode()
 
