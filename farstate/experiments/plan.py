@@ -111,8 +111,17 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
                 raise InputError(f"choose: {key} needs [{section}] in the scenario")
     labels = {key: str(text) for key, text in flattened(settings.labels)}
     title, runs = settings.title or path.name, settings.runs
+    is_bare = all(case.scenario.is_bare for case in cases)  # then there is no error to score
     return Experiment(
-        path, title, runs, settings.warm_up, labels, cases, settings.score, settings.choose, _links(base)
+        path,
+        title,
+        runs,
+        settings.warm_up,
+        labels,
+        cases,
+        "cost" if is_bare else settings.score,
+        settings.choose,
+        _links(base),
     )
 
 
@@ -193,7 +202,7 @@ def _case(
             scenario = Scenario(Recipe(home, document))
         except InputError as error:
             raise InputError(str(error).removeprefix(f"{home}: ")) from None
-        if scenario.has_devices or (scenario.settings.plant and isinstance(scenario.settings.plant.use, Udp)):
+        if scenario.has_devices or any(isinstance(use, Udp) for use in scenario.own_code):
             raise InputError("a real device or program cannot repeat a run; use a simulated plant or a log")
         if not scenario.has_truth:
             raise InputError("the error cannot be measured without the truth; set sensor.truth")

@@ -13,11 +13,12 @@ from farstate.experiments.plan import Case, Experiment
 from farstate.experiments.results import Choosing, Comparison, Row, Score
 from farstate.experiments.tally import Tally, interval
 from farstate.experiments.trial import bounds_of
+from farstate.prediction.forecast import Forecast
 from farstate.prediction.results import ControlVerdict, Verdict
 from farstate.prediction.simulation import Effort
 from farstate.prediction.stability import Setting
 from farstate.prediction.theories import theory_for
-from farstate.prediction.verdicts import verdicts
+from farstate.prediction.verdicts import prediction, verdicts
 from farstate.scoring.expectations import Expectations
 from runtime.errors import InputError
 
@@ -30,6 +31,17 @@ class Theory(NamedTuple):
     within_bound: dict[str, tuple[float, float]]
 
 
+_NO_VERDICT: Verdict = {  # for the one row of a case that has no estimator
+    "kind": "",
+    "max_delay": 0,
+    **prediction(Forecast(None)),
+    "predicted_mse_error": None,
+    "method": None,
+    "bound_mse": None,
+    "predicted_by_state": None,
+    "advice": "",
+    "assumes": [],
+}
 _SECONDS_A_CASE = 1.5
 _DOMINANT = 0.2  # of all the error, from one run among many
 _MANY_RUNS = 30
@@ -43,6 +55,8 @@ def theory_of(case: Case, runs: int, warm_up: int = 0, *, simulate: bool = True)
         check_nodes(scenario)
         Expectations(scenario)
         effort = Effort(_SECONDS_A_CASE, runs * (scenario.steps or 0) // 2, warm_up=warm_up)
+        if scenario.is_bare:
+            return Theory({"": _NO_VERDICT}, None, {})
         found = verdicts(scenario, effort if simulate else None)
         theory = Theory(found.estimators, found.control, {})
     except InputError as error:
@@ -85,7 +99,7 @@ def _row(
 ) -> Row:
     own, verdict = tally.each("mse", name), theory.verdicts[name]
     mse, low, high = interval(own)
-    names = list(first.scenario.estimators)
+    names = list(first.scenario.estimators) or [""]
     rival = name if name in names and case is not first else names[0]
     is_baseline, other = case is first and name == rival, baseline.each("mse", rival)
     cost, scored = interval(tally.each("cost")), own
@@ -93,7 +107,11 @@ def _row(
         is_baseline, scored, other = case is first, tally.each("cost"), baseline.each("cost")
     difference = interval(None if is_baseline or scored is None or other is None else scored - other)
     late = tally.each("late_ticks")
-    passed = tally.passed() if case.scenario.settings.expect else (None, None, None)
+    passed = (
+        tally.passed()
+        if any(not check.is_of_a_margin for check in case.scenario.settings.expect)
+        else (None, None, None)
+    )
 
     notes = [verdict["advice"]] * (verdict["stable"] is False)
     notes += (

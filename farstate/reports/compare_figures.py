@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from farstate.experiments.results import Comparison, Label, Row, figure_of
 from farstate.reports.drawing import COLOURS, Drawing, fit_scale, legend, panels, styles
@@ -26,7 +26,8 @@ def compare_figures(result: Comparison, labels: Mapping[str, str]) -> Iterator[D
     """The first key that all variants sweep is the axis. Each value of the others gets its own figures."""
     if result["choose"]:
         yield from _frontier(result, labels)
-    rows = [row for row in result["results"] if row["mse"] is not None]
+    yield from _passing(result["results"], labels)
+    rows = [row for row in result["results"] if figure_of(row, result["score"]) is not None]
     failed, quantity_drawn = len(rows) < len(result["results"]), _ERROR
     if result["score"] == "cost":
         rows, quantity_drawn = _costs_as_errors(rows), _COST
@@ -81,7 +82,7 @@ def _name(row: Label, rows: Sequence[Row]) -> str:
     variants = {other["variant"] for other in rows}
     several = len({other["estimator"] for other in rows if other["variant"] == row["variant"]}) > 1
     if len(variants) == 1:
-        return str(row["estimator"])
+        return str(row["estimator"] or row["variant"])
     return f"{row['variant']}, {row['estimator']}" if several else str(row["variant"])
 
 
@@ -174,6 +175,30 @@ def _sweep(series: Series, key: str, label: str, what: str) -> Drawing:
     axes.set_ylabel(what)
     legend(figure, entries)
     return Drawing("sweep", f"Measurements, with predictions as lines. {_BARS}", figure)
+
+
+def _passing(rows: Sequence[Row], labels: Mapping[str, str]) -> Iterator[Drawing]:
+    cases = {(row["variant"], str(row["sweep"])): row for row in reversed(rows) if row["passed"] is not None}
+    rows = [row.copy() for row in reversed(cases.values())]
+    for row in rows:
+        row["estimator"] = ""
+    key = next(
+        (key for row in rows[:1] for key in row["sweep"] if all(key in each["sweep"] for each in rows)), None
+    )
+    if key is None:
+        return
+    figure, (axes,) = panels(1, 1, 3.4)
+    series = _series(rows, [key], labels)
+    places = _places(axes, series, key, labels.get(key, key))
+    entries = [
+        (_measured(axes, *_along(each, key, places), "passed", look, joined=True), name)
+        for (name, each), look in zip(series.items(), styles(), strict=False)
+    ]
+    axes.set(ylabel="Runs that pass", ylim=(-0.04, 1.04))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    if len(entries) > 1:
+        legend(figure, entries)
+    yield Drawing("passing", f"The share of the runs that meet every expectation. {_BARS}", figure)
 
 
 def _guarantee(series: Series, key: str, label: str) -> Drawing:

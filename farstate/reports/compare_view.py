@@ -63,6 +63,11 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
         columns.insert(
             -2, ("Runs that\npass", lambda row: "-" if row["passed"] is None else f"{row['passed']:.0%}")
         )
+    if is_bare := not any(row["estimator"] for row in rows):
+        keys = len(words) + len(swept)
+        columns[keys:] = [
+            each for each in columns[keys:] if any(each[1](row) not in ("-", "failed") for row in rows)
+        ]
     cells = [[cell(row) for _, cell in columns] for row in rows]
     how = "over real sockets" if result["live"] else "on the virtual clock"
     skipped = f", from step {result['warm_up']}" * bool(result["warm_up"])
@@ -70,6 +75,8 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
     legend = (
         f"± is a 95% interval{skipped}. Differences{of_what} are from the first variant, paired run by run."
     )
+    if is_bare and all(row["cost"] is None for row in rows):
+        legend = "Every variant meets the same noise and losses."
     if any(row["assumes"] and row["predicted_mse"] for row in rows):
         legend += " A prediction in brackets assumes what is not so."
     return Group(
@@ -166,7 +173,9 @@ def _notes(result: Comparison) -> Sequence[str]:
     several = len({row["variant"] for row in rows}) > 1
     for row in rows:
         for note in filter(None, [*row["assumes"], *row["notes"], row["failure"]]):
-            about.setdefault(note, {})[row["variant"] if several else row["estimator"]] = None
+            about.setdefault(note, {})[row["variant"] if several else row["estimator"] or row["variant"]] = (
+                None
+            )
     notes = [f"Note on {', '.join(names)}: {note}." for note, names in about.items()]
     notes += [f"Note: {note}." for note in result["notes"]]
     if late := sum({(row["variant"], str(row["sweep"])): row["late_ticks"] or 0 for row in rows}.values()):
