@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from farstate import __version__
-from farstate.cli import compare, estimates, fleet, nodes, offline, run
+from farstate.cli import compare, estimates, fleet, margin, nodes, offline, run
 from runtime.errors import InputError, RunError
 from runtime.estimation.choice import kernels_wanted
 
@@ -25,6 +25,7 @@ app.command()(estimates.replay)
 app.command()(offline.fit)
 app.command()(offline.learn)
 app.command()(compare.compare)
+app.command()(margin.margin)
 
 
 def _show_version(asked: bool) -> None:

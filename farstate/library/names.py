@@ -22,6 +22,7 @@ from farstate.library.calls import compare as compare
 from farstate.library.calls import design as design
 from farstate.library.calls import fit as fit
 from farstate.library.calls import learn as learn
+from farstate.library.margin import margin as margin
 from farstate.library.nodes import EstimatorNode as EstimatorNode
 from farstate.library.nodes import SensorNode as SensorNode
 from farstate.library.running import Run as Run

@@ -8,6 +8,7 @@ from rich.console import Group
 from rich.text import Text
 
 from farstate.experiments.results import Comparison
+from farstate.margins.results import Margins
 from farstate.prediction.results import Axis, Design, curve
 from farstate.reports.learn_view import learn_remarks
 from farstate.reports.page import write_report
@@ -104,6 +105,20 @@ def write_comparison(folder: Path, view: Group, result: Comparison, labels: Mapp
     ]
     write_json(folder / "results.json", result)
     _write_table(folder / "results.csv", flat)
+    return write_report(folder, view, draw)
+
+
+def write_margins(folder: Path, view: Group, result: Margins) -> str:
+    def draw() -> Iterable["Drawing"]:
+        from farstate.reports.margin_figures import margin_figures
+
+        return margin_figures(result)
+
+    write_json(folder / "margins.json", result)
+    rows = [
+        {"fault": fault, **each} for fault, margin in result["margins"].items() for each in margin["tried"]
+    ]
+    _write_table(folder / "margins.csv", rows)
     return write_report(folder, view, draw)
 
 

@@ -1,0 +1,1 @@
+"""`farstate margin`: the worst link that a scenario's expectations survive."""

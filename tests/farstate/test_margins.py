@@ -1,0 +1,120 @@
+"""`farstate margin`, against closed forms and against values from a separate simulation."""
+
+import json
+import math
+import tomllib
+
+import pytest
+
+import farstate
+from farstate import examples
+from farstate.examples.ball_beam import BallBeam, Pid
+from tests.rigs import processes
+from tests.rigs.loops import Integrator, Proportional, integrator
+
+OWN = {"plant": Integrator, "controller": Proportional, "workers": 1}
+BOUNDED = {"signal": "truth.x", "min": -2, "max": 4}
+
+
+def perfect_beam(**options):
+    document = tomllib.loads(examples.path("ball-beam").read_text()) | {"channel": {}}
+    return farstate.margin(document, plant=BallBeam, controller=Pid, workers=1, **options)["margins"]
+
+
+@pytest.mark.parametrize("ours", [False, True])
+def test_an_integrator_takes_the_delay_that_theory_allows(ours):
+    most = max(d for d in range(99) if 2 * math.sin(math.pi / (4 * d + 2)) > 0.1)
+    document = integrator({"A": 1, "B": 1, "C": 1, "Q": 1e-8, "R": 1e-14, "P0": 1e-8} if ours else {})
+    document |= {"steps": 1200, "expect": {"signal": "truth.x", "min": -0.8, "max": 2.8}}
+    document["control"] |= {"gain": 0.1, "play": "newest"} if ours else {}
+    found = farstate.margin(document, vary="delay", link="control", runs=1, **{"workers": 1} if ours else OWN)
+    assert (
+        (found["margins"]["delay"]["passes"], found["margins"]["delay"]["fails"])
+        == (most, most + 1)
+        == (15, 16)
+    )
+
+
+@pytest.mark.parametrize(("link", "steps"), [("control", 8), ("data", 8), ((), 4)])
+def test_the_beam_takes_eight_steps_round_the_loop(link, steps):
+    delay = perfect_beam(vary="delay", link=link, runs=2)["delay"]
+    assert (delay["passes"], delay["fails"]) == pytest.approx((0.02 * steps, 0.02 * (steps + 1)))
+
+
+def test_its_worst_outage_is_just_after_the_set_point_moves():
+    outage = perfect_beam(vary="outage", runs=2)["outage"]
+    assert 0.36 <= outage["passes"] < outage["fails"] <= 0.40 and 2.0 <= outage["at"] <= 2.2
+
+
+def test_a_failure_is_found_below_levels_that_pass():
+    class Fussy(Proportional):
+        def act(self, seen):
+            return 1 if seen.age[0] == 5 else 0
+
+    found = farstate.margin(
+        integrator({}) | {"expect": BOUNDED}, vary="delay", link="data", **OWN | {"controller": Fussy}
+    )
+    assert (found["margins"]["delay"]["passes"], found["margins"]["delay"]["fails"]) == (4, 5)
+    assert found["least_share"] == pytest.approx(0.05 ** (1 / 20))
+
+
+def test_what_never_fails_says_so_and_what_always_does_has_no_margin():
+    idle = OWN | {"controller": lambda dt: Proportional(dt, 0), "runs": 2, "steps": 20}
+    found = farstate.margin(integrator({}) | {"expect": BOUNDED}, **idle)
+    assert [(each["passes"], each["fails"]) for each in found["margins"].values()] == [
+        (10, None),
+        (10, None),
+        (0.98, None),
+        (10, None),
+    ]
+    found = farstate.margin(integrator({}) | {"expect": BOUNDED | {"min": 1}}, **idle)
+    assert not found["passed"] and found["margins"]["loss"]["passes"] is None
+
+
+def test_a_seed_that_fails_already_is_named_and_no_required_margin_is_then_met():
+    class Unlucky(Integrator):
+        def __init__(self, dt, rng):
+            self.state = {"x": 9.0 * (rng.bit_generator.seed_seq.entropy == 3)}
+
+    document = integrator({}) | {"expect": [BOUNDED, {"value": "margins.delay.passes", "min": 1}]}
+    found = farstate.margin(document, vary="delay", runs=10, **OWN | {"plant": Unlucky})
+    assert found["failing_seeds"] == [3] and found["margins"]["delay"]["passes"] > 1 and not found["passed"]
+
+
+def test_the_command_checks_a_required_margin_and_each_failure_that_it_writes_fails(write, tmp_path):
+    write("mine.py", "from tests.rigs.loops import Integrator, Proportional")
+    write("wanted.csv", "time,x\n0,0\n10,1\n")
+    text = """
+    steps = 100
+    model = { dt = 1, outputs = ["x"], inputs = ["u"] }
+    plant.use = "python:mine:Integrator"
+    control = { use = "python:mine:Proportional", options.g = 0.3, reference.x = "wanted.csv" }
+    expect = [{ signal = "truth.x", max = 1.5 }, { value = "margins.delay.passes", min = 9 }]
+    """
+    path, out = write("s.toml", text), tmp_path / "deep/out"
+    assert "checked by `farstate margin`" in processes.farstate("run", path, "--virtual").stderr
+    found = json.loads(
+        processes.farstate("margin", path, "--runs", 3, "--out", out, "--json", status=3).stdout
+    )
+    alone = farstate.margin(path, runs=3, workers=1)
+    for fault, margin in found["margins"].items():
+        assert margin | {"tried": 0} == alone["margins"][fault] | {"tried": 0}
+        assert (
+            "FAILED" in processes.farstate("run", out / f"fails-{fault}.toml", "--virtual", status=3).stdout
+        )
+    assert (out / "margins.svg").exists() and not found["expectations"][0]["holds"]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        ({"expect": []}, {}, "needs an"),
+        ({}, {"vary": "delay,los"}, "did you mean 'loss'"),
+        ({}, {"link": "controll"}, "did you mean 'control'"),
+        ({"expect": {"value": "margins.delay", "min": 1}}, {}, "margins.delay.passes"),
+        ({"control": {"use": "udp://127.0.0.1:9"}}, {"controller": None}, "use Python or an FMU"),
+    ],
+)
+def test_a_mistake_is_told_before_the_first_run(change, options, words):
+    with pytest.raises(farstate.InputError, match=words):
+        farstate.margin(integrator({}) | {"expect": BOUNDED} | change, **OWN | options)
