@@ -13,6 +13,7 @@ GROUPS = (
     "processor",
     "virtual",
     "commands",
+    "controllers",
     "scaling",
     "files",
     "fleet",

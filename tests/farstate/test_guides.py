@@ -1,6 +1,7 @@
 """Each guide is followed as its reader would: files are written, and commands are run, in order."""
 
 import contextlib
+import functools
 import re
 import shlex
 import shutil
@@ -33,7 +34,7 @@ def follow(guide, folder, run=None):
                     else run(line)
                 )
             continue
-        name, _, where = text.partition("\n")[0].removeprefix("# ").partition(", ")
+        name, _, where = text.partition("\n")[0].lstrip("#/ ").partition(", ")
         before = (folder / name).read_text() if where else ""
         if where.startswith("under "):
             header = where.removeprefix("under ") + "\n"
@@ -42,13 +43,20 @@ def follow(guide, folder, run=None):
             (folder / name).write_text(before + text)
 
 
-def test_the_hoist_passes_fails_in_a_cut_and_passes_once_it_holds(tmp_path):
-    first, cut, held, cuts, *_ = follow("controller-in-ci.md", tmp_path)
-    assert "PASSED" in first.stdout and "FAILED" in cut.stdout and "PASSED" in held.stdout
-    assert re.search(r"^ +1s .* 100%", cuts.stdout, re.M) and not re.search(
-        r"^ +5s .* 100%", cuts.stdout, re.M
+def in_a_shell(folder, line):
+    line = re.sub("^python", sys.executable, line)
+    return subprocess.run(
+        ["bash", "-c", line], cwd=folder, capture_output=True, text=True, timeout=PATIENCE, check=True
     )
-    assert 'name="holds its height"' in (tmp_path / "junit/seed-2.xml").read_text()
+
+
+def test_the_hoist_has_its_margins_and_its_controller_is_the_same_in_c(tmp_path):
+    printed = follow("controller-in-ci.md", tmp_path, functools.partial(in_a_shell, tmp_path))
+    first, margins, outage, _, required, tested, _, _, in_c = (each.stdout for each in printed)
+    assert "PASSED" in first and re.search(r"^outage .* from 2\.?\d* s .*clears the beam", margins, re.M)
+    assert "FAILED" in outage and "PASSED" in required and "1 passed" in tested
+    assert in_c.splitlines()[1:] == first.splitlines()[1:]
+    assert 'name="holds its height"' in (tmp_path / "junit/seed-1.xml").read_text()
 
 
 def test_the_protocol_that_the_guide_confirms_is_the_one_chosen(tmp_path):
@@ -69,16 +77,8 @@ def test_forty_rooms_are_published_and_resumed(tmp_path):
                     path.read_text().replace("127.0.0.1:1883", str(broker.address))
                 )
                 return stack.enter_context(started(*line.split()[1:-1], cwd=tmp_path, announces=False))
-            line = re.sub(r"mosquitto_\w+", rf"\g<0> -h 127.0.0.1 -p {broker.address.port}", line).replace(
-                "python", sys.executable
-            )
-            return subprocess.run(
-                ["bash", "-c", line],
-                cwd=tmp_path,
-                capture_output=True,
-                text=True,
-                timeout=PATIENCE,
-                check=True,
+            return in_a_shell(
+                tmp_path, re.sub(r"mosquitto_\w+", rf"\g<0> -h 127.0.0.1 -p {broker.address.port}", line)
             )
 
         _, learnt, fleet, _, heard = follow("forty-rooms.md", tmp_path, run)
