@@ -13,6 +13,7 @@ GPX = re.compile(r"\s*(<\?xml[^>]*>\s*)?(<!.{0,2000}?>\s*)*<gpx\b", re.DOTALL)
 NMEA = re.compile(r"^\$(G[PNLABQI]|BD)[A-Z]{3},", re.MULTILINE)
 _OF_A_POINT = {"elevation": "elevation", "speed": "speed", "hdop": "horizontal_dilution"}
 _OF_A_SENTENCE = {"altitude": "altitude", "satellites": "num_sats", "hdop": "horizontal_dil"}
+_DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>\s*")  # the encoding that it names is already undone
 _DATE, _KNOT = "date", 1852 / 3600
 
 
@@ -22,7 +23,7 @@ def gpx_records(text: str) -> Iterator[tuple[int, Record]]:
     if "<!DOCTYPE" in text or "<!ENTITY" in text:
         raise InputError("expected GPX without a DOCTYPE")
     try:
-        points = [*gpxpy.parse(text).walk(only_points=True)]
+        points = [*gpxpy.parse(_DECLARATION.sub("", text)).walk(only_points=True)]
     except Exception as error:  # the library raises several kinds for a damaged file
         raise InputError(f"cannot read it as GPX: {str(error)[:100]}") from None
     if not points:

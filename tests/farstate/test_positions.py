@@ -150,7 +150,8 @@ def test_gpx_gives_the_points_of_all_its_segments(write):
     text = (
         f'<?xml version="1.0"?>\n<gpx version="1.1" xmlns="http://www.topografix.com/GPX/1/1">{track}</gpx>'
     )
-    log = read_log(write("walk.gpx", text), 1, Layout("time"))
+    (path := write("walk.gpx", "")).write_text(text.replace("?>", ' encoding="UTF-16"?>'), "utf-16")
+    log = read_log(path, 1, Layout("time"))
     assert (log.steps.tolist(), log.table.numbers("latitude").tolist()) == ([0, 1, 5], [50, 51, 55])
     for damaged, words in (
         (text[:-30], "cannot read it as GPX"),
