@@ -64,11 +64,16 @@ class Comparing:
                 make_folder(self._out)
                 journal = stack.enter_context(contextlib.closing(Journal(self._out)))
                 schedule.resume(journal)
-            if schedule.done:
-                say(f"{schedule.done:,} of {schedule.total:,} runs are already in {self._out}.")
+                for code in [code for each in schedule.python for code in each][:1]:
+                    say(
+                        f"Runs that use {code} are not kept to resume from, since such code may change "
+                        "unseen."
+                    )
+            if reused := schedule.done:
+                say(f"{reused:,} of {schedule.total:,} runs are already in {self._out}.")
             if schedule.done < schedule.total:
                 schedule.carry_out(stack.enter_context(self._pool(say)), show, stopped)
-        return None if stopped() else results(self.plan, schedule.tallies, self._theories, self._live)
+        return None if stopped() else results(self.plan, schedule.tallies, self._theories, self._live, reused)
 
     def failures(self) -> list[str]:
         return [

@@ -89,6 +89,7 @@ class Comparison(TypedDict):
     title: str
     version: str
     runs: int
+    reused_runs: int
     warm_up: int
     seed: int
     live: bool

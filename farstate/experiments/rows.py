@@ -69,7 +69,7 @@ def theory_of(case: Case, runs: int, warm_up: int = 0, *, simulate: bool = True)
 
 
 def results(
-    experiment: Experiment, tallies: Sequence[Tally], theories: Sequence[Theory], live: bool
+    experiment: Experiment, tallies: Sequence[Tally], theories: Sequence[Theory], live: bool, reused: int = 0
 ) -> Comparison:
     cases, rows = experiment.cases, []
     for case, tally, theory in zip(cases, tallies, theories, strict=True):
@@ -82,11 +82,12 @@ def results(
         "title": experiment.title,
         "version": __version__,
         "runs": experiment.runs,
+        "reused_runs": reused,
         "warm_up": experiment.warm_up,
         "seed": cases[0].scenario.settings.seed,
         "live": live,
         "score": experiment.score,
-        "notes": list(_notes(cases)),
+        "notes": [*_notes(cases)] + [f"{reused:,} runs were reused from an earlier call"] * bool(reused),
         "links": experiment.links,
         "results": rows,
         "choose": cast(Choosing, experiment.choose.model_dump()) if experiment.choose else None,

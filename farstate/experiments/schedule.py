@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 
-from farstate.experiments.fingerprint import fingerprint
+from farstate.experiments.fingerprint import fingerprint, python_of
 from farstate.experiments.journal import Journal
 from farstate.experiments.plan import Experiment
 from farstate.experiments.results import Failure, Outcome
@@ -24,13 +24,16 @@ class Schedule:
         self._experiment, self._live = experiment, live
         self._journal: Journal | None = None
         self._names = [fingerprint(case.scenario, experiment.warm_up, live=live) for case in experiment.cases]
+        self.python = [python_of(case.scenario) for case in experiment.cases]
+        """By case. The runs of one that has any are neither kept nor taken up."""
 
     def resume(self, journal: Journal) -> None:
         """Take up the runs that it holds, and add the others to it as they end."""
         self._journal = journal
         places: dict[str, list[Tally]] = {}
-        for name, tally in zip(self._names, self.tallies, strict=True):
-            places.setdefault(name, []).append(tally)
+        for name, tally, python in zip(self._names, self.tallies, self.python, strict=True):
+            if not python:
+                places.setdefault(name, []).append(tally)
         for name, run, result in journal.earlier():
             for tally in places.get(name, ()):
                 if 0 <= run < self._experiment.runs:
@@ -68,7 +71,7 @@ class Schedule:
                 raise
         for run, result in zip(batch.runs, results, strict=True):
             self.tallies[batch.case].add(run, result)
-            if self._journal and not isinstance(result, Failure):
+            if self._journal and not isinstance(result, Failure) and not self.python[batch.case]:
                 self._journal.add(batch.fingerprint, run, result)
 
     def _batches(self) -> Iterator[Batch]:

@@ -119,6 +119,8 @@ def error_at(bin: int) -> float:
 
 def run_batch(batch: Batch) -> list[Outcome]:
     scenario, bank = _prepare(pickle.dumps(batch.recipe), batch.fingerprint, batch.warm_up)
+    if scenario.registered_kinds:  # their names may since have been given to other code
+        scenario = Scenario(batch.recipe)
     results = []
     for run in batch.runs:
         trial = Trial(scenario, run, batch.warm_up)

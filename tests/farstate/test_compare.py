@@ -2,12 +2,14 @@ import contextlib
 import csv
 import json
 import signal
+import sys
 import tomllib
 
 import numpy as np
 import pytest
 from scipy import stats
 
+import farstate as library
 from farstate import examples
 from farstate.experiments.journal import Journal
 from farstate.experiments.merging import assign, merged
@@ -208,3 +210,24 @@ def test_each_estimators_tail_takes_an_angle_the_short_way_round(write):
         )
     )
     assert [row["error_p99"] <= np.pi * 1.003 for row in rows] == [True, True]
+
+
+def test_no_run_of_code_that_may_have_changed_is_reused_and_other_reuse_is_told(write, tmp_path, monkeypatch):
+    def rates(kind):
+        variants = [{"name": "ours"}, {"name": "own", "sensor": {"trigger": {"kind": kind}}}]
+        scenario = {"steps": 100, "model": {"preset": "motor"}}
+        experiment = {"runs": 2, "scenario": scenario, "variant": variants}
+        result = library.compare(experiment, out=tmp_path / "out", predict=False, workers=1)
+        assert len(result["notes"]) == bool(result["reused_runs"])
+        return round(result["results"][1]["packets_per_second"]), result["reused_runs"]
+
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.chdir(tmp_path)
+    write("paced.py", "import pace\ndef rule(model):\n    return lambda silence, d: silence >= pace.EVERY\n")
+    for every, reused in ((2, 0), (10, 2)):
+        library.register_trigger("paced", lambda model, every=every: lambda silence, d: silence >= every)
+        assert rates("paced") == (100 // every, reused)
+        write("pace.py", f"EVERY = {every}")
+        for module in ("pace", "paced"):
+            sys.modules.pop(module, None)
+        assert rates("python:paced:rule") == (100 // every, 2)
