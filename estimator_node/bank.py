@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from estimator_node.ages import Newest
 from estimator_node.prior_check import PriorCheck
 from estimator_node.report import PacketCounts
 from runtime.arrays import Array, symmetric
@@ -53,6 +54,7 @@ class Published(Event):
     """In a fleet, whose they are."""
     lag: int = 0
     """Nanoseconds from the step's sampling to these estimates."""
+    newest: Newest | None = None
 
 
 @dataclass(slots=True)
@@ -96,10 +98,11 @@ class Bank:
         self._heard_before: int | None = None  # the step of the newest reading in an earlier life
         self.prior_check = PriorCheck(model or next(iter(estimators.values())).model)
 
-    def deliver(self, message: Data, excused: bool = False) -> str:
+    def deliver(self, message: Data, excused: bool = False, users: list[str] | None = None) -> str:
         """Give a packet to every estimator. Returns its fate at the first.
 
-        If it is `excused`, its lateness says nothing of the link, and gets no warning.
+        If it is `excused`, its lateness says nothing of the link, and gets no warning. The names of those
+        that use it are added to `users`.
         """
         if not self.estimators:
             return USED
@@ -109,7 +112,10 @@ class Bank:
         for name, estimator in self.estimators.items():
             fate = estimator.deliver(message)
             first = first or fate
-            if fate == "too_late":
+            if fate == USED:
+                if users is not None:
+                    users.append(name)
+            elif fate == "too_late":
                 if not excused:
                     self._warn(_too_late(name, estimator))
             elif fate in _REMEDIES:

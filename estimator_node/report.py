@@ -33,6 +33,8 @@ class Hearing(TypedDict):
 
     heard: int | None
     age: int | None
+    mean_age: float | None
+    peak_age: float | None
     clock: ClockReport | None
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from estimator_node.ages import Ages
 from estimator_node.bank import Bank, Published, Saved
 from estimator_node.gate import Seen
 from estimator_node.health import STEPS_BETWEEN_CHECKS, Health
@@ -77,7 +78,7 @@ class Stream:
         self._sensors, self._health, self._act = sensors, health, act
         self._first = 0
         self._seen: dict[int, tuple[int, Seen]] = {}  # by sensor: its session, and the numbers heard of that
-        self._heard = [0] * len(sensors)
+        self._heard, self.ages = [0] * len(sensors), Ages(bank.estimators, len(sensors))
         self._plan()
 
     @property
@@ -99,7 +100,9 @@ class Stream:
         message = message if step == message.step else shifted(message, step - message.step)
         if self.latest:
             self.latest.take(message)
-        fate = self.bank.deliver(message, excused)
+        users = [] if self.bank.estimators else [""]
+        fate = self.bank.deliver(message, excused, users)
+        self.ages.note(packet.sensor, step, users)
         if self._health and not excused and fate != "duplicate":
             self._health.note(self.step - step if self.step > step else 0)
         return fate
@@ -124,6 +127,8 @@ class Stream:
             self.foretell(self.step)
         published = self.bank.publish(self.step)
         published.lag = 0 if self.due is None else now - self.due + self._deadline
+        published.newest = self.ages.newest
+        self.ages.close_step(self.step)
         self.step += 1
         self._plan()
         outputs: list[Output] = [published]
@@ -146,7 +151,13 @@ class Stream:
     def sensors(self) -> dict[str, Hearing]:
         clocks = self.timeline.report()
         return {
-            sensor.name: {"heard": self._heard[index], "age": self._age_of(index), "clock": clocks.get(index)}
+            sensor.name: {
+                "heard": self._heard[index],
+                "age": self._age_of(index),
+                "mean_age": self.ages.mean(index, self._schedule.dt),
+                "peak_age": self.ages.peak(index, self._schedule.dt),
+                "clock": clocks.get(index),
+            }
             for index, sensor in enumerate(self._sensors)
         }
 
@@ -185,6 +196,7 @@ class Stream:
         if schedule.legacy:
             first = min(step, grid.step_at(schedule.started) + 1)
         self._first = self.step = max(0, first, grid.step_at(now) - _LONGEST_CATCH_UP)
+        self.ages = Ages(self.bank.estimators, len(self._sensors), self._first)
         if earlier := self.resumed and self.resumed(now - grid.time_of(self._first)):
             self.bank.resume(*earlier, step=self._first)
             return

@@ -71,6 +71,17 @@ class PositionSettings(Settings):
     longitude: str = "longitude"
 
 
+class Energy(Settings):
+    """Joules for each packet and each byte of payload that is sent, and watts all the time."""
+
+    packet: float = Field(default=0.0, ge=0)
+    byte: float = Field(default=0.0, ge=0)
+    idle: float = Field(default=0.0, ge=0)
+
+    def of(self, packets: float, size: float, seconds: float) -> float:
+        return self.packet * packets + self.byte * size + self.idle * seconds
+
+
 class SensorSettings(Settings):
     name: Name = "sensor"
     outputs: list[str] | None = Field(default=None, min_length=1)
@@ -106,6 +117,7 @@ class SensorSettings(Settings):
     retries: int = Field(default=0, ge=0, le=limits.RETRIES)
     retry_after: Duration | None = Field(default=None, ge=limits.SHORTEST_STEP)
     trigger: TriggerSetting = Field(default_factory=Periodic)
+    energy: Energy | None = None
 
     @model_validator(mode="after")
     def _keys_fit_together(self) -> Self:

@@ -13,6 +13,8 @@ Figure = Literal[
     "cost",
     "error_p99",
     "age",
+    "peak_age",
+    "energy",
     "nees",
     "bytes_per_second",
     "packets_per_second",

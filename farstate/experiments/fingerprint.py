@@ -13,9 +13,11 @@ from runtime.devices.places import Factory, Function
 from runtime.errors import InputError
 from runtime.settings.section import Settings
 
+_RESULTS = 2  # the form of a RunResult
+
 
 def fingerprint(scenario: Scenario, warm_up: int, *, live: bool) -> str:
-    facts = __version__, scenario.recipe.document, warm_up, live
+    facts = __version__, _RESULTS, scenario.recipe.document, warm_up, live
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode())
     for path in _files(scenario):
         try:

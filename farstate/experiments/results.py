@@ -5,11 +5,21 @@ from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
 Score = Literal["mse", "cost"]
 
 
+class SensorResult(TypedDict):
+    mean_age: float | None
+    peak_age: float | None
+    packets: float | None
+    bytes: float | None
+    energy: float | None
+
+
 class EstimatorResult(TypedDict):
     mse: float | None
     mean_trace: float | None
     nees: float | None
     age: float
+    peak_age: float
+    sensors: dict[str, SensorResult]
     errors: list[tuple[int, int]]
     """A histogram: each bin, and its count."""
     within_bound: NotRequired[float]
@@ -22,6 +32,7 @@ class RunResult(TypedDict):
     late_ticks: int
     cost: float | None
     passed: bool | None
+    energy: float | None
     estimators: dict[str, EstimatorResult]
 
 
@@ -57,6 +68,9 @@ class Row(Label):
     mean_trace: float | None
     nees: float | None
     age: float | None
+    peak_age: float | None
+    energy: float | None
+    sensors: dict[str, SensorResult]
     packets_per_second: float | None
     bytes_per_second: float | None
     late_ticks: int | None

@@ -10,7 +10,7 @@ from farstate.assembly.conditions import conditions_of
 from farstate.assembly.nodes import check_nodes
 from farstate.experiments.choosing import choose
 from farstate.experiments.plan import Case, Experiment
-from farstate.experiments.results import Choosing, Comparison, Row, Score
+from farstate.experiments.results import Choosing, Comparison, Row, Score, SensorResult
 from farstate.experiments.tally import Tally, interval
 from farstate.experiments.trial import bounds_of
 from farstate.prediction.forecast import Forecast
@@ -144,6 +144,15 @@ def _row(
         "mean_trace": tally.mean("mean_trace", name),
         "nees": tally.mean("nees", name),
         "age": tally.mean("age", name),
+        "peak_age": tally.mean("peak_age", name),
+        "energy": tally.mean("energy"),
+        "sensors": {
+            each.name: cast(
+                SensorResult,
+                {key: tally.mean(key, (name, each.name)) for key in SensorResult.__annotations__},
+            )
+            for each in case.scenario.sensors
+        },
         "packets_per_second": tally.mean("packets_per_second"),
         "bytes_per_second": tally.mean("bytes_per_second"),
         "late_ticks": None if late is None else int(late.sum()),

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from farstate.experiments.results import Failure, Outcome
 from farstate.experiments.trial import error_at
 from runtime.arrays import Array
 
+Whose = str | tuple[str, str] | None
+"""An estimator, an estimator and a sensor, or the whole run."""
+
 
 class Tally:
     def __init__(self) -> None:
         self.runs: set[int] = set()
         self.failures: dict[int, str] = {}
-        self._figures: defaultdict[tuple[str | None, str], dict[int, float | None]] = defaultdict(dict)
+        self._figures: defaultdict[tuple[Whose, str], dict[int, float | None]] = defaultdict(dict)
         self._errors: defaultdict[str, Counter[int]] = defaultdict(Counter)
         self._by_state: defaultdict[str, dict[int, dict[str, float | None]]] = defaultdict(dict)
 
@@ -25,21 +29,23 @@ class Tally:
         if isinstance(result, Failure):
             self.failures[run] = result.cause
             return
+        parts: list[tuple[Whose, Mapping[str, object]]] = [(None, result), *result["estimators"].items()]
         for name, entry in result["estimators"].items():
+            parts += [((name, sensor), each) for sensor, each in entry["sensors"].items()]
             self._errors[name].update(dict(entry["errors"]))
             self._by_state[name][run] = entry.get("rms_by_state", {})
-        for whose, figures in [(None, result), *result["estimators"].items()]:
+        for whose, figures in parts:
             for key, value in figures.items():
                 if isinstance(value, int | float):
                     self._figures[whose, key][run] = value
 
-    def each(self, key: str, estimator: str | None = None) -> Array | None:
+    def each(self, key: str, whose: Whose = None) -> Array | None:
         """A figure of every run. None if any lacks it, since the rest would be the lucky ones."""
-        values = [self._figures[estimator, key].get(run) for run in sorted(self.runs)]
+        values = [self._figures[whose, key].get(run) for run in sorted(self.runs)]
         return None if None in values else np.array(values, dtype=np.float64)
 
-    def mean(self, key: str, estimator: str | None = None) -> float | None:
-        values = self.each(key, estimator)
+    def mean(self, key: str, whose: Whose = None) -> float | None:
+        values = self.each(key, whose)
         return None if values is None else float(values.mean())
 
     def rms_by_state(self, estimator: str) -> dict[str, float | None]:

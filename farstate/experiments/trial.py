@@ -18,7 +18,7 @@ from farstate.experiments.traffic import on_the_wire
 from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
 from farstate.scenario.scenario import Recipe, Scenario
-from farstate.scoring.results import ScoreReport
+from farstate.scoring.results import Summary
 from runtime.arrays import Array, covariance
 from runtime.core import CONTROL_ACK
 from runtime.errors import InputError
@@ -46,7 +46,8 @@ class Trial(Watcher):
             self.control.warm_up = warm_up
         self.board.followers.append(self._follow)
         self._errors = {name: Counter[int]() for name in scenario.estimators}
-        self._ages = dict.fromkeys(scenario.estimators, 0)
+        self._ages = {name: np.zeros((2, len(scenario.sensors))) for name in scenario.estimators}
+        """Each sensor's sum and peak, in steps."""
         self._bounds = bounds_of(scenario)
         self._within = dict.fromkeys(self._bounds, 0)
         self._steps = 0
@@ -60,7 +61,9 @@ class Trial(Watcher):
             return Failure(self.failures[0])
         seconds = summary["steps"] * summary["dt"]
         packets, size = on_the_wire(self.scenario, summary["links"])
+        energies = [each["energy"] for each in summary["sensors"].values() if each["energy"] is not None]
         return {
+            "energy": sum(energies) if energies else None,
             "packets_per_second": packets / seconds,
             "bytes_per_second": size / seconds,
             "late_ticks": summary["late_ticks"],
@@ -68,16 +71,28 @@ class Trial(Watcher):
             "passed": all(each["holds"] for each in summary["expectations"])
             if summary["expectations"]
             else None,
-            "estimators": {name: self._of(name, entry) for name, entry in summary["estimators"].items()},
+            "estimators": {name: self._of(name, summary) for name in summary["estimators"]},
         }
 
-    def _of(self, name: str, score: ScoreReport) -> EstimatorResult:
-        steps = max(self._steps, 1)
+    def _of(self, name: str, summary: Summary) -> EstimatorResult:
+        steps, score = max(self._steps, 1), summary["estimators"][name]
+        means, peaks = (self._ages[name] * summary["dt"] / [[steps], [1]]).tolist()
         result: EstimatorResult = {
             "mse": score["mse"],
             "mean_trace": score["mean_trace"],
             "nees": score["nees"],
-            "age": self._ages[name] / steps * self.scenario.model.dt,
+            "age": sum(means) / len(means),
+            "peak_age": max(peaks),
+            "sensors": {
+                sensor: {
+                    "mean_age": mean,
+                    "peak_age": peak,
+                    "packets": each["packets"],
+                    "bytes": each["bytes"],
+                    "energy": each["energy"],
+                }
+                for (sensor, each), mean, peak in zip(summary["sensors"].items(), means, peaks, strict=True)
+            },
             "errors": sorted(self._errors[name].items()),
             "rms_by_state": {state: each["rms"] for state, each in score["by_state"].items()},
         }
@@ -91,7 +106,9 @@ class Trial(Watcher):
         self._steps += len(block)
         for name, errors in self._errors.items():
             estimates = [published.estimates[name] for published in block]
-            self._ages[name] += sum(e.step + 1 if e.age is None else e.age for e in estimates)
+            ages = np.array([[each.step - newest for newest in (each.newest or {})[name]] for each in block])
+            self._ages[name][0] += ages.clip(0).sum(axis=0)
+            self._ages[name][1] = np.maximum(self._ages[name][1], ages.max(axis=0))
             states = self.board.facing(estimates, truths)[:, : len(model.states)]
             misses = np.array([e.x for e in estimates]) - states
             squares = np.nansum(misses**2, axis=1)[~np.isnan(misses).all(axis=1)]

@@ -49,10 +49,13 @@ def pack(event: Event) -> Event | Packed:
     return (
         _PUBLISHED,
         event.step,
-        [
-            (name, e.status, e.age, e.x.tobytes(), e.P.tobytes(), () if e.z is None else (e.z, e.Pz))
-            for name, e in event.estimates.items()
-        ],
+        (
+            event.newest,
+            [
+                (name, e.status, e.age, e.x.tobytes(), e.P.tobytes(), () if e.z is None else (e.z, e.Pz))
+                for name, e in event.estimates.items()
+            ],
+        ),
     )
 
 
@@ -70,10 +73,10 @@ def unpack(event: Event | Packed) -> Event:
     if kind == _APPLIED:
         return Applied(step, np.array(contents[0]), contents[1])
     estimates = {}
-    for name, status, age, mean, spread, target in contents:
+    for name, status, age, mean, spread, target in contents[1]:
         x = np.frombuffer(mean)
         estimates[name] = Estimate(step, x, np.frombuffer(spread).reshape(len(x), -1), status, age, *target)
-    return Published(step, estimates)
+    return Published(step, estimates, newest=contents[0])
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,8 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
         columns.insert(
             -2, ("Runs that\npass", lambda row: "-" if row["passed"] is None else f"{row['passed']:.0%}")
         )
+    if any(row["energy"] is not None for row in rows):
+        columns.append(("Energy,\nJ", lambda row: figure(row["energy"])))
     if is_bare := not any(row["estimator"] for row in rows):
         keys = len(words) + len(swept)
         columns[keys:] = [

@@ -56,6 +56,8 @@ def summary_view(
             parts.append(
                 Text(f"Tracking RMS of each: {each_state(control['tracking_by_name'])}.", style="dim")
             )
+    if len(sensors := summary["sensors"]) > 1 or any(each["energy"] for each in sensors.values()):
+        parts += ["", _sensors(summary)]
     if summary["links"]:
         parts += ["", links_view(summary["links"])]
     receivers: dict[str, EstimatorSummary | LinkSummary] = {**estimators} | {
@@ -70,6 +72,20 @@ def summary_view(
     if remarks := list(_remarks(summary)):
         parts += ["", *remarks]
     return Group(*parts)
+
+
+def _sensors(summary: Summary) -> RenderableType:
+    has_energy = any(each["energy"] for each in summary["sensors"].values())
+    rows = [
+        (
+            name,
+            *("-" if age is None else duration(age) for age in (each["mean_age"], each["peak_age"])),
+            *("-" if count is None else f"{count:,}" for count in (each["packets"], each["bytes"])),
+            *[figure(each["energy"])] * has_energy,
+        )
+        for name, each in summary["sensors"].items()
+    ]
+    return table(("Sensor", "Mean age", "Peak age", "Packets", "Bytes", *["Energy, J"] * has_energy), rows)
 
 
 def links_view(links: Mapping[str, LinkSummary]) -> RenderableType:

@@ -65,6 +65,9 @@ class ControlSummary(ControlScore):
 
 class SensorSummary(Hearing):
     source: SourceReport
+    packets: int | None
+    bytes: int | None
+    energy: float | None
 
 
 class LinkSummary(TypedDict, total=False):

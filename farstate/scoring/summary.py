@@ -19,6 +19,7 @@ from runtime.core import (
     SENSOR,
     NodeReport,
     kind_of,
+    lane,
     sensor_of,
 )
 from sensor_node.core import SensorReport
@@ -61,24 +62,31 @@ def summarise(
     """The watcher fills in `control`, `runaway`, `warnings` and `expectations`."""
     sensor, channel, estimator = reports.sensor, reports.channel, reports.estimator
     scores, names = board.report(final=final), [entry.name for entry in scenario.sensors]
-    unheard = Hearing(heard=None, age=None, clock=None)
+    unheard = Hearing(heard=None, age=None, mean_age=None, peak_age=None, clock=None)
     links = {
         name: counts
         for name, counts in link_counts(reports).items()
         if name in scenario.links or any(counts.values())
     }
+    steps = estimator["steps"] if estimator else sensor["steps"] if sensor else 0
+    sent = [links.get(lane(DATA, index), {}) for index in range(len(names))]
     return {
-        "steps": estimator["steps"] if estimator else sensor["steps"] if sensor else 0,
+        "steps": steps,
         "late_ticks": estimator["timing"]["late"] if estimator else 0,
         "dt": scenario.model.dt,
         "seed": scenario.settings.seed,
         "timing": {node: report["timing"] for node, report in reports.items()},
         "sensors": {
-            name: {
-                "source": sensor["sources"].get(name) if sensor else None,
-                **(estimator["sensors"][name] if estimator else unheard),
+            each.name: {
+                "source": sensor["sources"].get(each.name) if sensor else None,
+                **(estimator["sensors"][each.name] if estimator else unheard),
+                "packets": (packets := counts.get("sent")),
+                "bytes": (size := counts.get("bytes")),
+                "energy": each.energy.of(packets, size, steps * scenario.model.dt)
+                if each.energy and packets is not None and size is not None
+                else None,
             }
-            for name in names
+            for each, counts in zip(scenario.sensors, sent, strict=True)
         },
         "controller": estimator["controller"] if estimator else None,
         "links": links if len(names) == 1 else _by_sensor(links, names),
