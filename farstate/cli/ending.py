@@ -41,7 +41,13 @@ def conclude(
     if as_json:
         terminal.show_json(summary)
     elif watcher.reports:
-        view = summary_view(watcher.scenario.path.name, how, summary, brief=not details)
+        view = summary_view(
+            watcher.scenario.path.name,
+            how,
+            summary,
+            brief=not details,
+            broke_off=bool(watcher.failures or watcher.signal),
+        )
         terminal.show(view, terminal.log if estimates_are_shown else terminal.results)
     if any(check.is_of_a_margin for check in watcher.scenario.settings.expect):
         terminal.say("The margins that it requires are checked by `farstate margin`, and not by a run.")

@@ -37,16 +37,20 @@ class Run:
     """What acted on the plant from each step to the next, shape (T, inputs). The last row is NaN."""
     readings: Array = field(default_factory=lambda: np.empty((0, 0)))
     """What the sensors read in each step, shape (T, outputs), whether or not it arrived. NaN for nothing."""
+    failure: str | None = None
+    """Why it did not reach its end, in the result of a RunError."""
 
     @property
     def passed(self) -> bool:
         """Whether every [[expect]] was met."""
-        return all(outcome["holds"] for outcome in self.summary["expectations"])
+        return not self.failure and all(outcome["holds"] for outcome in self.summary["expectations"])
 
     def __repr__(self) -> str:
         """It says what failed, so that `assert run.passed` does."""
         from farstate.reports.run_view import finding
 
+        if self.failure:
+            return f"<Run FAILED with seed {self.summary['seed']}: {self.failure}>"
         unmet = [each for each in self.summary["expectations"] if not each["holds"]]
         if failed := "; ".join(
             f"{each['name']!r} wanted {each['wanted']}, found {finding(each)}" for each in unmet
@@ -150,9 +154,10 @@ def run(
         tracks.truth,
         signals.inputs[: summary["steps"]],
         signals.readings[: summary["steps"]],
+        "; ".join(job.watcher.failures) or None,
     )
-    if job.watcher.failures:
-        raise RunError("; ".join(job.watcher.failures), result)
+    if result.failure:
+        raise RunError(result.failure, result)
     return result
 
 

@@ -43,6 +43,8 @@ class Finding:
         self.scenario, self._thorough = scenario, thorough
         self.links = tuple(dict.fromkeys(links)) or ((DATA, CONTROL) if scenario.control else (DATA,))
         self._faults, self._runs = [*dict.fromkeys(vary)] or [*FAULTS], whole("runs", runs, 1, limits.CASES)
+        self._requirements = [check for check in scenario.settings.expect if check.is_of_a_margin]
+        self._faults = [*dict.fromkeys([*self._faults, *(check.fault for check in self._requirements)])]
         self._checks = [check for check in scenario.settings.expect if not check.is_of_a_margin]
         for fault in (fault for fault in self._faults if fault not in FAULTS):
             raise InputError(f"vary: there is no fault {fault!r}; {suggest(fault, FAULTS)}")
@@ -112,6 +114,17 @@ class Finding:
             )
         if scenario.steps is None:
             raise InputError("steps: missing; each run needs an end")
+        for check in self._requirements:
+            reach = (
+                scenario.steps // 2 if check.fault == "outage" else levels_of(check.fault, scenario.steps)[-1]
+            )
+            if check.limits[0] > (
+                most := round(reach * (1 if check.fault == "loss" else scenario.model.dt), 9)
+            ):
+                raise InputError(
+                    f"{check.value}: in a run of this length the search goes up to {most:g}, so it cannot "
+                    f"show {check.wanted}; ask for less, or raise steps"
+                )
         Expectations(scenario)
         events = [
             *one_or_many(scenario.recipe.document.get("event", [])),
@@ -232,11 +245,10 @@ class Finding:
         return margin
 
     def _required(self, margins: dict[str, Margin]) -> Iterator[Outcome]:
-        for check in (check for check in self.scenario.settings.expect if check.is_of_a_margin):
-            if margin := margins.get((check.value or "").split(".")[1]):
-                found = 0.0 if self._unlucky else margin["passes"] or 0.0
-                holds = not self._unlucky and found >= check.limits[0]
-                yield Outcome(name=check.title, holds=holds, found=found, time=None, wanted=check.wanted)
+        for check in self._requirements:
+            found = 0.0 if self._unlucky else margins[check.fault]["passes"] or 0.0
+            holds = not self._unlucky and found >= check.limits[0]
+            yield Outcome(name=check.title, holds=holds, found=found, time=None, wanted=check.wanted)
 
 
 def _in_words(verdict: Verdict) -> str:

@@ -37,7 +37,7 @@ def margin_view(result: Margins) -> Group:
         (
             fault,
             amount(fault, each["passes"] or 0),
-            "none tried"
+            "none found"
             if each["fails"] is None
             else amount(fault, each["fails"])
             + ("" if (at := each.get("at")) is None else f", from {at:g} s"),

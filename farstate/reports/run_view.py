@@ -29,7 +29,13 @@ _APART = 2  # a factor between an RMS error and its claim
 
 
 def summary_view(
-    name: str, how: str, summary: Summary, failures: Sequence[str] | None = None, *, brief: bool = False
+    name: str,
+    how: str,
+    summary: Summary,
+    failures: Sequence[str] | None = None,
+    *,
+    brief: bool = False,
+    broke_off: bool = False,
 ) -> Group:
     """With `failures` it is for a page, whose reader has not seen those or the warnings go by.
 
@@ -40,7 +46,7 @@ def summary_view(
     for trouble in dict.fromkeys(filter(None, [*(failures or ()), summary["runaway"]])):
         parts += ["", Text(f"{'FAILED: ' * bool(failures)}{trouble}", style="bold red")]
     if summary["expectations"]:
-        parts += ["", *expectations_view(summary["expectations"], bool(failures))]
+        parts += ["", *expectations_view(summary["expectations"], broke_off or bool(failures))]
         if brief:
             return Group(*parts, *_lateness(summary), Text("--details shows the other tables.", style="dim"))
     if failures is not None:

@@ -1,12 +1,13 @@
 """The [[expect]] tables."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from runtime.errors import InputError
 from runtime.settings.section import Duration, Settings
+from runtime.units import seconds
 
 FAULTS = ("delay", "jitter", "loss", "outage")
 _MARGINS = [f"margins.{fault}.passes" for fault in FAULTS]
@@ -21,6 +22,18 @@ class Expectation(Settings):
     estimator: str | None = None
     start: Duration = Field(default=0.0, alias="from")
     to: Duration | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _margins_take_units(cls, table: Any) -> Any:
+        is_a_time = (
+            isinstance(table, dict) and table.get("value") in _MARGINS and "loss" not in table["value"]
+        )
+        return (
+            table | {"min": seconds(table["min"])}
+            if is_a_time and isinstance(table.get("min"), str)
+            else table
+        )
 
     @model_validator(mode="after")
     def _is_one_check(self) -> Self:
@@ -39,6 +52,11 @@ class Expectation(Settings):
     @property
     def is_of_a_margin(self) -> bool:
         return (self.value or "").startswith("margin")
+
+    @property
+    def fault(self) -> str:
+        """Of a margin."""
+        return (self.value or "").split(".")[1]
 
     @property
     def limits(self) -> tuple[float, float]:

@@ -319,6 +319,11 @@ def load_scenario(
             for key in ("names", "format", "kind", "gain", "constant", "source"):  # of what it replaces
                 table.pop(key, None)
             table["use"] = use
+            if isinstance(use, Factory) and isinstance(options := table.get("options"), dict):
+                bound = getattr(
+                    use.make, "keywords", {}
+                )  # by functools.partial, which options would override
+                table["options"] = {key: value for key, value in options.items() if key not in bound}
     if fleet:
         document.setdefault("fleet", {})
     if stream is not None and not (

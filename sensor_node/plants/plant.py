@@ -1,5 +1,6 @@
 """What the sensor node needs of a plant, and a plant that is the user's own."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -50,8 +51,20 @@ class OwnPlant:
     def _truth(self, state: Any) -> Array:
         names = self._told if type(state) is dict or isinstance(state, Mapping) else self._model.states
         known = by_name("state", state, names)
-        for value in known.tolist():
+        for place, value in enumerate(known.tolist()):
             if abs(value) > limits.MAGNITUDE:
                 raise InputError("its state has become infinite")
+            if value != value and self._step and not math.isnan(self._sampled[1][place]):
+                self._check_left_out(state, names[place], place)
         missing = len(self._told) - len(known)
         return np.append(known, [np.nan] * missing) if missing else known
+
+    @staticmethod
+    def _check_left_out(state: Any, name: str, place: int) -> None:
+        """Of one that was known a step ago. If it just went unscored, it would pass any test."""
+        if isinstance(state, Mapping):
+            given = state.get(name)
+        else:
+            given = None if state is None else np.array(state, object).ravel()[place]
+        if given is not None:
+            raise InputError(f"its state {name} has become NaN; if it is only unknown, give None")

@@ -118,3 +118,13 @@ def test_the_command_checks_a_required_margin_and_each_failure_that_it_writes_fa
 def test_a_mistake_is_told_before_the_first_run(change, options, words):
     with pytest.raises(farstate.InputError, match=words):
         farstate.margin(integrator({}) | {"expect": BOUNDED} | change, **OWN | options)
+
+
+def test_a_required_margin_is_searched_whatever_is_varied_and_one_beyond_the_search_is_refused():
+    def found(least):
+        expect = [BOUNDED, {"value": "margins.delay.passes", "min": least}]
+        return farstate.margin(integrator({}) | {"expect": expect}, vary="loss", **OWN | {"runs": 1})
+
+    assert [each["holds"] for each in found("1min")["expectations"]] == [False]
+    with pytest.raises(farstate.InputError, match="goes up to 100, so it cannot show at least 101"):
+        found(101)

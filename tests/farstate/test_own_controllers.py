@@ -1,6 +1,7 @@
 """`[control] use`, with and without a model."""
 
 import contextlib
+import functools
 import json
 import math
 import threading
@@ -253,3 +254,29 @@ def test_a_sweep_without_a_model_draws_the_share_that_passes(tmp_path):
     }
     rows = farstate.compare(experiment, out=tmp_path, workers=1)["results"]
     assert [row["passed"] for row in rows] == [0, 1] and (tmp_path / "passing.svg").exists()
+
+
+@pytest.mark.parametrize("form", [lambda x: {"x": x}, lambda x: [x], lambda x: x])
+def test_a_state_that_turns_nan_fails_the_run_and_one_that_is_unknown_does_not(form):
+    def run(later):
+        class Plant(Integrator):
+            def measure(self):
+                return 0
+
+            def advance(self, u):
+                self.state = form(later)
+
+        scenario = integrator({}) | {"steps": 5, "expect": {"signal": "truth.x", "max": 1}}
+        return farstate.run(scenario, virtual=True, plant=Plant, controller=Proportional)
+
+    assert run(None).passed
+    with pytest.raises(farstate.RunError, match="at step 1: its state x has become NaN") as caught:
+        run(float("nan"))
+    assert not caught.value.result.passed and "NaN" in repr(caught.value.result)
+
+
+def test_what_a_partial_sets_wins_over_the_scenarios_options():
+    scenario = integrator({})
+    scenario["control"]["options"] = {"g": 0.5}
+    idle = functools.partial(Proportional, g=0)
+    assert not farstate.run(scenario, virtual=True, plant=Integrator, controller=idle).truth.any()
