@@ -37,8 +37,8 @@ class EventSettings(LinkSettings):
         return self
 
     def check_links(self) -> None:
-        if "shared" in self.keys:
-            raise InputError("shared cannot change during a run")
+        for key in sorted(self.keys & {"shared", "slots"}):
+            raise InputError(f"{key} cannot change during a run")
         if self.cut == bool(self.keys or self.add):
             raise InputError("expected either cut = true, or keys of a link such as netem, or add")
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from channel_emulator.contention import Contention
 from channel_emulator.delay import Spells
 from channel_emulator.loss import Bernoulli, ChainWalk
 from channel_emulator.settings import Added, LinkSettings
@@ -68,6 +69,10 @@ class Link:
         self._sent = 0
         self._counts: defaultdict[str, Counts] = defaultdict(lambda: dict.fromkeys(_COUNTED, 0))
         self.overflowed = False
+        self._contention: Contention | None = None
+        if settings.shared and timing:
+            luck = uniforms(stream(seed, name, "contention"))
+            self._contention = Contention(settings.slots, nanoseconds(min(timing.slack, timing.dt) / 2), luck)
 
     def configure(self, settings: LinkSettings, cut: bool = False, added: Sequence[Added] = ()) -> None:
         """What it had before is kept, so on going back to that, packets meet the fates that they would
@@ -107,6 +112,12 @@ class Link:
         counts["bytes"] += len(datagram.payload)
         position = index if self._dt is None else self._step_at(now, self._dt)
         chance_of_loss = self._walk.loss_at(position)
+        if (
+            self._contention
+            and self._timing
+            and self._contention.collides(self._step_at(now, self._timing.dt), now)
+        ):
+            counts["collided"], chance_of_loss = counts.get("collided", 0) + 1, math.inf
         self._impair(datagram, position, chance_of_loss, self._original, now)
         if self._duplicates() < self._duplicate:
             counts["duplicated"] += 1
@@ -138,7 +149,16 @@ class Link:
         """The datagrams due by `now`, each with the time at which it was due."""
         released = []
         while self._queue and self._queue[0][0] <= now:
-            due, _, datagram = heapq.heappop(self._queue)
+            due, number, datagram = heapq.heappop(self._queue)
+            if self._contention:
+                if (outcome := self._contention.leave(number, datagram)) is None:
+                    counts = self._counts[datagram.link]
+                    counts["dropped"], counts["collided"] = (
+                        counts["dropped"] + 1,
+                        counts.get("collided", 0) + 1,
+                    )
+                    continue
+                datagram = outcome
             released.append((due, datagram))
             self._counts[datagram.link]["delivered"] += 1
         return released
@@ -161,7 +181,7 @@ class Link:
         loss, corruption, share, _ = luck
         corrupt, place, usual = corruption() < self._corrupt, corruption(), share() or 0.5
         delay = self._delay(position, self._spells.share_at(position) if self._spells else usual)
-        if self.forced_loss is not None:
+        if self.forced_loss is not None and chance_of_loss != math.inf:
             chance_of_loss, delay = self.forced_loss, 0.0 if delay == math.inf else delay
         if self.forced_delay is not None and delay != math.inf:
             delay = self.forced_delay
@@ -172,8 +192,9 @@ class Link:
             self._counts[datagram.link]["dropped"] += 1
             return
         if len(self._queue) >= self._limit:
-            self._counts[datagram.link]["dropped"] += 1
-            self._counts[datagram.link]["queue_full"] += 1
+            loser = self._contention.loser(datagram) if self._contention else datagram
+            self._counts[loser.link]["dropped"] += 1
+            self._counts[loser.link]["queue_full"] += 1
             self.overflowed = True
             return
         if corrupt and datagram.payload:
@@ -187,6 +208,9 @@ class Link:
                 8 * (len(datagram.payload) + self._header) / self._rate
             )
         self._admitted += 1
+        if self._contention:
+            self._contention.queue(self._admitted, datagram)
+            due = max(due, self._contention.closes)
         heapq.heappush(self._queue, (due, self._admitted, datagram))
 
 

@@ -28,6 +28,8 @@ class LinkSettings(Settings):
     limit: int = Field(default=1000, ge=1, le=1_000_000)
     shared: bool = False
     """Whether all sensors go through one link: one queue, one rate and one loss chain."""
+    slots: int | None = Field(default=None, ge=1, le=1_000_000)
+    """If more packets than this enter in one step, they collide."""
 
     @model_validator(mode="before")
     @classmethod

@@ -243,7 +243,7 @@ class SensorCore:
         if isinstance(message, DataAck) and link == DATA_ACK and self._unacknowledged:
             contents = self._unacknowledged.acknowledge(message.sequence)
             if contents is not None and message.used:
-                self._sender.delivered(contents)
+                self._sender.acknowledged(contents)
             return "duplicate" if contents is None else USED
         return "wrong_kind"
 

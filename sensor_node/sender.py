@@ -16,7 +16,7 @@ from runtime.theory.riccati import ideal_visible
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
 from sensor_node.settings import SensorSettings
-from sensor_node.triggers import Periodic
+from sensor_node.triggers import Periodic, Sensing
 
 
 class Sender:
@@ -36,7 +36,8 @@ class Sender:
         self.name = settings.name
         self._step, self._readings, self._luck = -1, 0, 0.0
         self._local, self._mirror = local, mirror
-        self._rule = settings.trigger.rule(model)
+        self._rule, self._sends_first = settings.trigger.rule(model), settings.trigger.sends_first
+        self._seen = Sensing(-1, settings.name)
         self._random = uniforms(stream(seed, "trigger", settings.name))
         self._max_silence = settings.trigger.max_silence or math.inf
         self._sends_estimates, self._hears_back = settings.send == "estimate", settings.ack
@@ -87,7 +88,14 @@ class Sender:
                 if estimate.status == "waiting":  # with no prior, it may not be determined yet
                     return []
             if self._mirror:
-                d = estimate.x - self._mirror.estimate(step).x
+                remote, seen = self._mirror.estimate(step), self._seen
+                seen.x, seen.P, seen.remote_x, seen.remote_P = (
+                    estimate.x.copy(),
+                    estimate.P.copy(),
+                    remote.x,
+                    remote.P,
+                )
+                d = estimate.x - remote.x
 
         has_news, self._has_news = samples or (self._has_news and self._last_sent != step), False
         if not has_news or not self._wants_to_send(step, d):
@@ -123,17 +131,21 @@ class Sender:
             if estimator:
                 estimator.command(step, u)
 
+    def acknowledged(self, message: Data) -> None:
+        self._seen.acknowledged = max(self._seen.acknowledged or 0, message.step)
+        self.delivered(message)
+
     def delivered(self, message: Data) -> None:
         if self._mirror:
             self._mirror.deliver(message)
 
     def _wants_to_send(self, step: int, d: Array) -> bool:
-        if self._last_sent is None:
+        if self._last_sent is None and self._sends_first:
             return True
         if self._last_sent == step:  # a step has any number of readings, but one estimate
             return not self._sends_estimates
-        silence = step - self._last_sent
-        return silence >= self._max_silence or self._luck < self._rule(silence, d)
+        silence, self._seen.step = step - (self._last_sent or 0), step
+        return silence >= self._max_silence or self._luck < self._rule(silence, d, self._seen)
 
     def _describe(self, estimate: Estimate) -> LocalEstimate:
         steady, scale = self._steady, np.outer(estimate.std, estimate.std)

@@ -1,13 +1,16 @@
 """When the sensor sends. d is its own estimate minus what it believes the remote estimator has."""
 
+import copy
+import inspect
 import math
 import numbers
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Annotated, Any, ClassVar
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, model_validator
 
 from runtime import limits
 from runtime.arrays import Array, covariance
@@ -16,7 +19,23 @@ from runtime.model.model import Model
 from runtime.settings.section import Own, Registry, Settings
 from runtime.theory.traffic import Cadence, Habit
 
-Rule = Callable[[int, Array], float]
+
+@dataclass(slots=True)
+class Sensing:
+    """What a sensor knows as it decides."""
+
+    step: int
+    sensor: str
+    x: Array | None = None
+    P: Array | None = None
+    """Its own estimate and covariance, and below those that it believes the remote estimator has."""
+    remote_x: Array | None = None
+    remote_P: Array | None = None
+    acknowledged: int | None = None
+    """The newest step whose packet the estimator is known to have."""
+
+
+Rule = Callable[[int, Array, Sensing], float]
 """From the steps since the last packet, and d, to the chance of sending now."""
 
 _UNTOLD_SILENCE = 100  # steps; what counts as usual for a trigger that may rightly stay silent for ever
@@ -39,15 +58,35 @@ class Trigger(Settings):
         self.rule(model)
 
     @property
+    def sends_first(self) -> bool:
+        """Whether the first reading goes, whatever the rule says."""
+        return True
+
+    @property
     def heartbeat(self) -> tuple[Cadence, ...]:
         return (Cadence(self.max_silence),) if self.max_silence else ()
 
 
 class Periodic(Trigger):
     every: int = Field(default=1, ge=1, le=limits.SILENCE)
+    phase: int | None = Field(default=None, ge=0)
+
+    @model_validator(mode="after")
+    def _phase_fits(self) -> Self:
+        if self.phase is not None and self.phase >= self.every:
+            raise InputError(f"phase: expected less than every = {self.every}, found {self.phase}")
+        if self.phase is not None and self.max_silence:
+            raise InputError("max_silence would send outside the phase; remove one of them")
+        return self
+
+    @property
+    def sends_first(self) -> bool:
+        return self.phase is None
 
     def rule(self, model: Model) -> Rule:
-        return lambda silence, d: float(silence >= self.every)
+        if self.phase is not None:
+            return lambda silence, d, seen: float(seen.step % self.every == self.phase)
+        return lambda silence, d, seen: float(silence >= self.every)
 
     def habit(self, dt: float, informed: bool) -> Habit:
         cadence = Cadence(min(self.every, self.max_silence or self.every))
@@ -58,7 +97,7 @@ class Poisson(Trigger):
     rate: float = Field(gt=0)
 
     def rule(self, model: Model) -> Rule:
-        return lambda silence, d: _chance(self.rate, model.dt)
+        return lambda silence, d, seen: _chance(self.rate, model.dt)
 
     def habit(self, dt: float, informed: bool) -> Habit:
         cadence = Cadence(chance=_chance(self.rate, dt))
@@ -87,7 +126,7 @@ class Threshold(_ErrorTrigger):
 
     def rule(self, model: Model) -> Rule:
         W = self._weight(model)
-        return lambda silence, d: float(d @ W @ d > self.level)
+        return lambda silence, d, seen: float(d @ W @ d > self.level)
 
     def habit(self, dt: float, informed: bool) -> Habit:
         return self._habit(Cadence(), informed)
@@ -102,7 +141,7 @@ class Intensity(_ErrorTrigger):
     def rule(self, model: Model) -> Rule:
         W, most = self._weight(model), self.max_rate or 1000 / model.dt
 
-        def chance(silence: int, d: Array) -> float:
+        def chance(silence: int, d: Array, seen: Sensing) -> float:
             size = max(float(d @ W @ d), 1e-300)
             return _chance(math.exp(min(self.power * math.log(size), math.log(most))), model.dt)
 
@@ -125,8 +164,11 @@ class OwnTrigger(Own, Trigger):
                 f"{self.kind} must return a function of (silence, d), found {type(rule).__name__}"
             )
 
-        def chance(silence: int, d: Array) -> float:
-            if not isinstance(answer := rule(silence, d.copy()), numbers.Real | np.bool_):
+        wants_more = _asks_for("seen", rule)
+
+        def chance(silence: int, d: Array, seen: Sensing) -> float:
+            more = {"seen": copy.copy(seen)} if wants_more else {}
+            if not isinstance(answer := rule(silence, d.copy(), **more), numbers.Real | np.bool_):
                 raise RunError(f"{self.kind} must return whether to send, or the chance; found {answer!r}")
             return float(answer)
 
@@ -134,6 +176,14 @@ class OwnTrigger(Own, Trigger):
 
     def habit(self, dt: float, informed: bool) -> Habit:
         return Habit(None, Cadence(), self.heartbeat, self.max_silence or _UNTOLD_SILENCE)
+
+
+def _asks_for(name: str, function: Callable[..., object]) -> bool:
+    try:
+        parameter = inspect.signature(function).parameters.get(name)
+    except (TypeError, ValueError):  # a compiled one may not say
+        return False
+    return parameter is not None and parameter.default is parameter.empty
 
 
 def _chance(rate: float, dt: float) -> float:

@@ -1,4 +1,4 @@
-"""Which sensors a shared queue crowds out. Those that sample together always enter it in one order."""
+"""Which sensors a shared queue or collisions crowd out."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -15,7 +15,7 @@ _WORTH_A_WORD, STARVED = 0.02, 0.99  # shares of a sensor's packets
 class Crowded(NamedTuple):
     words: str
     share: float
-    """Of its packets, that find the queue full."""
+    """Of its packets, that find the queue full, or all if they all collide."""
 
 
 def crowded_out(scenario: Scenario) -> dict[int, Crowded]:
@@ -36,7 +36,10 @@ def crowded_out(scenario: Scenario) -> dict[int, Crowded]:
     found = {}
     for index, sensor in enumerate(scenario.sensors):
         recent = counts[1][lane(DATA, index)] - counts[0][lane(DATA, index)]
-        if (
+        if recent["collided"] == recent["sent"] > 0:
+            words = f"every packet of {sensor.name} collides; give it a phase of its own, or use [schedule]"
+            found[index] = Crowded(words, 1.0)
+        elif (
             share := recent["queue_full"]
             / max(recent["sent"] + recent["duplicated"] - recent["dropped"] + recent["queue_full"], 1)
         ) >= _WORTH_A_WORD:

@@ -6,7 +6,7 @@ rho^2 < 1.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -84,7 +84,7 @@ class Route:
         be.
         """
         settings = self.settings
-        if settings.trace or settings.duplicate or self.retries or self.may_queue:
+        if settings.trace or settings.duplicate or settings.slots or self.retries or self.may_queue:
             return False
         least = 8 * (self.size - _SIZE_SPREAD + HEADER_BYTES) / (settings.rate or math.inf)
         quick, slow = (profile(settings, self.timing, wait).on_time for wait in (least, self.service))
@@ -96,6 +96,9 @@ class Route:
     def outages(self, steps: int) -> Outages:
         """For a receiver that takes packets up to `steps` late."""
         settings, habit = self.settings, self.habit
+        if settings.slots and settings.slots < self.senders * (1 + len(self.retries)):
+            alone = replace(self, settings=settings.model_copy(update={"slots": None}))
+            return Outages(alone.outages(steps).low, 1.0, "its packets may collide")
         if settings.trace:
             return self._of_trace(steps)
         busiest = habit.busiest if habit.busiest.chance == 1 or not self.retries else Cadence()

@@ -59,7 +59,9 @@ class Setting:
     def crowded_out(self) -> dict[int, Crowded]:
         scenario = self.scenario
         is_shared = len(self.routes) > 1 and not scenario.at_ip_level and not scenario.has_outside_controller
-        is_shared &= any(route.settings.shared and route.may_queue for route in self.routes)
+        is_shared &= any(
+            route.settings.shared and (route.may_queue or bool(route.settings.slots)) for route in self.routes
+        )
         can_rehearse = not isinstance(next(iter(scenario.estimators.values())), Own)
         return crowded_out(scenario) if is_shared and can_rehearse else {}
 

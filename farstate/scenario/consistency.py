@@ -164,6 +164,10 @@ def check_bench(settings: ScenarioSettings, sensors: Sequence[SensorTable], link
     own = [link for sensor in sensors for link in (sensor.channel.data, sensor.channel.data_ack) if link]
     if any(link.shared for link in (*own, settings.channel.control, settings.channel.control_ack)):
         raise InputError("shared is for [channel.data] and [channel.data_ack], which several sensors use")
+    channel = settings.channel
+    others = [*own, channel.data_ack, channel.control, channel.control_ack]
+    if any(link.slots for link in others) or (channel.data.slots and not channel.data.shared):
+        raise InputError("slots is for [channel.data], with shared = true")
     kinds = [DATA, DATA_ACK, *(link for link in (CONTROL, CONTROL_ACK) if link in links)]
     alone = [
         kind
@@ -198,6 +202,8 @@ def check_ip_level(settings: ScenarioSettings, links: Collection[str], speed: fl
     places += [each.use for each in (settings.plant, control) if each]
     if settings.transport.broker or any(isinstance(place, Udp | Topic) for place in places):
         raise InputError("the nodes are on a network of their own, and can reach no broker or udp:// address")
+    if channel.data.slots:
+        raise InputError("slots counts the sensors' own packets, which this level does not see; remove it")
     if speed != 1:
         raise InputError("the kernel's timers do not follow --speed; leave that out")
     if any(sensor.channel.model_fields_set for sensor in settings.sensor):

@@ -80,6 +80,7 @@ class LinkSummary(TypedDict, total=False):
     duplicated: int
     corrupted: int
     queue_full: int
+    collided: int
     retransmitted: int
     kernel_dropped: int
     send_failed: int

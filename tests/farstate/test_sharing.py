@@ -51,3 +51,48 @@ def test_a_packet_that_an_estimator_discards_makes_nothing_younger():
     }
     rows = farstate.compare({"scenario": scenario, "runs": 1, "warm_up": 10}, predict=False, workers=1)
     assert [row["age"] for row in rows["results"]] == pytest.approx([2, 30.5])
+
+
+def shared(triggers, steps=300, **link):
+    scenario = {"steps": steps, "model": THREE, "sensor": sensors(*triggers)}
+    return farstate.run(
+        scenario | {"channel": {"data": {"shared": True} | link}}, virtual=True, predict=False
+    )
+
+
+def test_phases_keep_packets_apart_and_those_that_meet_are_all_lost():
+    links = shared([{"every": 3, "phase": phase} for phase in range(3)], slots=1).summary["links"]
+    assert (links["data"]["sent"], links["data"]["delivered"]) == (300, 300)
+    triggers = [{"every": 2, "phase": 0}, {"every": 3, "phase": 0}, {"every": 6, "phase": 1}]
+    links = shared(triggers, slots=1).summary["links"]
+    counts = [
+        [links[f"data/{name}"].get(key, 0) for key in ("delivered", "dropped", "collided")] for name in "abc"
+    ]
+    assert counts == [[100, 50, 50], [50, 50, 50], [50, 0, 0]]
+
+
+def test_design_names_the_sensors_whose_packets_always_collide():
+    link = {"data": {"shared": True, "slots": 2}}
+    found = farstate.design({"model": THREE, "sensor": sensors({}, {}, {}), "channel": link})
+    assert found["stable"] is False and "collides" in found["estimators"]["buffered"]["advice"]
+
+
+def test_a_full_queue_favours_no_sensor():
+    links = shared([{}] * 3, steps=600, netem="delay 300ms", limit=1).summary["links"]
+    assert links["data"]["delivered"] == 600
+    assert [links[f"data/{name}"]["delivered"] for name in "abc"] == pytest.approx([200] * 3, abs=40)
+
+
+def test_a_trigger_that_asks_sees_its_step_its_covariance_and_the_acknowledgements():
+    looks = []
+
+    def rule(silence, d, seen):
+        looks.append(seen)
+        return seen.remote_P[0, 0] > 4
+
+    farstate.register_trigger("by-variance", lambda model: rule)
+    sensor = {"name": "s", "ack": True, "send": "estimate", "trigger": {"kind": "by-variance"}}
+    scenario = {"steps": 10, "model": {"A": 1, "C": 1, "Q": 1, "R": 1}, "sensor": sensor}
+    farstate.run(scenario, virtual=True, predict=False)
+    assert [(each.step, each.acknowledged) for each in looks[2:6]] == [(3, 0), (4, 0), (5, 4), (6, 4)]
+    assert (looks[-1].sensor, looks[-1].P.item()) == ("s", pytest.approx(0.618034))

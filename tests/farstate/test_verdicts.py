@@ -84,13 +84,16 @@ def test_with_no_proof_it_leads_with_what_is_known():
     assert found["stable"] is None and found["advice"].startswith("held for 500 simulated steps")
 
 
-def test_a_sensor_that_a_shared_queue_starves_is_named():
-    found = farstate.design(SCENARIOS / "shared-queue.toml")
-    assert found["stable"] is False and found["link"]["queue_full"] == {"sensor3": 1}
-    assert "starves sensor3" in found["estimators"]["buffered"]["advice"]
+def test_what_a_shared_queue_drops_is_told_and_a_sensor_that_it_starves_is_named():
+    shares = farstate.design(SCENARIOS / "shared-queue.toml")["link"]["queue_full"]
+    assert [*shares.values()] == pytest.approx([1 / 3] * 3, abs=0.06)
     text = (SCENARIOS / "shared-queue.toml").read_text().replace("2000", "20")
-    stable = text.replace("A = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]", "A = [[1, 0, 0], [0, 1, 0], [0, 0, 0.5]]")
-    assert any("starves sensor3" in warning for warning in Run(stable).warnings)
+    in_turn = text.replace('rate = "250kbit"', 'netem = "delay 1500ms"')
+    for output, phase in zip("abc", (0, 0, 1), strict=True):
+        in_turn = in_turn.replace(
+            f'["{output}"]', f'["{output}"]\ntrigger = {{ every = 2, phase = {phase} }}'
+        )
+    assert any("starves sensor3" in warning for warning in Run(in_turn).warnings)
     assert Run(text.replace("limit = 2", "limit = 3")).warnings == []
 
 
