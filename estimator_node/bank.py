@@ -203,6 +203,8 @@ class Bank:
 
     def _check_prior(self, message: Data) -> None:
         model = next(iter(self.estimators.values())).model
+        if not isinstance(message, Samples) and len(message.x) < len(model.A):  # it is of a sensor's own part
+            return
         y = message.samples[-1].y if isinstance(message, Samples) else model.C @ message.x + model.offset
         if warning := self.prior_check.look(message.step, y):
             self._warn(warning)

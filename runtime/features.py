@@ -22,6 +22,7 @@ class Feature(StrEnum):
     OUTLIERS = "outliers"
     STD = "sensor.std"
     SEVERAL_SENSORS = "several sensors"
+    FUSION = "a smart sensor among several"
     DAMPING = "damp_outliers"
     CONTROL = "[control]"
     FLEET = "a fleet"
@@ -47,6 +48,7 @@ TAKEN_BY: dict[Feature, tuple[str, ...]] = {
     Feature.OUTLIERS: (*_EXACT, OWN),
     Feature.STD: _EXACT,
     Feature.SEVERAL_SENSORS: ("kalman", "buffered", "nack", OWN),
+    Feature.FUSION: ("smart", OWN),
     Feature.DAMPING: ("kalman", "buffered"),
     Feature.CONTROL: _KINDS,
     Feature.FLEET: _KINDS,
@@ -54,6 +56,21 @@ TAKEN_BY: dict[Feature, tuple[str, ...]] = {
 """The kinds of estimator that take each feature."""
 
 _NEEDS_A_START = "a function is linearised at x0, so it needs a prior"
+_NOT_FUSED = (
+    Feature.CORRELATED_NOISE,
+    Feature.ANGLES,
+    Feature.DYNAMICS,
+    Feature.MEASUREMENT,
+    Feature.NO_PRIOR,
+    Feature.FEEDTHROUGH,
+    Feature.WANDER,
+    Feature.RESOLUTION,
+    Feature.JUMPS,
+    Feature.OUTLIERS,
+    Feature.STD,
+    Feature.CONTROL,
+    Feature.FLEET,
+)
 CLASHES: dict[tuple[Feature, Feature], str | None] = {
     (Feature.ANGLES, Feature.CORRELATED_NOISE): None,
     (Feature.NO_PRIOR, Feature.DYNAMICS): _NEEDS_A_START,
@@ -69,6 +86,7 @@ CLASHES: dict[tuple[Feature, Feature], str | None] = {
         "a step is sampled before its input is chosen, so make the last input a state"
     ),
     (Feature.FLEET, Feature.CONTROL): "a fleet only listens",
+    **{(Feature.FUSION, other): 'set send = "measurement"' for other in _NOT_FUSED},
 }
 """Pairs that no estimator takes, with the reason where that helps."""
 

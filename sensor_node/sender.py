@@ -13,6 +13,7 @@ from runtime.estimation.estimator import USED, Estimator
 from runtime.model.model import Model
 from runtime.randomness import stream, uniforms
 from runtime.theory.riccati import ideal_visible
+from runtime.theory.views import View
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
 from sensor_node.settings import SensorSettings
@@ -22,7 +23,7 @@ from sensor_node.triggers import Periodic, Sensing
 class Sender:
     """`local` is the sensor's own Kalman filter, and `mirror` its copy of the remote estimator.
 
-    Each is None if neither the trigger nor the packets need it.
+    Each is None if neither the trigger nor the packets need it. With a `view`, they are of that part alone.
     """
 
     def __init__(
@@ -32,17 +33,19 @@ class Sender:
         seed: int,
         local: Estimator | None,
         mirror: Estimator | None,
+        view: View | None = None,
+        place: int = 0,
     ) -> None:
         self.name = settings.name
         self._step, self._readings, self._luck = -1, 0, 0.0
-        self._local, self._mirror = local, mirror
+        self._local, self._mirror, self._view, self._place = local, mirror, view, place
         self._rule, self._sends_first = settings.trigger.rule(model), settings.trigger.sends_first
         self._seen = Sensing(-1, settings.name)
         self._random = uniforms(stream(seed, "trigger", settings.name))
         self._max_silence = settings.trigger.max_silence or math.inf
         self._sends_estimates, self._hears_back = settings.send == "estimate", settings.ack
         self._window: deque[Sample] = deque(maxlen=settings.window)
-        self._steady = ideal_visible(model) if settings.send == "estimate" else None
+        self._steady = ideal_visible(view.model if view else model) if settings.send == "estimate" else None
         self._counts: dict[int, int] | None = {} if settings.is_backdated else None  # readings, by step
         self._is_plain = (
             not (local or settings.std) and settings.window == 1 and settings.trigger == Periodic()
@@ -81,7 +84,7 @@ class Sender:
         d = self._no_error
         if self._local:
             if samples:
-                self._local.deliver(Samples(tuple(samples)))
+                self._local.deliver(self._in_view(samples))
             estimate = self._local.estimate(step)
             if self._sends_estimates:
                 messages = [self._describe(estimate)]
@@ -96,6 +99,9 @@ class Sender:
                     remote.P,
                 )
                 d = estimate.x - remote.x
+                if self._view:
+                    d, own = self._no_error.copy(), d
+                    d[self._view.states] = own
 
         has_news, self._has_news = samples or (self._has_news and self._last_sent != step), False
         if not has_news or not self._wants_to_send(step, d):
@@ -109,7 +115,7 @@ class Sender:
     def _of_earlier(self, step: int, readings: Sequence[Array]) -> list[Data]:
         """Readings that give an earlier time go at once, or else into the next estimate."""
         assert self._counts is not None
-        messages: list[Data] = []
+        messages: list[Samples] = []
         for reading in readings:
             number = self._counts[step] = self._counts.get(step, 0)
             y, std = np.split(reading, 2) if self._has_std else (reading, None)
@@ -120,10 +126,12 @@ class Sender:
             del self._counts[step]
         for message in messages if self._local else ():
             assert self._local is not None
-            self._has_news |= self._local.deliver(message) == USED and self._sends_estimates
+            self._has_news |= (
+                self._local.deliver(self._in_view(message.samples)) == USED and self._sends_estimates
+            )
             if not (self._sends_estimates or self._hears_back):
                 self.delivered(message)
-        return [] if self._sends_estimates else messages
+        return [] if self._sends_estimates else [*messages]
 
     def applied(self, step: int, u: Array) -> None:
         """The input that really acted from `step` to the next."""
@@ -139,6 +147,12 @@ class Sender:
         if self._mirror:
             self._mirror.deliver(message)
 
+    def _in_view(self, samples: Sequence[Sample]) -> Samples:
+        view = self._view
+        return Samples(
+            tuple(each._replace(y=each.y[view.outputs]) for each in samples) if view else tuple(samples)
+        )
+
     def _wants_to_send(self, step: int, d: Array) -> bool:
         if self._last_sent is None and self._sends_first:
             return True
@@ -150,7 +164,7 @@ class Sender:
     def _describe(self, estimate: Estimate) -> LocalEstimate:
         steady, scale = self._steady, np.outer(estimate.std, estimate.std)
         settled = steady is not None and (np.abs(estimate.P - steady) <= 1e-10 * scale).all()
-        return LocalEstimate(estimate.step, estimate.x, None if settled else estimate.P)
+        return LocalEstimate(estimate.step, estimate.x, None if settled else estimate.P, self._place)
 
 
 def packet_bytes(model: Model, settings: SensorSettings, *, keyed: bool, largest: bool = False) -> int:

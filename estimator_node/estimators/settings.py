@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, TypedDict
+from typing import ClassVar, NamedTuple, TypedDict
 
 from pydantic import Field
 
@@ -13,6 +13,14 @@ from runtime.model.model import Model
 from runtime.settings.section import Name, Settings
 from runtime.theory.link import LossChain
 from runtime.theory.traffic import Traffic
+
+
+class Speaker(NamedTuple):
+    """A sensor, as an estimator knows it."""
+
+    name: str
+    outputs: list[int]
+    is_smart: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +43,7 @@ class Conditions:
     """In words, if a sensor sends more than its link can carry."""
     alone: tuple[tuple[Model, Traffic], ...] = ()
     """With several sensors, each on its own. `traffic` then counts only the steps in which all are heard."""
+    speakers: tuple[Speaker, ...] = ()
 
     @property
     def window(self) -> int:

@@ -5,6 +5,7 @@ from typing import ClassVar, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from estimator_node.estimators.fused import FusedEstimator
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime.arrays import Array, covariance, finite, vector, whole
 from runtime.errors import InputError
@@ -94,7 +95,12 @@ class SmartSettings(DelayBufferSettings):
     uses_window: ClassVar[bool] = False
 
     def build(self, conditions: Conditions) -> Estimator:
-        return SmartEstimator(conditions.model, self.delay(conditions), **self.options_for(conditions))
+        model, delay, options = conditions.model, self.delay(conditions), self.options_for(conditions)
+        if len(conditions.speakers) > 1:
+            return FusedEstimator(
+                model, conditions.speakers, delay, conditions.window, SmartEstimator, **options
+            )
+        return SmartEstimator(model, delay, **options)
 
     def check(self, model: Model, window: int) -> None:
         SmartEstimator(model, 0)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from channel_emulator.profile import Crowding, crowding, profile, usual_delay
-from estimator_node.estimators.settings import Conditions
+from estimator_node.estimators.settings import Conditions, Speaker
 from farstate.assembly.loop import ack_delays, cut_chances, loop_of, single_inputs
 from farstate.scenario.scenario import Scenario
 from runtime.core import CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse
@@ -47,6 +47,10 @@ def conditions_of(scenario: Scenario) -> Conditions:
         plans=plans,
         overload=_crowding(scenario, 0).overload if len(each) == 1 else None,
         alone=tuple(zip(alone, each, strict=True)) if len(each) > 1 else (),
+        speakers=tuple(
+            Speaker(s.name, scenario.outputs_of(index), s.send == "estimate")
+            for index, s in enumerate(scenario.sensors)
+        ),
     )
 
 
@@ -70,7 +74,7 @@ def _crowding(scenario: Scenario, index: int) -> Crowding:
     per_second = (
         usual.chance / usual.every / dt * (1 - _profile(scenario, data).chain.mean_loss) if usual else 0.0
     )
-    size = packet_bytes(scenario.model, sensor, keyed=scenario.settings.transport.keyed)
+    size = packet_bytes(scenario.sent_models[index], sensor, keyed=scenario.settings.transport.keyed)
     return crowding(scenario.link_settings(data), scenario.timing(data), size, per_second)
 
 

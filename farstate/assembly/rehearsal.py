@@ -28,7 +28,9 @@ from runtime.core import ESTIMATOR, SENSOR, Core, Event, NodeReport, reverse, se
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import Estimator
+from runtime.features import Feature
 from runtime.model.model import Model, with_prior
+from runtime.model.parts import unrelated_parts
 from runtime.settings.section import Own
 from runtime.theory.riccati import ideal_prior
 from runtime.theory.structure import spectral_radius
@@ -244,6 +246,10 @@ def _settled(scenario: Scenario) -> tuple[Model, Model]:
     """Both models, with a prior that is already near the steady one."""
     prior = ideal_prior(scenario.measured_model.full)
     P0 = scenario.model.full.P0 if prior is None else prior
+    if Feature.FUSION in scenario.features:  # rounding must not tie unrelated parts together
+        parts, dense, P0 = unrelated_parts(scenario.measured_model, inputs_tie=False), P0, np.zeros_like(P0)
+        for block in (np.ix_(part.states, part.states) for part in parts):
+            P0[block] = dense[block]
     # A linear plant settles at 0, or else errs alike anywhere. Any other may be far from home there.
     is_placed = not scenario.model.is_linear or (scenario.control and scenario.control.reference)
     x0 = scenario.model.full.x0 if is_placed else np.zeros(len(P0))

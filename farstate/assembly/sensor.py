@@ -82,16 +82,18 @@ def build_sender(scenario: Scenario, index: int = 0) -> Sender:
     """The sensor's filters are the estimator node's, which is why they are handed in from here."""
     sensor = scenario.sensors[index]
     model = seen_through(scenario.model, sensor.outputs or scenario.model.outputs)
+    view = scenario.view(index)
+    seen = view.model if view else model
     smart, watches = sensor.send == "estimate", sensor.trigger.watches_error
     local = (
-        BufferedEstimator(model, _reach(scenario) if sensor.is_backdated else 1) if smart or watches else None
+        BufferedEstimator(seen, _reach(scenario) if sensor.is_backdated else 1) if smart or watches else None
     )  # a live reading may trail its step
     mirror: Estimator | None = None
     if watches:
         mirror = (
-            SmartEstimator(model) if smart else BufferedEstimator(model, _MIRROR_DELAY, window=sensor.window)
+            SmartEstimator(seen) if smart else BufferedEstimator(model, _MIRROR_DELAY, window=sensor.window)
         )
-    return Sender(model, sensor, scenario.settings.seed, local, mirror)
+    return Sender(model, sensor, scenario.settings.seed, local, mirror, view, index)
 
 
 def dating_of(scenario: Scenario, sensor: SensorSettings) -> Dating:

@@ -55,5 +55,5 @@ def station_for(scenario: Scenario, start: Start, sensor: int = 0) -> Station:
     session = secrets.randbits(32) | 2**31  # always five bytes on the wire, so that byte counts repeat
     transport = scenario.settings.transport
     key = (b"any" if transport.keyed else None) if start.rehearsal else transport.key()
-    codec = Codec(scenario.model, scenario.recipe.speed, key)
+    codec = Codec(scenario.model, scenario.recipe.speed, key, scenario.sent_models)
     return Station(codec, session, start.clock, sensor, stream=scenario.recipe.stream)

@@ -173,7 +173,7 @@ class Setting:
         it.
         """
         rows, reason = [np.zeros((1, len(self.conditions.model.A)))], None
-        for (model, traffic), each in zip(self._sensors, outages, strict=True):
+        for (model, traffic), each, sensor in zip(self._sensors, outages, self.scenario.sensors, strict=True):
             A, C = seen_part(model.A, model.C)
             radius = spectral_radius(A) if len(A) else 0.0
             comes = each.high < 1 or each.all_end
@@ -186,7 +186,7 @@ class Setting:
                     )
             elif (
                 radius < 1
-                or resets
+                or (resets and (len(outages) == 1 or sensor.send == "estimate"))
                 or only_outages_matter(A, C, traffic.window if uses_window else 1, traffic.cadence.every)
             ):
                 rows.append(model.C)

@@ -77,7 +77,9 @@ class Replay:
             )
             # The recording says which datagrams were authentic, so any key will do for signing those again.
             self._codec = Codec(
-                scenario.model, key=secrets.token_bytes(16) if scenario.settings.transport.keyed else None
+                scenario.model,
+                key=secrets.token_bytes(16) if scenario.settings.transport.keyed else None,
+                sent=scenario.sent_models,
             )
             self._codec.fingerprint = about["fingerprint"]
             self.stand_in = stand_in and stand_in(scenario.model)

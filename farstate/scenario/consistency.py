@@ -21,9 +21,11 @@ from sensor_node.settings import SensorSettings
 
 def features_of(model: Model, settings: ScenarioSettings) -> frozenset[Feature]:
     """Those that every estimator must take."""
+    several, smart = len(settings.sensor) > 1, any(sensor.send == "estimate" for sensor in settings.sensor)
     uses = {
         Feature.STD: any(sensor.std for sensor in settings.sensor),
-        Feature.SEVERAL_SENSORS: len(settings.sensor) > 1,
+        Feature.SEVERAL_SENSORS: several and not smart,
+        Feature.FUSION: several and smart,
         Feature.CONTROL: settings.control,
     }
     return model.features | {feature for feature, used in uses.items() if used}
@@ -113,17 +115,26 @@ def check_estimators(
         kind = ESTIMATORS.kind_of(settings)
         with located(f"estimator {name!r}"):
             taken = taken_by(OWN if isinstance(settings, Own) else kind)
-            check_taken(kind, taken, used & {Feature.SEVERAL_SENSORS})
-            for send in {sensor.send for sensor in sensors} - {settings.takes}:
+            check_taken(kind, taken, used & {Feature.SEVERAL_SENSORS, Feature.FUSION})
+            takes_both = Feature.FUSION in used or isinstance(settings, Own)
+            for send in () if takes_both else {sensor.send for sensor in sensors} - {settings.takes}:
                 fitting = next(kind for kind, entry in ESTIMATORS.kinds.items() if entry.takes == send)
                 raise InputError(
                     f"{kind} cannot use the {send}s that the sensor sends; "
-                    f'set [sensor] send = "{settings.takes}"'
-                    + f', or use kind = "{fitting}"'
-                    * (len(sensors) == 1)
+                    f'set [sensor] send = "{settings.takes}", or use kind = "{fitting}"'
                 )
             check_taken(kind, taken, used)
             settings.check(model, sensors[0].window)
+
+
+def check_fusion(model: Model, settings: ScenarioSettings) -> None:
+    others = {
+        Feature.FLEET: settings.fleet,
+        "a target (Cz)": model.targets,
+        "inputs from a log": model.inputs and isinstance(settings.sensor[0].source, Path),
+    }
+    for other in (other for other, is_used in others.items() if is_used):
+        raise InputError(f'{Feature.FUSION} cannot be combined with {other}; set send = "measurement"')
 
 
 def check_outputs(settings: ScenarioSettings, estimators: Collection[str]) -> None:
@@ -148,8 +159,10 @@ def check_outputs(settings: ScenarioSettings, estimators: Collection[str]) -> No
             raise InputError("output: two write to the same place; keep one")
 
 
-def check_packets(model: Model, sensors: Sequence[SensorSettings], transport: TransportSettings) -> None:
-    for sensor in sensors:
+def check_packets(
+    models: Sequence[Model], sensors: Sequence[SensorSettings], transport: TransportSettings
+) -> None:
+    for model, sensor in zip(models, sensors, strict=True):
         size, most = packet_bytes(model, sensor, keyed=transport.keyed, largest=True), transport.max_datagram
         if size > most:
             raise InputError(

@@ -23,11 +23,12 @@ from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, re
 from runtime.devices.places import Factory, Function, Place, Stream, Udp
 from runtime.devices.position import Origin
 from runtime.errors import InputError, located, suggest
-from runtime.features import check_together
+from runtime.features import Feature, check_together
 from runtime.model.model import Model, seen_through
 from runtime.model.names import check_distinct
 from runtime.settings.section import Own, validate
 from runtime.tables.log import Log, on_one_timeline
+from runtime.theory.views import View, view_through
 from sensor_node.sources.table import log_origin, with_silences
 
 NEEDS_ORIGIN = (
@@ -74,7 +75,9 @@ class Scenario:
             self.running = self._choose(recipe.only_sensor)
             """The places of the sensors that a sensor node is to run."""
             entries = [] if self.is_bare else settings.estimator
-            if "estimator" not in settings.model_fields_set and self.sensors[0].send == "estimate":
+            if "estimator" not in settings.model_fields_set and any(
+                s.send == "estimate" for s in self.sensors
+            ):
                 entries = [SmartSettings()]
             names = [entry.name or ESTIMATORS.kind_of(entry) for entry in entries]
             self.estimators = dict(zip(names, entries, strict=True))
@@ -86,10 +89,16 @@ class Scenario:
             self.measured_model = seen_through(self.model, measured)
             self.features = consistency.features_of(self.measured_model, settings)
             check_together(self.features)
+            if Feature.FUSION in self.features:
+                consistency.check_fusion(self.model, settings)
+            self.sent_models = [
+                view.model if view else self.model for view in map(self.view, range(len(self.sensors)))
+            ]
+            """By sensor: the one whose sizes its packets have."""
             consistency.check_control(self.model, self.control, self.deadline, self.sensors)
             consistency.check_estimators(self.measured_model, self.estimators, self.sensors, self.features)
             consistency.check_outputs(settings, names)
-            consistency.check_packets(self.model, self.sensors, settings.transport)
+            consistency.check_packets(self.sent_models, self.sensors, settings.transport)
             consistency.check_bench(settings, self.sensors, self.links)
             if self.at_ip_level:
                 with located('channel.level = "ip"'):
@@ -113,6 +122,15 @@ class Scenario:
         return [
             link for name in self.links if kind_of(name) in (DATA, CONTROL) for link in (name, reverse(name))
         ]
+
+    def outputs_of(self, index: int) -> list[int]:
+        return [row for row, name in enumerate(self.model.outputs) if self.sensors[index].measures(name)]
+
+    def view(self, index: int) -> View | None:
+        """A smart sensor among several filters only the part of the state that it sees."""
+        if len(self.sensors) == 1 or self.sensors[index].send != "estimate":
+            return None
+        return view_through(self.model, self.outputs_of(index))
 
     def sharing(self, index: int) -> list[int]:
         """The places of the sensors that read the same live source as this one, itself included."""

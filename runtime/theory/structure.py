@@ -47,6 +47,23 @@ def seen_part(A: Array, C: Array) -> tuple[Array, Array]:
     return (A, C) if len(seen) == len(A) else (tidy(seen @ A @ seen.T), C @ seen.T)
 
 
+def seen_states(A: Array, C: Array) -> tuple[Array, NDArray[np.intp]]:
+    """Rows T such that the outputs show just T x, and the states in whose columns T is an identity.
+
+    Those are the first that will serve, so two hosts agree on them whatever their linear algebra.
+    """
+    A, C, sizes = balanced(A, C)
+    seen, states = _observable_rows(A, C)[0], list[int]()
+    for state in range(len(A)):
+        if len(states) < len(seen) and np.linalg.svd(seen[:, [*states, state]], compute_uv=False)[-1] > 1e-4:
+            states.append(state)
+    if len(states) == len(A):
+        return np.eye(len(A)), np.arange(len(A))
+    T = np.linalg.lstsq(seen[:, states], seen)[0]
+    T[np.abs(T) < 1e-12], T[:, states] = 0, np.eye(len(states))
+    return T * sizes[states, None] / sizes, np.array(states, np.intp)
+
+
 def complement(rows: Array) -> Array:
     """Orthonormal rows for all that these orthonormal ones leave out."""
     return tidy(_significant(np.eye(rows.shape[1]) - rows.T @ rows, 0.5))

@@ -1,11 +1,12 @@
 """Packets to bytes and back: a version byte, a msgpack array, and a CRC-32 or a keyed MAC."""
 
 import contextlib
+import functools
 import hmac
 import importlib
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import msgpack
@@ -39,6 +40,7 @@ VERSION = 1
 _KEYED = 0x80  # added to the version byte
 _CRC_BYTES, _MAC_BYTES = 4, 16
 _LARGEST_STEP = 2**48
+_ESTIMATE = 1  # the kind of packet
 _HEADER_TYPES = [int] * 8
 _VALUE_TYPES = {float, int, type(None)}
 
@@ -52,7 +54,10 @@ class BadPacket(Exception):
 
 
 class Codec:
-    def __init__(self, model: Model, speed: float = 1.0, key: bytes | None = None) -> None:
+    def __init__(
+        self, model: Model, speed: float = 1.0, key: bytes | None = None, sent: Sequence[Model] = ()
+    ) -> None:
+        """`sent` has the model of each sensor's estimates, if that is not `model`."""
         self.keyed = key is not None
         self._key = key
         self._mark = VERSION + _KEYED * self.keyed
@@ -62,8 +67,7 @@ class Codec:
         self._outputs, self._inputs = len(model.outputs), len(model.inputs)
         # Nodes at different speeds disagree about the length of a step, just as with different models.
         self.fingerprint = zlib.crc32(b"" if speed == 1 else float(speed).hex().encode(), model.fingerprint)
-        self._model = model
-        self._triangle = np.triu_indices(len(model.states))
+        self._states, self._sizes = len(model.states), {place: len(each.A) for place, each in enumerate(sent)}
         self._readers: tuple[Callable[..., Message], ...] = (
             self._samples,
             self._local_estimate,
@@ -141,9 +145,8 @@ class Codec:
             if fingerprint and fingerprint != self.fingerprint:
                 raise BadPacket("wrong_model")
             stream = fields.pop() if type(fields[-1]) is str else None
-            return Packet(
-                sensor, session, sequence, clock, time * 1000, self._readers[kind](step, *fields[8:]), stream
-            )
+            message = self._readers[kind](step, *[sensor] * (kind == _ESTIMATE), *fields[8:])
+            return Packet(sensor, session, sequence, clock, time * 1000, message, stream)
         except (ValueError, TypeError, IndexError, msgpack.UnpackException):
             raise BadPacket("malformed") from None
 
@@ -175,7 +178,7 @@ class Codec:
             ]
         match message:
             case LocalEstimate(_, x, P):
-                return 1, x.tolist(), None if P is None else P[self._triangle].tolist()
+                return _ESTIMATE, x.tolist(), None if P is None else P[_triangle(len(x))].tolist()
             case DataAck(_, session, sequence, used):
                 return 2, session, sequence, used
             case Control(_, session, u):
@@ -210,16 +213,16 @@ class Codec:
             raise ValueError("the last sample must be of the packet's own step")
         return Samples(tuple(samples))
 
-    def _local_estimate(self, step: int, x: object, triangle: object) -> LocalEstimate:
-        n = len(self._model.states)
+    def _local_estimate(self, step: int, sensor: int, x: object, triangle: object) -> LocalEstimate:
+        n = self._sizes.get(sensor, self._states)
         P = None
         if triangle is not None:
             P = np.zeros((n, n))
-            P[self._triangle] = P.T[self._triangle] = _finite(_vector(triangle, n * (n + 1) // 2))
+            P[_triangle(n)] = P.T[_triangle(n)] = _finite(_vector(triangle, n * (n + 1) // 2))
             deviations = np.sqrt(np.maximum(np.abs(P.diagonal()), 1e-100))
             if np.linalg.eigvalsh(P / np.outer(deviations, deviations))[0] < -1e-6:
                 raise ValueError("not a covariance")
-        return LocalEstimate(step, _finite(_vector(x, n)), P)
+        return LocalEstimate(step, _finite(_vector(x, n)), P, sensor)
 
     def _data_ack(self, step: int, session: object, sequence: object, used: object) -> DataAck:
         if not isinstance(used, bool):
@@ -237,6 +240,9 @@ class Codec:
 
     def _control_ack(self, step: int, applied: object) -> ControlAck:
         return ControlAck(step, _whole(applied, 2**ACK_HISTORY))
+
+
+_triangle = functools.cache(np.triu_indices)
 
 
 def _with_nil(values: Array) -> list[float | None]:

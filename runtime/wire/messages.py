@@ -37,6 +37,7 @@ class LocalEstimate:
     x: Array
     P: Array | None
     """None once the filter has settled, because the receiver can work that value out."""
+    sensor: int = 0
 
 
 @dataclass(slots=True)
@@ -109,7 +110,7 @@ Message = Data | DataAck | Control | ControlAck | Plan | PlanAck | Probe | Probe
 def shifted(message: Data, shift: int) -> Data:
     """The same, so many steps later."""
     if isinstance(message, LocalEstimate):
-        return LocalEstimate(message.step + shift, message.x, message.P)
+        return LocalEstimate(message.step + shift, message.x, message.P, message.sensor)
     return Samples(
         tuple([Sample(step + shift, reading, y, std) for step, reading, y, std in message.samples])
     )

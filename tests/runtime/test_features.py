@@ -27,6 +27,7 @@ USING = {
     Feature.OUTLIERS: "model.outliers = { chance = 0.01, variance = 100 }",
     Feature.STD: 'sensor.std = { y0 = "accuracy" }',
     Feature.SEVERAL_SENSORS: 'sensor = [{ outputs = ["y0"] }, { outputs = ["y1"] }]',
+    Feature.FUSION: 'sensor = [{ outputs = ["y0"], send = "estimate" }, { outputs = ["y1"] }]',
     Feature.DAMPING: "estimator.damp_outliers = true",
     Feature.CONTROL: "control.constant = 1",
 }
@@ -46,9 +47,13 @@ def build(write, kind, *features):
     gone = tuple(key for feature in features for key in replaced.get(feature, ()))
     lines = [line for line in PLANT.splitlines() if not line.startswith(gone)]
     lines += [*map(USING.get, features), f'estimator.kind = "{kind}"']
-    if kind == "bounded" and not {Feature.STD, Feature.SEVERAL_SENSORS} & {*features}:
+    several = {Feature.SEVERAL_SENSORS, Feature.FUSION} & {*features}
+    if several and Feature.STD in features:
+        lines.remove(USING[Feature.STD])
+        lines = [line.replace('["y1"] }', '["y1"], std = { y1 = "accuracy" } }') for line in lines]
+    if kind == "bounded" and not several and Feature.STD not in features:
         lines.append("sensor.window = 4")
-    if kind == "smart" and Feature.SEVERAL_SENSORS not in features:
+    if kind == "smart" and not several:
         lines.append('sensor.send = "estimate"')
     check_nodes(scenario("\n".join(lines), folder))
 
