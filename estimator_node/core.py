@@ -7,6 +7,7 @@ from estimator_node.control.loop import ControlLoop
 from estimator_node.gate import Arrival
 from estimator_node.replies import Replies
 from estimator_node.report import EstimatorReport
+from estimator_node.scheduling.granting import Granting
 from estimator_node.stream import Stream
 from estimator_node.tracing import PROBE_REPLY
 from runtime.core import COMMAND, CONTROL_ACK, REFERENCE, Datagram, Output
@@ -26,7 +27,10 @@ class EstimatorCore:
         replies: Replies,
         control: ControlLoop | None = None,
         observer: Observer | None = None,
+        granting: Granting | None = None,
     ) -> None:
+        self._granting = granting
+        stream.grant = granting.decide if granting else None
         self._admission = admission
         self._stream = stream
         self._replies = replies
@@ -111,6 +115,8 @@ class EstimatorCore:
             if self._observer:
                 outputs += self._observer(stream, arrival, fate, step)
             outputs += self._replies.acknowledge(arrival, now, fate in (USED, "duplicate"))
+            if self._granting:
+                outputs += self._granting.heard(arrival, step, now)
             if stream.is_ready_early(step):
                 outputs += stream.tick(now)
         elif isinstance(message, ProbeReply):

@@ -6,7 +6,7 @@ from estimator_node.gate import Arrival
 from runtime import limits
 from runtime.clocks.steps import SECOND
 from runtime.core import DATA_ACK, Datagram, Output, lane, reverse
-from runtime.wire.messages import Data, DataAck, Probe
+from runtime.wire.messages import Data, DataAck, Grant, Probe
 from runtime.wire.station import Station
 
 _EAGER_PROBES = 20
@@ -43,18 +43,16 @@ class Replies:
         packet = arrival.packet
         if not (self._wanting_acks[packet.sensor] and isinstance(packet.message, Data)):
             return []
-        return [
-            self._reply(arrival, DataAck(packet.message.step, packet.session, packet.sequence, used), now)
-        ]
+        return [self.reply(arrival, DataAck(packet.message.step, packet.session, packet.sequence, used), now)]
 
     def probe(self, arrival: Arrival, now: int) -> list[Output]:
         """For a packet from another host."""
         packet = arrival.packet
         if self._prober and isinstance(packet.message, Data) and self._prober.is_due(packet.session, now):
-            return [self._reply(arrival, Probe(0, packet.session), now)]
+            return [self.reply(arrival, Probe(0, packet.session), now)]
         return []
 
-    def _reply(self, arrival: Arrival, message: DataAck | Probe, now: int) -> Datagram:
+    def reply(self, arrival: Arrival, message: DataAck | Probe | Grant, now: int) -> Datagram:
         """It is counted under its sensor's link, and goes back the way that the packet came."""
         sensor, came = arrival.packet.sensor, arrival.datagram
         payload = self.station.send(lane(DATA_ACK, sensor), message, now, sensor=sensor)[1].payload

@@ -71,6 +71,8 @@ class Stream:
         """
         self.foretell: Callable[[int], None] | None = None
         """Is called before each estimate, to give the estimators an input that its readings depend on."""
+        self.grant: Callable[[Published, int], list[Output]] | None = None
+        """Is given each estimate that is not long past, and the time."""
         self.latest: Latest | None = None
         """Is given the packets too."""
         self.punctuality = Punctuality(schedule.dt)
@@ -134,6 +136,8 @@ class Stream:
         outputs: list[Output] = [published]
         if self._act:
             outputs[:0] = self._act(published, now, in_arrears)
+        if self.grant and not (in_arrears or self.finished):
+            outputs[:0] = self.grant(published, now)
         if self._health and (self.finished or not self.step % STEPS_BETWEEN_CHECKS):
             outputs += self._health.check(published.step)
         return outputs

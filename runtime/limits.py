@@ -41,3 +41,4 @@ TRACE_REORDERING = 10_000  # packets by which one in a trace may be overtaken
 EVENTS = 1_000  # and as many expectations
 CASES = 1_000  # variants times points of the sweep
 RUNS = 1_000_000  # of all the cases together
+LEAD = 200  # steps by which a schedule decides ahead

@@ -24,7 +24,7 @@ from runtime.core import (
 )
 from runtime.estimation.estimator import USED
 from runtime.wire.codec import BadPacket
-from runtime.wire.messages import Control, DataAck, Packet, Plan, Probe, ProbeReply
+from runtime.wire.messages import Control, DataAck, Grant, Packet, Plan, Probe, ProbeReply
 from runtime.wire.station import Station
 from sensor_node.actuator import Actuator
 from sensor_node.faults import Faults
@@ -37,6 +37,7 @@ _INPUTS_LATE = (
     "inputs come too late to be applied ({:.0%} of recent ones); "
     'set [control] horizon = "auto", or shorten deadline'
 )
+_GRANTS_LATE = "most grants come after their step, so the sensor stays silent; raise [schedule] lead"
 _STALL = SECOND // 20  # after a longer one, the readings that were waiting are of unknown age
 
 
@@ -108,7 +109,7 @@ class SensorCore:
         self._on_their_way = deque([(actuator.rest, actuator.rest)] * actuator.rules.lag if actuator else [])
         self._controller: Hashable = None  # where acknowledgements go
         self._last_input = (0, -1)  # its session and sequence
-        self._warned = False
+        self._warned = self._warned_of_grants = False
         self._backlog_until = 0
         self._step, self._sampling = 0, grid.time_of(0)
         self._retransmitted = 0
@@ -218,7 +219,7 @@ class SensorCore:
     def _take(self, datagram: Datagram, now: int, outputs: list[Output]) -> str:
         packet, link = self._station.codec.decode(datagram.payload), kind_of(datagram.link)
         message = packet.message
-        if isinstance(message, Control | Plan | DataAck | Probe) and not self._is_for_us(
+        if isinstance(message, Control | Plan | DataAck | Probe | Grant) and not self._is_for_us(
             packet, message.session
         ):
             return "old_session"
@@ -240,6 +241,12 @@ class SensorCore:
             self._last_probe = packet.session, packet.time
             outputs.append(self._station.send(self._data, ProbeReply(0, *self._last_probe), now)[1])
             return USED
+        if isinstance(message, Grant) and link == DATA_ACK and (permission := self._sender.permission):
+            fate = permission.hear(message, self._step)
+            if permission.is_mostly_late and not self._warned_of_grants:
+                self._warned_of_grants = True
+                outputs.append(Notice(_GRANTS_LATE))
+            return fate
         if isinstance(message, DataAck) and link == DATA_ACK and self._unacknowledged:
             contents = self._unacknowledged.acknowledge(message.sequence)
             if contents is not None and message.used:

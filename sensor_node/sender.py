@@ -16,6 +16,7 @@ from runtime.theory.riccati import ideal_visible
 from runtime.theory.views import View
 from runtime.wire.codec import Codec
 from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
+from sensor_node.permission import Permission
 from sensor_node.settings import SensorSettings
 from sensor_node.triggers import Periodic, Sensing
 
@@ -35,8 +36,9 @@ class Sender:
         mirror: Estimator | None,
         view: View | None = None,
         place: int = 0,
+        permission: Permission | None = None,
     ) -> None:
-        self.name = settings.name
+        self.name, self.permission = settings.name, permission
         self._step, self._readings, self._luck = -1, 0, 0.0
         self._local, self._mirror, self._view, self._place = local, mirror, view, place
         self._rule, self._sends_first = settings.trigger.rule(model), settings.trigger.sends_first
@@ -48,7 +50,9 @@ class Sender:
         self._steady = ideal_visible(view.model if view else model) if settings.send == "estimate" else None
         self._counts: dict[int, int] | None = {} if settings.is_backdated else None  # readings, by step
         self._is_plain = (
-            not (local or settings.std) and settings.window == 1 and settings.trigger == Periodic()
+            not (local or settings.std or permission)
+            and settings.window == 1
+            and settings.trigger == Periodic()
         )
         self._has_news = False
         self._has_std = bool(settings.std)
@@ -154,6 +158,8 @@ class Sender:
         )
 
     def _wants_to_send(self, step: int, d: Array) -> bool:
+        if self.permission and not self.permission.allows(step):
+            return False
         if self._last_sent is None and self._sends_first:
             return True
         if self._last_sent == step:  # a step has any number of readings, but one estimate

@@ -41,7 +41,7 @@ class SmartEstimator(Estimator):
             raise InputError(
                 "smart cannot handle a target whose noise is in the reading (Dz H' other than 0)"
             )
-        self._steady = ideal_visible(model)
+        self.steady = ideal_visible(model)
         self._received: dict[int, tuple[Array, Array]] = {}
         self._buffer.refilter = self._filter
         self._buffer.weigh_far_readings()  # it gets none, but its state may jump between estimates
@@ -53,7 +53,7 @@ class SmartEstimator(Estimator):
     def receive_estimate(self, step: int, x: ArrayLike, P: ArrayLike | None = None) -> str:
         """Take the sensor's filtered estimate of `step`. P is by default the steady Kalman filter's."""
         n = len(self.model.states)
-        if P is None and self._steady is None:
+        if P is None and self.steady is None:
             raise InputError("P: missing, and an undetectable model has no steady covariance")
         mean, spread = finite("x", vector("x", x, n)), None if P is None else covariance("P", P, n)
         return self.deliver(LocalEstimate(whole("step", step, 0), mean, spread))
@@ -64,7 +64,7 @@ class SmartEstimator(Estimator):
     def _take(self, message: Data) -> str:
         if not isinstance(message, LocalEstimate):
             return "wrong_kind"
-        step, P = message.step, self._steady if message.P is None else message.P
+        step, P = message.step, self.steady if message.P is None else message.P
         if P is None:
             return "malformed"
         if step in self._received:

@@ -22,6 +22,7 @@ def only_arrivals_matter(scenario: Scenario) -> bool:
     return not (
         scenario.control
         or scenario.settings.event
+        or scenario.settings.schedule
         or scenario.settings.emit != "deadline"
         or any(sensor.ack or sensor.std for sensor in scenario.sensors)
         or any(scenario.link_settings(link).shared for link in links)

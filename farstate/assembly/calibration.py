@@ -42,7 +42,7 @@ def claims_of(scenario: Scenario) -> Claims:
 
 def _calibrate(scenario: Scenario) -> Claims:
     if isinstance(next(iter(scenario.estimators.values())), Own) and (
-        scenario.control or len(scenario.estimators) == 1
+        scenario.control or scenario.settings.schedule or len(scenario.estimators) == 1
     ):
         return {}
     rehearsal = Rehearsal(scenario, "noisy", None)

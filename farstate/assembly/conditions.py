@@ -12,8 +12,9 @@ from farstate.scenario.scenario import Scenario
 from runtime.core import CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse
 from runtime.errors import located
 from runtime.model.model import seen_through
+from runtime.rota import PATIENCE, turns
 from runtime.theory.link import LinkProfile, LossChain
-from runtime.theory.traffic import Traffic, all_at_once
+from runtime.theory.traffic import Habit, Traffic, all_at_once
 from sensor_node.sender import packet_bytes
 
 
@@ -90,6 +91,10 @@ def _traffic(scenario: Scenario, index: int) -> Traffic:
         )
     hears_back = sensor.ack and _profile(scenario, reverse(data)).chain.mean_loss < 1
     habit = sensor.trigger.habit(scenario.model.dt, informed=hears_back or not link.chain.mean_loss)
+    if schedule := scenario.settings.schedule:
+        wait = turns(len(scenario.sensors), schedule.slots)
+        silence = habit.silence * wait if schedule.is_fair else max(habit.silence * wait, PATIENCE)
+        habit = Habit(None, habit.busiest, (), silence)
     return Traffic(link, habit, sensor.window)
 
 

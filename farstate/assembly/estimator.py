@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from channel_emulator.profile import usual_delay
 from estimator_node.admission import Admission, Lobby
 from estimator_node.bank import Bank
 from estimator_node.control.inputs import Inputs
@@ -20,6 +21,7 @@ from estimator_node.health import Health
 from estimator_node.latest import Latest
 from estimator_node.replies import Prober, Replies
 from estimator_node.report import EstimatorReport
+from estimator_node.scheduling.granting import Granting
 from estimator_node.stream import Schedule, Sensor, Stream
 from estimator_node.tape import Facts, Taped
 from estimator_node.timeline import Timeline
@@ -30,10 +32,13 @@ from farstate.assembly.loop import cut_chances, loop_of, single_inputs
 from farstate.assembly.sensor import logged_inputs
 from farstate.assembly.start import Start, station_for
 from farstate.scenario.scenario import Scenario
+from runtime import limits
 from runtime.core import (
     CONTROL,
     CONTROL_ACK,
+    DATA_ACK,
     Core,
+    lane,
 )
 from runtime.devices.places import Function, Udp
 from runtime.errors import located
@@ -79,16 +84,18 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
         stream.foretell = lambda step: stream.bank.command(step, control.recorded_input(step))
     gate = Gate(start.clock, station.session, transport.one_way) if transport.keyed else None
     waits = not start.legacy and not transport.one_way and any(sensor.retries for sensor in scenario.sensors)
+    replies = Replies(
+        station, [sensor.ack for sensor in scenario.sensors], None if transport.one_way else Prober()
+    )
     core = EstimatorCore(
         Admission(
             station.codec, len(scenario.sensors), gate, Lobby(start.clock, station.session) if waits else None
         ),
         stream,
-        Replies(
-            station, [sensor.ack for sensor in scenario.sensors], None if transport.one_way else Prober()
-        ),
+        replies,
         control,
         trace if start.tracing else None,
+        None if start.station else _granting(scenario, bank, replies),  # a replay has its packets already
     )
     facts = Facts(
         started=started,
@@ -117,6 +124,29 @@ def build_bank(
         if settings.stale_after is None and conditions.alone:
             estimators[name].buffer.freshness.allow(_silences(scenario, conditions))
     return Bank(estimators)
+
+
+def _granting(scenario: Scenario, bank: Bank, replies: Replies) -> Granting | None:
+    if not (schedule := scenario.settings.schedule):
+        return None
+    conditions, places = conditions_of(scenario), range(len(scenario.sensors))
+    with located(scenario.path), located("schedule"):
+        back = max(
+            usual_delay(scenario.link_settings(link), scenario.timing(link))
+            for link in (lane(DATA_ACK, place) for place in places)
+        )
+        lead = schedule.lead or int(
+            min((scenario.deadline + back) / scenario.model.dt + 1 + 1e-9, limits.LEAD)
+        )
+        return Granting(
+            schedule.rule(scenario.model),
+            next(iter(bank.estimators.values())),
+            conditions.speakers,
+            replies,
+            slots=schedule.slots,
+            lead=lead,
+            delay=max(traffic.link.delay_quantile(0.9) for _, traffic in conditions.alone),
+        )
 
 
 def _silences(scenario: Scenario, conditions: Conditions) -> NDArray[np.int64]:

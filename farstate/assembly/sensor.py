@@ -21,13 +21,14 @@ from runtime.devices.stamps import StampReader
 from runtime.errors import InputError, located
 from runtime.estimation.estimator import Estimator
 from runtime.model.model import seen_through
-from runtime.randomness import stream
+from runtime.randomness import stream, uniforms
 from runtime.tables.log import Log
 from runtime.tables.table import named_unit
 from sensor_node.actuator import Actuator, Rules
 from sensor_node.core import SensorCore
 from sensor_node.faults import Fault, Faults
 from sensor_node.group import SensorGroup
+from sensor_node.permission import Permission
 from sensor_node.plants.model import SimulatedPlant
 from sensor_node.plants.plant import OwnPlant, Plant
 from sensor_node.sender import Sender
@@ -93,7 +94,11 @@ def build_sender(scenario: Scenario, index: int = 0) -> Sender:
         mirror = (
             SmartEstimator(seen) if smart else BufferedEstimator(model, _MIRROR_DELAY, window=sensor.window)
         )
-    return Sender(model, sensor, scenario.settings.seed, local, mirror, view, index)
+    seed, schedule, permission = scenario.settings.seed, scenario.settings.schedule, None
+    if schedule:
+        luck = uniforms(stream(seed, "joining", sensor.name))
+        permission = Permission(index, len(scenario.sensors), schedule.slots, luck)
+    return Sender(model, sensor, seed, local, mirror, view, index, permission)
 
 
 def dating_of(scenario: Scenario, sensor: SensorSettings) -> Dating:

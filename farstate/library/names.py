@@ -16,6 +16,7 @@ from estimator_node.estimators.nack import NackEstimator as NackEstimator
 from estimator_node.estimators.smart import SmartEstimator as SmartEstimator
 from estimator_node.estimators.static_gain import StaticGainEstimator as StaticGainEstimator
 from estimator_node.estimators.stationary import StationaryEstimator as StationaryEstimator
+from estimator_node.scheduling.settings import SCHEDULES
 from farstate.library.arrays import filter as filter
 from farstate.library.arrays import smooth as smooth
 from farstate.library.calls import compare as compare
@@ -50,3 +51,11 @@ def register_trigger(kind: str, factory: Callable[..., Any]) -> None:
     `factory(model, **options)` makes a function of (silence, d), which returns the chance of sending.
     """
     TRIGGERS.register(kind, factory)
+
+
+def register_schedule(kind: str, factory: Callable[..., Any]) -> None:
+    """Let scenarios in this process name `kind`.
+
+    `factory(model, **options)` makes a function of (seen), which returns the sensors that may send.
+    """
+    SCHEDULES.register(kind, factory)

@@ -18,6 +18,7 @@ from farstate.prediction.results import (
     EstimatorDesign,
     ModelFacts,
 )
+from farstate.prediction.sending import sending
 from farstate.prediction.simulation import ROUGHEST, Effort
 from farstate.prediction.stability import Setting
 from farstate.prediction.theories import theory_for
@@ -74,6 +75,7 @@ def design(
                     scenario.sensors[index].name: each.share for index, each in setting.crowded_out.items()
                 },
             },
+            "sensors": sending(setting),
             "ideal_prior_trace": None if prior is None else model.visible(prior).trace(),
             "ideal_mse": None if filtered is None else filtered.trace(),
             "least_mse": None

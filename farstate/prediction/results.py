@@ -135,10 +135,17 @@ class Critical(TypedDict):
     moments: list[Moment]
 
 
+class Sending(TypedDict):
+    packets_per_second: float | None
+    packets_per_second_error: float | None
+    power: float | None
+
+
 class Design(TypedDict):
     stable: bool | None
     model: ModelFacts
     link: LinkFacts
+    sensors: dict[str, Sending]
     ideal_prior_trace: float | None
     ideal_mse: float | None
     least_mse: float | None

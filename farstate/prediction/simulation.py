@@ -74,17 +74,18 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     """The errors of the estimators that are named. None if the scenario cannot be rehearsed."""
     scenario, control = setting.scenario, setting.scenario.control
     feedback = bool(control and control.has_feedback)
-    if not _can_rehearse(setting):
+    if not can_rehearse(setting):
         return None
     exact_claims = (
         setting.conditions.inputs_known
         and scenario.model.is_linear
         and not setting.has_rare_noise
+        and not isinstance(scenario.settings.schedule, Own)  # it may look at the estimate
         and not any(sensor.trigger.watches_error for sensor in scenario.sensors)
         and not any(getattr(scenario.estimators[name], "damp_outliers", False) for name in names)
     )
     length = _length(scenario)
-    first = [next(iter(scenario.estimators))] * feedback
+    first = [next(iter(scenario.estimators))] * (feedback or bool(scenario.settings.schedule))
     few = scenario.with_seed(scenario.settings.seed)
     few.estimators = {name: each for name, each in scenario.estimators.items() if name in (*first, *names)}
     noisy = with_cost or not exact_claims
@@ -185,14 +186,14 @@ def _rare_events(setting: Setting) -> Iterator[tuple[float, str]]:
                 yield 1 / (share * leaves), "outages"
 
 
-def _can_rehearse(setting: Setting) -> bool:
+def can_rehearse(setting: Setting) -> bool:
     scenario = setting.scenario
     sources = [sensor.source for sensor in scenario.sensors]
     if has_logs(scenario) and not all(isinstance(source, Path) and source.exists() for source in sources):
         return False
     if any(event.is_fault for event in scenario.settings.event):
         return False
-    if scenario.control and (
+    if (scenario.control or scenario.settings.schedule) and (
         scenario.has_outside_controller or isinstance(next(iter(scenario.estimators.values())), Own)
     ):
         return False

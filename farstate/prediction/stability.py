@@ -121,6 +121,8 @@ class Setting:
         if (crowded := self.crowded_out.get(index)) and crowded.share >= STARVED:
             return Outages(1.0, 1.0, crowded.words)
         found, gap = self.routes[index].outages(max_delay), self._longest_gap(index)
+        if self.scenario.settings.schedule:
+            return Outages(found.low, 1.0, "its packets wait for the schedule's grants")
         if gap:
             return Outages(
                 found.low,

@@ -16,7 +16,7 @@ from farstate.prediction.results import (
     Point,
     curve,
 )
-from farstate.reports.wording import counted, each_state, figure, table
+from farstate.reports.wording import counted, each_state, figure, spread, table
 
 _STYLES = {True: "green", False: "bold red", None: "yellow"}
 _AXES: dict[Axis, str] = {"max_delay": "buffer length", "window": "window"}
@@ -58,6 +58,14 @@ def _setting(report: Design) -> Iterator[RenderableType]:
     if full := link["queue_full"]:
         shares = ", ".join(f"{share:.0%} of those of {name}" for name, share in full.items())
         yield f"Of the packets that remain, its shared queue drops {shares}."
+    for name, each in report["sensors"].items():
+        if (rate := each["packets_per_second"]) is not None:
+            who = name if len(report["sensors"]) > 1 else "The sensor"
+            power = "" if each["power"] is None else f", and takes {figure(each['power'])} W"
+            yield (
+                f"{who} sends {figure(rate)}{spread(rate, each['packets_per_second_error'])} packets a "
+                f"second{power}."
+            )
     if report["ideal_mse"] is not None:
         least = report["least_mse"]
         floor = f"; on this one nothing can beat {figure(least)}" if least is not None else ""

@@ -6,6 +6,7 @@ from pathlib import Path
 from estimator_node.control.settings import ControlSettings
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.settings import EstimatorSettings
+from estimator_node.scheduling.settings import MaxError, ScheduleSettings
 from estimator_node.sinks.streams import STREAM
 from farstate.scenario.sections import ScenarioSettings, SensorTable
 from farstate.scenario.transport import TransportSettings
@@ -137,6 +138,34 @@ def check_fusion(model: Model, settings: ScenarioSettings) -> None:
         raise InputError(f'{Feature.FUSION} cannot be combined with {other}; set send = "measurement"')
 
 
+def check_schedule(
+    model: Model,
+    settings: ScenarioSettings,
+    schedule: ScheduleSettings,
+    estimators: Mapping[str, EstimatorSettings],
+) -> None:
+    sensors, first = settings.sensor, next(iter(estimators.values()), None)
+    if not schedule.slots < len(sensors):
+        raise InputError(f"it needs more sensors than slots; found {len(sensors)} and {schedule.slots}")
+    if schedule.slots > (settings.channel.data.slots or schedule.slots):
+        raise InputError("it grants more slots than channel.data has, so every packet would collide")
+    others = {
+        "a model without matrices": first is None,
+        "a fleet": settings.fleet,
+        "transport.one_way": settings.transport.one_way,
+        "retries, which would take another's slot": any(sensor.retries for sensor in sensors),
+        "a trigger's phase": any(not sensor.trigger.sends_first for sensor in sensors),
+        "live readings that have a time or a latency": any(sensor.is_backdated for sensor in sensors),
+    }
+    for other in (other for other, is_used in others.items() if is_used):
+        raise InputError(f"it cannot be combined with {other}")
+    is_exact = first and ESTIMATORS.kind_of(first) in ("kalman", "buffered", "smart")
+    if isinstance(schedule, MaxError) and not (is_exact and model.is_linear):
+        raise InputError(
+            "max-error needs a linear model, and kalman, buffered or smart as the first estimator"
+        )
+
+
 def check_outputs(settings: ScenarioSettings, estimators: Collection[str]) -> None:
     outputs, transport = settings.output, settings.transport
     if any(isinstance(sensor.source, Topic) for sensor in settings.sensor) and transport.broker is None:
@@ -242,7 +271,8 @@ def idle_links(model: Model, settings: ScenarioSettings) -> Iterator[str]:
         reasons[CONTROL_ACK] = "control.ack is false"
     elif settings.model.is_bare and "ack" not in control.model_fields_set:
         reasons[CONTROL_ACK] = "without matrices nothing is acknowledged"
-    if channel.level != "ip" and not settings.transport.channel and not any(s.ack for s in settings.sensor):
+    is_answered = settings.schedule or any(sensor.ack for sensor in settings.sensor)
+    if channel.level != "ip" and not settings.transport.channel and not is_answered:
         reasons[DATA_ACK] = "no sensor has ack = true"
     for link, reason in reasons.items():
         if getattr(channel, link).model_fields_set:

@@ -97,6 +97,9 @@ class Scenario:
             """By sensor: the one whose sizes its packets have."""
             consistency.check_control(self.model, self.control, self.deadline, self.sensors)
             consistency.check_estimators(self.measured_model, self.estimators, self.sensors, self.features)
+            if settings.schedule:
+                with located("schedule"):
+                    consistency.check_schedule(self.model, settings, settings.schedule, self.estimators)
             consistency.check_outputs(settings, names)
             consistency.check_packets(self.sent_models, self.sensors, settings.transport)
             consistency.check_bench(settings, self.sensors, self.links)
@@ -110,7 +113,7 @@ class Scenario:
         names = [
             lane(kind, index)
             for index, sensor in enumerate(self.sensors)
-            for kind in ([DATA, DATA_ACK] if sensor.ack else [DATA])
+            for kind in ([DATA, DATA_ACK] if sensor.ack or self.settings.schedule else [DATA])
         ]
         if self.control:
             names += [CONTROL, CONTROL_ACK] if self.control.ack else [CONTROL]
@@ -257,7 +260,11 @@ class Scenario:
     @property
     def registered_kinds(self) -> list[str]:
         """Those that this program has registered, and no other process knows."""
-        sections = [*self.estimators.values(), *(sensor.trigger for sensor in self.sensors)]
+        sections = [
+            *self.estimators.values(),
+            *(sensor.trigger for sensor in self.sensors),
+            self.settings.schedule,
+        ]
         return [s.kind for s in sections if isinstance(s, Own) and not isinstance(s.factory, Function)]
 
     def check_portable(self) -> None:

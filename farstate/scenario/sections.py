@@ -10,6 +10,7 @@ from estimator_node.estimators import EstimatorSetting
 from estimator_node.estimators.buffered import BufferedSettings
 from estimator_node.estimators.settings import EstimatorSettings
 from estimator_node.fleet.settings import FleetSettings
+from estimator_node.scheduling.settings import ScheduleSetting
 from farstate.scenario.event import ScenarioEvent
 from farstate.scenario.expect import Expectation
 from farstate.scenario.model import ModelSettings
@@ -39,6 +40,7 @@ class ScenarioSettings(Settings):
     )
     channel: ChannelSettings = Field(default_factory=ChannelSettings)
     control: ControlSettings | None = None
+    schedule: ScheduleSetting | None = None
     fleet: FleetSettings | None = None
     plant: PlantSettings | None = None
     event: Annotated[list[ScenarioEvent], BeforeValidator(one_or_many)] = Field(

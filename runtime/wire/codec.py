@@ -20,6 +20,7 @@ from runtime.wire.messages import (
     Control,
     ControlAck,
     DataAck,
+    Grant,
     LocalEstimate,
     Message,
     Packet,
@@ -80,6 +81,7 @@ class Codec:
             lambda step, age, inputs: PlanAck(
                 step, None if age is None else _whole(age), self._rows(inputs, min(ACK_HISTORY, step + 1))
             ),
+            lambda step, session, may_send: Grant(step, _whole(session), _boolean(may_send)),
         )
 
     def encode_fields(
@@ -193,6 +195,8 @@ class Codec:
                 return 7, session, inputs.ravel().tolist()
             case PlanAck(_, age, inputs):
                 return 8, age, inputs.ravel().tolist()
+            case Grant(_, session, may_send):
+                return 9, session, may_send
 
     def _samples(self, step: int, rows: object) -> Samples:
         samples, age = [], None
@@ -225,9 +229,7 @@ class Codec:
         return LocalEstimate(step, _finite(_vector(x, n)), P, sensor)
 
     def _data_ack(self, step: int, session: object, sequence: object, used: object) -> DataAck:
-        if not isinstance(used, bool):
-            raise TypeError("expected a boolean")
-        return DataAck(step, _whole(session), _whole(sequence), used)
+        return DataAck(step, _whole(session), _whole(sequence), _boolean(used))
 
     def _control(self, step: int, session: object, u: object) -> Control:
         return Control(step, _whole(session), _finite(_vector(u, self._inputs)))
@@ -252,6 +254,12 @@ def _with_nil(values: Array) -> list[float | None]:
 def _array(value: object) -> list[Any]:
     if not isinstance(value, list):
         raise TypeError("expected an array")
+    return value
+
+
+def _boolean(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError("expected a boolean")
     return value
 
 

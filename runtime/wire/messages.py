@@ -103,8 +103,17 @@ class ProbeReply:
     asked: int
 
 
+@dataclass(slots=True)
+class Grant:
+    """Whether the sensor's `session` may send in `step`. Either way, the schedule knows of it."""
+
+    step: int
+    session: int
+    may_send: bool
+
+
 Data = Samples | LocalEstimate
-Message = Data | DataAck | Control | ControlAck | Plan | PlanAck | Probe | ProbeReply
+Message = Data | DataAck | Control | ControlAck | Plan | PlanAck | Probe | ProbeReply | Grant
 
 
 def shifted(message: Data, shift: int) -> Data:

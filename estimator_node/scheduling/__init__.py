@@ -1,0 +1,1 @@
+"""The estimator node says which sensors may send in each step."""
