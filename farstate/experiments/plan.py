@@ -22,10 +22,11 @@ from farstate.scenario.document import (
 )
 from farstate.scenario.scenario import Recipe, Scenario
 from runtime import limits
-from runtime.devices.places import Udp
+from runtime.devices.loading import load_function
+from runtime.devices.places import Function, Udp
 from runtime.errors import InputError, located
 from runtime.model.names import check_distinct, check_name
-from runtime.settings.section import Settings, one_or_many, validate
+from runtime.settings.section import Name, Settings, one_or_many, place_among, validate
 
 Point = dict[str, Any]
 """A value for each key that is swept."""
@@ -41,6 +42,9 @@ class ExperimentSettings(Settings):
     variant: Annotated[list[dict[str, Any]], BeforeValidator(one_or_many)] = Field(default_factory=list)
     sweep: dict[str, Any] = Field(default_factory=dict)
     labels: dict[str, Any] = Field(default_factory=dict)
+    metrics: dict[Name, Annotated[Function, place_among(Function)]] = Field(
+        default_factory=dict, max_length=20
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,7 @@ class Experiment:
     choose: ChooseSettings | None
     links: list[str]
     """The scenario's own, in words."""
+    metrics: Mapping[str, Function]
 
 
 def load_experiment(source: Source, *, runs: int | None = None, overrides: Point | None = None) -> Experiment:
@@ -82,7 +87,12 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
             )
         for key in document.keys() & {"seed", "steps", "deadline", "emit"}:
             raise InputError(f"{key!r} belongs under [scenario]")
-        settings = validate(ExperimentSettings, document | ({} if runs is None else {"runs": runs}))
+        settings = validate(
+            ExperimentSettings, document | ({} if runs is None else {"runs": runs}), path.parent
+        )
+        for name, place in settings.metrics.items():
+            with located(f"metrics.{name}"):
+                load_function(place)
         home, base = _base(path, settings.scenario)
         variants = _variants(settings)
         count = sum(_size(settings.sweep) * _size(own) for _, _, own in variants)
@@ -109,6 +119,8 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
         for key, section in (("cost", "control"), ("passed", "expect")):
             if key in used and not any(getattr(case.scenario.settings, section) for case in cases):
                 raise InputError(f"choose: {key} needs [{section}] in the scenario")
+        if "energy" in used and not any(each.energy for case in cases for each in case.scenario.sensors):
+            raise InputError("choose: energy needs [sensor] energy in the scenario")
     labels = {key: str(text) for key, text in flattened(settings.labels)}
     title, runs = settings.title or path.name, settings.runs
     is_bare = all(case.scenario.is_bare for case in cases)  # then there is no error to score
@@ -122,6 +134,7 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
         "cost" if is_bare else settings.score,
         settings.choose,
         _links(base),
+        settings.metrics,
     )
 
 

@@ -32,6 +32,7 @@ class RunResult(TypedDict):
     late_ticks: int
     cost: float | None
     passed: bool | None
+    metrics: dict[str, float | None]
     energy: float | None
     estimators: dict[str, EstimatorResult]
 
@@ -41,6 +42,12 @@ class Failure(NamedTuple):
 
 
 Outcome = RunResult | Failure
+
+
+class Interval(TypedDict):
+    mean: float | None
+    low: float | None
+    high: float | None
 
 
 class Label(TypedDict):
@@ -83,6 +90,7 @@ class Row(Label):
     passed: float | None
     passed_low: float | None
     passed_high: float | None
+    metrics: dict[str, Interval]
     failed_runs: int
     failure: str | None
     notes: list[str]

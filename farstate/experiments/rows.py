@@ -10,8 +10,8 @@ from farstate.assembly.conditions import conditions_of
 from farstate.assembly.nodes import check_nodes
 from farstate.experiments.choosing import choose
 from farstate.experiments.plan import Case, Experiment
-from farstate.experiments.results import Choosing, Comparison, Row, Score, SensorResult
-from farstate.experiments.tally import Tally, interval
+from farstate.experiments.results import Choosing, Comparison, Row, SensorResult
+from farstate.experiments.tally import METRICS, Tally, interval
 from farstate.experiments.trial import bounds_of
 from farstate.prediction.forecast import Forecast
 from farstate.prediction.results import ControlVerdict, Verdict
@@ -75,7 +75,7 @@ def results(
     for case, tally, theory in zip(cases, tallies, theories, strict=True):
         first = next(index for index, other in enumerate(cases) if other.shared is case.shared)
         rows += [
-            _row(case, name, tally, theory, cases[first], tallies[first], experiment.score)
+            _row(case, name, tally, theory, cases[first], tallies[first], experiment)
             for name in theory.verdicts
         ]
     return {
@@ -96,7 +96,7 @@ def results(
 
 
 def _row(
-    case: Case, name: str, tally: Tally, theory: Theory, first: Case, baseline: Tally, score: Score
+    case: Case, name: str, tally: Tally, theory: Theory, first: Case, baseline: Tally, experiment: Experiment
 ) -> Row:
     own, verdict = tally.each("mse", name), theory.verdicts[name]
     mse, low, high = interval(own)
@@ -104,7 +104,7 @@ def _row(
     rival = name if name in names and case is not first else names[0]
     is_baseline, other = case is first and name == rival, baseline.each("mse", rival)
     cost, scored = interval(tally.each("cost")), own
-    if score == "cost":
+    if experiment.score == "cost":
         is_baseline, scored, other = case is first, tally.each("cost"), baseline.each("cost")
     difference = interval(None if is_baseline or scored is None or other is None else scored - other)
     late = tally.each("late_ticks")
@@ -165,6 +165,11 @@ def _row(
         "passed": passed[0],
         "passed_low": passed[1],
         "passed_high": passed[2],
+        "metrics": {
+            key: {"mean": mean, "low": least, "high": most}
+            for key in experiment.metrics
+            for mean, least, most in [interval(tally.each(key, METRICS))]
+        },
         "failed_runs": len(tally.failures),
         "failure": tally.failures[min(tally.failures)] if tally.failures else None,
         "notes": notes,

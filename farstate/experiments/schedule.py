@@ -24,7 +24,9 @@ class Schedule:
         self._experiment, self._live = experiment, live
         self._journal: Journal | None = None
         self._names = [fingerprint(case.scenario, experiment.warm_up, live=live) for case in experiment.cases]
-        self.python = [python_of(case.scenario) for case in experiment.cases]
+        self.python = [
+            [*python_of(case.scenario), *map(str, experiment.metrics.values())] for case in experiment.cases
+        ]
         """By case. The runs of one that has any are neither kept nor taken up."""
 
     def resume(self, journal: Journal) -> None:
@@ -86,5 +88,10 @@ class Schedule:
         wanted = [run for run in range(experiment.runs) if run not in self.tallies[index].runs]
         for first in range(0, len(wanted), size):
             yield Batch(
-                index, scenario.recipe, self._names[index], experiment.warm_up, wanted[first : first + size]
+                index,
+                scenario.recipe,
+                self._names[index],
+                experiment.warm_up,
+                wanted[first : first + size],
+                experiment.metrics,
             )

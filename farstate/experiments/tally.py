@@ -12,6 +12,7 @@ from runtime.arrays import Array
 
 Whose = str | tuple[str, str] | None
 """An estimator, an estimator and a sensor, or the whole run."""
+METRICS: Whose = ("", "")
 
 
 class Tally:
@@ -30,6 +31,7 @@ class Tally:
             self.failures[run] = result.cause
             return
         parts: list[tuple[Whose, Mapping[str, object]]] = [(None, result), *result["estimators"].items()]
+        parts.append((METRICS, result["metrics"]))
         for name, entry in result["estimators"].items():
             parts += [((name, sensor), each) for sensor, each in entry["sensors"].items()]
             self._errors[name].update(dict(entry["errors"]))

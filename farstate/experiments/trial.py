@@ -4,7 +4,7 @@ import functools
 import math
 import pickle
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from estimator_node.bank import Published
 from estimator_node.estimators.bounded import BoundedSettings
 from farstate.assembly.estimator import build_bank
 from farstate.experiments.fingerprint import fingerprint
+from farstate.experiments.metrics import Metrics
 from farstate.experiments.results import EstimatorResult, Failure, Outcome
 from farstate.experiments.traffic import on_the_wire
 from farstate.following.watcher import Watcher
@@ -21,6 +22,7 @@ from farstate.scenario.scenario import Recipe, Scenario
 from farstate.scoring.results import Summary
 from runtime.arrays import Array, covariance
 from runtime.core import CONTROL_ACK
+from runtime.devices.places import Function
 from runtime.errors import InputError
 from runtime.settings.section import Own
 
@@ -34,14 +36,16 @@ class Batch:
     fingerprint: str
     warm_up: int
     runs: Sequence[int]
+    metrics: Mapping[str, Function]
 
 
 class Trial(Watcher):
     """Run i has the scenario's seed plus i, in every case."""
 
-    def __init__(self, scenario: Scenario, run: int, warm_up: int) -> None:
+    def __init__(self, scenario: Scenario, run: int, batch: Batch) -> None:
         super().__init__(scenario.with_seed(scenario.settings.seed + run), None, lambda _: None)
-        self.board.warm_up = warm_up
+        self.board.warm_up = warm_up = batch.warm_up
+        self._metrics = Metrics(batch.metrics, self, warm_up) if batch.metrics else None
         if self.control:
             self.control.warm_up = warm_up
         self.board.followers.append(self._follow)
@@ -63,6 +67,7 @@ class Trial(Watcher):
         packets, size = on_the_wire(self.scenario, summary["links"])
         energies = [each["energy"] for each in summary["sensors"].values() if each["energy"] is not None]
         return {
+            "metrics": self._metrics.of(summary) if self._metrics else {},
             "energy": sum(energies) if energies else None,
             "packets_per_second": packets / seconds,
             "bytes_per_second": size / seconds,
@@ -140,7 +145,7 @@ def run_batch(batch: Batch) -> list[Outcome]:
         scenario = Scenario(batch.recipe)
     results = []
     for run in batch.runs:
-        trial = Trial(scenario, run, batch.warm_up)
+        trial = Trial(scenario, run, batch)
         with trial.noting_failure():  # a plant of the user's own may fail to start
             run_virtual(trial, bank=pickle.loads(bank) if bank else None)
         results.append(trial.result())

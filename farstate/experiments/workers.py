@@ -135,7 +135,7 @@ def live(count: int) -> Iterator[Workers]:
             trial.interrupt(signal.SIGINT)
 
     def work(batch: Batch) -> list[Outcome]:
-        trials = [Trial(Scenario(batch.recipe), run, batch.warm_up) for run in batch.runs]
+        trials = [Trial(Scenario(batch.recipe), run, batch) for run in batch.runs]
         for trial in trials:
             trial.pulses.append(functools.partial(heed, trial))
             run_processes(trial)

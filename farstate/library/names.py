@@ -26,8 +26,8 @@ from farstate.library.calls import learn as learn
 from farstate.library.margin import margin as margin
 from farstate.library.nodes import EstimatorNode as EstimatorNode
 from farstate.library.nodes import SensorNode as SensorNode
-from farstate.library.running import Run as Run
 from farstate.library.running import run as run
+from farstate.scoring.run import Run as Run
 from farstate.scoring.track import Track as Track
 from runtime.errors import InputError as InputError
 from runtime.errors import RunError as RunError

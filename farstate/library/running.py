@@ -4,10 +4,7 @@ import contextlib
 import logging
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
-
-import numpy as np
 
 from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
@@ -16,48 +13,11 @@ from farstate.scenario.objects import as_uses
 from farstate.scenario.scenario import Scenario, load_scenario
 from farstate.scoring.history import History
 from farstate.scoring.results import Summary
-from farstate.scoring.track import Signals, Track, Tracks
+from farstate.scoring.run import Run
+from farstate.scoring.track import Signals, Tracks
 from runtime import limits
-from runtime.arrays import Array
 from runtime.errors import InputError, RunError
 from runtime.model.model import state_turns
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """What came of a run."""
-
-    summary: Summary
-    """As `--json` gives it."""
-    estimates: dict[str, Track]
-    """By the estimator's name."""
-    truth: Array | None
-    """The true states, shape (T, n), with NaN where they are not known. None if they never are."""
-    inputs: Array = field(default_factory=lambda: np.empty((0, 0)))
-    """What acted on the plant from each step to the next, shape (T, inputs). The last row is NaN."""
-    readings: Array = field(default_factory=lambda: np.empty((0, 0)))
-    """What the sensors read in each step, shape (T, outputs), whether or not it arrived. NaN for nothing."""
-    failure: str | None = None
-    """Why it did not reach its end, in the result of a RunError."""
-
-    @property
-    def passed(self) -> bool:
-        """Whether every [[expect]] was met."""
-        return not self.failure and all(outcome["holds"] for outcome in self.summary["expectations"])
-
-    def __repr__(self) -> str:
-        """It says what failed, so that `assert run.passed` does."""
-        from farstate.reports.run_view import finding
-
-        if self.failure:
-            return f"<Run FAILED with seed {self.summary['seed']}: {self.failure}>"
-        unmet = [each for each in self.summary["expectations"] if not each["holds"]]
-        if failed := "; ".join(
-            f"{each['name']!r} wanted {each['wanted']}, found {finding(each)}" for each in unmet
-        ):
-            return f"<Run FAILED with seed {self.summary['seed']}: {failed}>"
-        estimators = f", estimators={tuple(self.estimates)}" if self.estimates else ""
-        return f"<Run of {self.summary['steps']:,} steps{estimators}>"
 
 
 class Running:

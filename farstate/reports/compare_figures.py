@@ -152,7 +152,7 @@ def _sweep(series: Series, key: str, label: str, what: str) -> Drawing:
         theory = _column(rows, "predicted_mse")
         predicted = np.isfinite(theory).sum() > 1
         if predicted:
-            line = "--" if any(row["predicted_is_bound"] for row in rows) else "-"
+            line = ":" if any(row["predicted_is_bound"] for row in rows) else "--"
             if in_order:
                 axes.plot(x, theory, line, color=look[0])
             else:
@@ -161,11 +161,15 @@ def _sweep(series: Series, key: str, label: str, what: str) -> Drawing:
                     np.subtract(x, 0.3),
                     np.add(x, 0.3),
                     look[0],
-                    "dashed" if line == "--" else "solid",
+                    "dashed" if line == "--" else "dotted",
                 )
             lines.add(line)
-        entries.append((_measured(axes, x, rows, "mse", look, joined=False), name))
-    meanings = {"-": "predicted", "--": "upper bound"}
+        if in_order and len(x) > 1:
+            axes.fill_between(
+                x, _column(rows, "mse_low"), _column(rows, "mse_high"), color=look[0], alpha=0.15, linewidth=0
+            )
+        entries.append((_measured(axes, x, rows, "mse", look, joined=in_order), name))
+    meanings = {"--": "predicted", ":": "upper bound"}
     entries += [(axes.plot([], [], line, color="grey")[0], meanings[line]) for line in sorted(lines)]
     fit_scale(
         axes,
@@ -174,7 +178,7 @@ def _sweep(series: Series, key: str, label: str, what: str) -> Drawing:
     )
     axes.set_ylabel(what)
     legend(figure, entries)
-    return Drawing("sweep", f"Measurements, with predictions as lines. {_BARS}", figure)
+    return Drawing("sweep", "Measurements, with their 95% intervals. Predictions are dashed.", figure)
 
 
 def _passing(rows: Sequence[Row], labels: Mapping[str, str]) -> Iterator[Drawing]:
@@ -326,11 +330,14 @@ def _differences(paired: Sequence[Row], rows: Sequence[Row], what: str) -> Drawi
     x, low, high = (_column(paired, f"difference{end}") for end in ("", "_low", "_high"))
     axes.axvline(0, color="black", linewidth=0.8)
     axes.errorbar(x, range(len(paired)), xerr=[x - low, high - x], fmt="o", color=COLOURS[0], capsize=2)
-    axes.set_yticks(range(len(paired)), [textwrap.fill(_name(row, rows), 32) for row in paired])
+    baselines = [_name(row["baseline"] or row, rows) for row in paired]
+    is_one = len({*baselines}) == 1
+    names = [
+        _name(row, rows) + f" less {each}" * (not is_one) for row, each in zip(paired, baselines, strict=True)
+    ]
+    axes.set_yticks(range(len(paired)), [textwrap.fill(name, 32) for name in names])
     axes.set_ylim(len(paired) - 0.5, -0.5)
-    baselines = {_name(row["baseline"], rows) for row in paired if row["baseline"]}
-    baseline = baselines.pop() if len(baselines) == 1 else "the first variant"
-    axes.set_xlabel(textwrap.fill(f"{what}, minus that of {baseline}", 60))
+    axes.set_xlabel(textwrap.fill(f"{what}, minus that of {baselines[0] if is_one else 'the other'}", 60))
     return Drawing(
         "differences", f"Differences between runs that met the same noise and fades. {_BARS}", figure
     )

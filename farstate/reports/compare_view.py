@@ -9,6 +9,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from farstate.experiments.results import Comparison, Row, figure_of
+from farstate.reports.latex import tabular
 from farstate.reports.wording import counted, duration, figure, spread, table
 from farstate.scenario.document import value_text
 
@@ -17,7 +18,14 @@ Column = tuple[str, Callable[[Row], str]]
 _FAILING = "But some of its runs fail an expectation; min = { passed = 0.5 } under [choose] sets a limit."
 
 
-def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
+def latex_table(result: Comparison, labels: Mapping[str, str]) -> str:
+    columns, words, _ = _columns(result, labels)
+    cells = [[cell(row) for _, cell in columns] for row in result["results"]]
+    return tabular([heading for heading, _ in columns], cells, range(words))
+
+
+def _columns(result: Comparison, labels: Mapping[str, str]) -> tuple[list[Column], int, int]:
+    """With how many at the left are words, and how many say which row it is."""
     rows = result["results"]
     words: list[Column] = [
         (key.title(), operator.itemgetter(key))
@@ -65,18 +73,31 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
         )
     if any(row["energy"] is not None for row in rows):
         columns.append(("Energy,\nJ", lambda row: figure(row["energy"])))
-    if is_bare := not any(row["estimator"] for row in rows):
-        keys = len(words) + len(swept)
+    headings, keys = [heading for heading, _ in columns], len(words) + len(swept)
+    if "Age" in headings and any(len(row["sensors"]) > 1 for row in rows):
+        peak = "Peak age", lambda row: "-" if row["peak_age"] is None else duration(row["peak_age"])
+        columns.insert(headings.index("Age") + 1, peak)
+    if "Difference" in headings and len(_baselines(rows)) > 1:
+        columns.insert(headings.index("Difference") + 1, ("From", lambda row: _baseline(row, rows)))
+    columns += [(name, functools.partial(_metric, name)) for name in rows[0]["metrics"]]
+    if not any(row["estimator"] for row in rows):
         columns[keys:] = [
             each for each in columns[keys:] if any(each[1](row) not in ("-", "failed") for row in rows)
         ]
+    return columns, len(words), keys
+
+
+def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
+    rows, (columns, words, keys) = result["results"], _columns(result, labels)
+    is_bare, baselines = not any(row["estimator"] for row in rows), _baselines(rows)
     cells = [[cell(row) for _, cell in columns] for row in rows]
     how = "over real sockets" if result["live"] else "on the virtual clock"
     skipped = f", from step {result['warm_up']}" * bool(result["warm_up"])
     of_what = " in cost" * (result["score"] == "cost")
-    legend = (
-        f"± is a 95% interval{skipped}. Differences{of_what} are from the first variant, paired run by run."
-    )
+    legend = f"± is a 95% interval{skipped}."
+    if baselines:
+        whence = "the row named beside each" if len(baselines) > 1 else baselines.pop()
+        legend += f" Differences{of_what} are from {whence}, paired run by run."
     if is_bare and all(row["cost"] is None for row in rows):
         legend = "Every variant meets the same noise and losses."
     if any(row["assumes"] and row["predicted_mse"] for row in rows):
@@ -85,16 +106,34 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
         Text(f"{result['title']}: {counted(result['runs'], 'run')} of each, {how}", style="bold"),
         *_choice(result, labels),
         "",
-        table(
-            [heading for heading, _ in columns], cells, words=range(len(words)), keys=len(words) + len(swept)
-        ),
+        table([heading for heading, _ in columns], cells, words=range(words), keys=keys),
         Text(legend, style="dim"),
-        *_by_state(rows, columns[: len(words) + len(swept)], len(words)),
+        *_by_state(rows, columns[:keys], words),
         "",
         f"The first run has seed {result['seed']}.",
         *(f"Unless a variant or the sweep changes it, {link}." for link in result["links"]),
         *_notes(result),
     )
+
+
+def _baseline(row: Row, rows: Sequence[Row]) -> str:
+    """In words. A variant's own sweep is at its first point."""
+    if not (label := row["baseline"]):
+        return ""
+    own = [other for other in rows if other["variant"] == label["variant"]]
+    several = len({other["estimator"] for other in own}) > 1
+    names = [label["variant"]] * (len(own) < len(rows) or not several) + [label["estimator"]] * several
+    apart = [key for key in own[0]["sweep"] if any(key not in other["sweep"] for other in rows)]
+    return ", ".join([*names, *(f"{key} = {value_text(own[0]['sweep'][key])}" for key in apart)])
+
+
+def _baselines(rows: Sequence[Row]) -> set[str]:
+    distinct = {str(row["baseline"]): row for row in rows if row["baseline"]}
+    return {_baseline(row, rows) for row in distinct.values()}
+
+
+def _metric(name: str, row: Row) -> str:
+    return _with_interval(row["metrics"][name]["mean"], row["metrics"][name]["high"])
 
 
 def _by_state(rows: Sequence[Row], keys: Sequence[Column], words: int) -> list[RenderableType]:
@@ -143,8 +182,11 @@ def _swept(key: str, row: Row) -> str:
 
 
 def _spread(row: Row, key: str, sign: str = "") -> str:
+    return _with_interval(figure_of(row, key), figure_of(row, f"{key}_high"), sign)
+
+
+def _with_interval(value: float | None, high: float | None, sign: str = "") -> str:
     """To the second digit of its uncertainty."""
-    value, high = figure_of(row, key), figure_of(row, f"{key}_high")
     if value is None or high is None:
         return figure(value)
     if not 1e-6 < (half := high - value) < 1e6:

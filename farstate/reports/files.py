@@ -10,6 +10,7 @@ from rich.text import Text
 from farstate.experiments.results import Comparison
 from farstate.margins.results import Margins
 from farstate.prediction.results import Axis, Design, curve
+from farstate.reports.compare_view import latex_table
 from farstate.reports.learn_view import learn_remarks
 from farstate.reports.page import write_report
 from farstate.reports.run_view import smoothing_remarks
@@ -101,10 +102,17 @@ def write_comparison(folder: Path, view: Group, result: Comparison, labels: Mapp
             for key, value in row.items()
             if not isinstance(value, dict | list) and key != "baseline"
         }
+        | {
+            f"metrics.{name}{'' if end == 'mean' else f'_{end}'}": value
+            for name, each in row["metrics"].items()
+            for end, value in each.items()
+        }
         for row in rows
     ]
     write_json(folder / "results.json", result)
     _write_table(folder / "results.csv", flat)
+    with writing(path := folder / "results.tex"):
+        path.write_text(latex_table(result, labels), encoding="utf-8")
     return write_report(folder, view, draw)
 
 

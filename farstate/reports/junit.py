@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
-from farstate.reports.run_view import finding
 from farstate.reports.wording import printable
 from farstate.scoring.results import Summary
+from farstate.scoring.run import finding
 from runtime.files.folder import writing
 
 

@@ -16,6 +16,7 @@ from farstate.scoring.results import (
     Summary,
     numbers_of,
 )
+from farstate.scoring.run import finding
 from runtime.core import Counts
 from runtime.tables.log import LogReport
 
@@ -172,12 +173,6 @@ def _errors_by_state(summary: Summary) -> RenderableType:
     ]
     headings = ("Estimator", "State", "RMS error", "Predicted", "Claimed", "In 95% band")
     return table(headings, rows, words=(0, 1), keys=2)
-
-
-def finding(outcome: Outcome) -> str:
-    if outcome["found"] is None:
-        return "no value: it is not known, or the window is empty"
-    return f"{outcome['found']:.5g}" + ("" if outcome["time"] is None else f" at {outcome['time']:g} s")
 
 
 def expectations_view(outcomes: Sequence[Outcome], broke_off: bool) -> list[RenderableType]:

@@ -65,7 +65,8 @@ class Signals:
 class Tracks:
     """Follows a scoreboard, and keeps every estimate of a run of at most `steps`."""
 
-    def __init__(self, model: Model, names: Iterable[str], steps: int) -> None:
+    def __init__(self, model: Model, names: Iterable[str], steps: int, first: int = 0) -> None:
+        self._first = first
         n, self._model, self._filled = len(model.states), model, 0
         self._arrays = {
             name: (np.empty((steps, n)), np.empty((steps, n, n)), np.empty(steps, "U8")) for name in names
@@ -88,7 +89,11 @@ class Tracks:
         end, model = self._filled, self._model
         return {
             name: Track(
-                x[:end], P[:end], np.arange(end, dtype=np.float64) * model.dt, status[:end], model.states
+                x[:end],
+                P[:end],
+                (self._first + np.arange(end, dtype=np.float64)) * model.dt,
+                status[:end],
+                model.states,
             )
             for name, (x, P, status) in self._arrays.items()
         }

@@ -231,3 +231,23 @@ def test_no_run_of_code_that_may_have_changed_is_reused_and_other_reuse_is_told(
         for module in ("pace", "paced"):
             sys.modules.pop(module, None)
         assert rates("python:paced:rule") == (100 // every, 2)
+
+
+def test_a_metric_is_given_the_scored_steps_and_names_stay_text_in_latex(write, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    write(
+        "own_mse.py",
+        "def of(run):\n    return ((run.estimates['buffered'].x - run.truth) ** 2).sum(1).mean()",
+    )
+    text = (
+        "warm_up = 10\n"
+        + EXPERIMENT.replace('"retry"', "'[5% \\input{x}'")
+        + '\n[metrics]\nown = "python:own_mse:of"'
+    )
+    for row in library.compare(write("e.toml", text), runs=3, predict=False, workers=1, out=tmp_path)[
+        "results"
+    ]:
+        assert [*row["metrics"]["own"].values()] == pytest.approx(
+            [row["mse"], row["mse_low"], row["mse_high"]]
+        )
+    assert r"{[}5\% \textbackslash{}input\{x\} & " in (tmp_path / "results.tex").read_text()

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import re
 import shlex
 import shutil
@@ -92,3 +93,13 @@ def test_forty_rooms_are_published_and_resumed(tmp_path):
         fleet.terminate()
         fleet.wait()
         assert "resuming" in farstate("fleet", "rooms.toml", "--steps", 1, cwd=tmp_path).stderr
+
+
+def test_the_readers_own_schedule_beats_turns_and_bounds_the_age(tmp_path):
+    _, printed = follow("who-should-send.md", tmp_path)
+    assert "Differences are from turns" in printed.stdout
+    rows = json.loads((tmp_path / "results/results.json").read_text())["results"]
+    turns, collisions, greatest, own = rows[:4]
+    assert max(greatest["mse"], own["mse"]) < turns["mse"] < collisions["mse"] / 2
+    assert (own["peak_age"], own["metrics"]["worst"]["mean"] > 1) == (5, True) and greatest["peak_age"] > 10
+    assert "bounded age & 0.4 &" in (tmp_path / "results/results.tex").read_text()
