@@ -36,6 +36,8 @@ def draw(seed: int, folder: Path) -> Table:
             {"offset": numbers.normal(size=m), "drift": 0.1 * numbers.normal(size=n) * (not control)},
             {"bend": 0.05},
         ]
+    if len(scenario["sensor"]) > 1 and "smart" in kinds:  # which takes no others
+        further = [each for each in further if each.keys() <= {"offset", "drift"}]
     model |= luck.choice(further)
     if control:
         control |= {

@@ -72,7 +72,8 @@ def _pairs(scenario: Table, numbers: np.random.Generator, folder: Path) -> Itera
     mixed = Frame(units.T[::-1], units.outputs, units.inputs, numbers.normal(0, 1000, n))
     yield "a log in another frame", _smoothed(scenario, same, y), _smoothed(scenario, mixed, y)
 
-    if ignores_size and not control and "bend" not in model and "smart" not in kinds:
+    is_apart = "slots" not in scenario["channel"]["data"]  # or else a neighbour would contend too
+    if ignores_size and is_apart and not control and "bend" not in model and "smart" not in kinds:
         table = np.column_stack([y, numbers.normal(0, 3e7, len(y))])
         np.savetxt(
             log := folder / "log.csv",

@@ -47,7 +47,28 @@ def draw(seed: int, folder: Path) -> Table:
     scenario["estimator"] = [
         {"kind": kind} for kind in (["smart"] if sensors[0].get("send") else [first, *others])
     ]
+    if not closed:
+        (_share if several else _remember)(scenario, luck)
     return scenario
+
+
+def _share(scenario: Table, luck: random.Random) -> None:
+    """Sensors may be smart, and may contend for one slot."""
+    sensors, way = scenario["sensor"], luck.choice(["apart", "collisions", "round-robin", "max-age"])
+    for sensor in sensors[: luck.choice([0, 1, 2, 2])]:
+        sensor |= {"send": "estimate", "window": 1}
+        scenario["estimator"] = [{"kind": "smart"}]
+    for sensor in () if way == "apart" else sensors:
+        sensor |= {"retries": 0, "trigger": {"kind": "poisson", "rate": 50} if way == "collisions" else {}}
+        scenario["channel"]["data"] |= {"shared": True, "slots": 1}
+    if way not in ("apart", "collisions"):
+        scenario["schedule"] = {"kind": way}
+
+
+def _remember(scenario: Table, luck: random.Random) -> None:
+    for each in () if scenario["sensor"][0]["trigger"] else scenario["estimator"]:
+        if each["kind"] in ("static-gain", "stationary") and luck.random() < 0.5:
+            each["memory"] = 2
 
 
 def _sensor(luck: random.Random, states: int, several: bool) -> Table:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
+from estimator_node.estimators.switched import Memory, build_switched
 from runtime.errors import InputError
 from runtime.estimation.estimator import Estimator
 from runtime.features import taken_by
@@ -68,8 +69,12 @@ class StaticGainEstimator(Estimator):
 
 
 class StaticGainSettings(DelayBufferSettings):
+    memory: Memory = None
+
     def build(self, conditions: Conditions) -> Estimator:
         model, traffic, options = conditions.model, conditions.traffic, self.options_for(conditions)
+        if self.memory:
+            return build_switched("static-gain", conditions, self.memory, self.delay(conditions), options)
         return StaticGainEstimator(model, traffic, self.delay(conditions), allow_unstable=True, **options)
 
     def check(self, model: Model, window: int) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Unpack, get_args
 import numpy as np
 
 from estimator_node.estimators.settings import Conditions, EstimatorSettings, Options
+from estimator_node.estimators.switched import Memory, build_switched
 from runtime.arrays import Array, probability, solve, symmetric
 from runtime.errors import InputError, suggest
 from runtime.estimation.estimator import Estimator
@@ -161,9 +162,12 @@ class StationaryEstimator(Estimator):
 
 class StationarySettings(EstimatorSettings):
     compensation: Compensation = "optimal"
+    memory: Memory = None
 
     def build(self, conditions: Conditions) -> Estimator:
         arrival, options = sample_arrival(conditions), self.options_for(conditions)
+        if self.memory:
+            return build_switched("stationary", conditions, self.memory, 0, options)
         return StationaryEstimator(
             conditions.model, arrival, self.compensation, allow_unstable=True, **options
         )
@@ -171,6 +175,8 @@ class StationarySettings(EstimatorSettings):
     def check(self, model: Model, window: int) -> None:
         StationaryEstimator.check_model(model)
         _check(model, self.compensation)
+        if self.memory and self.compensation != "optimal":
+            raise InputError('memory needs compensation = "optimal"')
 
 
 def _check(model: Model, compensation: str) -> None:

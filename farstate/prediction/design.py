@@ -32,7 +32,7 @@ from runtime.theory.riccati import ideal_prior, ideal_visible
 _SECONDS = 3.0
 _PATIENT_SECONDS, _PATIENT_STEPS = 600.0, 10**7  # when a precision is asked for
 _FINEST = 1e-4
-_OF_ANY_LINK = ("gains", "min_window", "bound_trace", "bound")
+_OF_ANY_LINK = ("gains", "gains_by_history", "min_window", "bound_trace", "bound")
 _MOMENTS = (2, 4, 6)
 
 

@@ -74,6 +74,7 @@ class Details(TypedDict, total=False):
     """What only some kinds of estimator have."""
 
     gains: list[Matrix] | dict[str, Matrix] | None
+    gains_by_history: list[Matrix] | None
     min_window: int
     bound_trace: float
     bound: Matrix

@@ -118,6 +118,8 @@ def _estimator(entry: EstimatorDesign) -> Iterator[RenderableType]:
     if entry["stable"] and entry.get("min_max_delay"):
         yield f"It is stable with max_delay = {entry['min_max_delay']} or more."
     yield from _gains(entry.get("gains"))
+    if switched := entry.get("gains_by_history"):
+        yield f"--json gives its {len(switched)} gains, one for each history of losses."
     if "bound_trace" in entry:
         yield from _guarantees(entry)
     if "predicted_target_mse" in entry:
