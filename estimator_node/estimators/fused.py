@@ -129,7 +129,7 @@ class FusedEstimator(Estimator):
                     part.rows[place] = np.arange(len(own.outputs))
                     return part
                 others = [output for each in heard.values() if each is not speaker for output in each.outputs]
-                if model.R[np.ix_(speaker.outputs, np.array(others, int))].any():
+                if model.R[speaker.outputs][:, others].any():
                     raise InputError('R ties its noise to another sensor\'s; set send = "measurement"')
                 filters[place] = Steady.of(own.model)
         joint = joint_model(

@@ -260,7 +260,7 @@ class Scenario:
     @property
     def registered_kinds(self) -> list[str]:
         """Those that this program has registered, and no other process knows."""
-        sections = [
+        sections: list[object] = [
             *self.estimators.values(),
             *(sensor.trigger for sensor in self.sensors),
             self.settings.schedule,

@@ -6,7 +6,7 @@ import numpy as np
 
 from runtime.arrays import Array
 from runtime.model.model import Model
-from runtime.theory.link import LossChain
+from runtime.theory.link import Fates, LossChain
 from runtime.theory.riccati import filter_gain, filtered, steady_prior
 
 
@@ -23,15 +23,16 @@ def design_switched(model: Model, fail: float, recover: float, memory: int) -> S
 
     A state of the chain here is the history of `memory` steps, with the present step as its lowest bit.
     """
-    fail, recover = np.clip([fail, recover], 1e-9, 1 - 1e-9)  # so that every history has a gain
-    states = np.arange(2 ** (memory + 1))
-    transition, loses = np.zeros((len(states),) * 2), np.where(states % 2, 1 - recover, fail)
-    transition[states, 2 * states % len(states)] = 1 - loses
-    transition[states, 2 * states % len(states) + 1] = loses
-    chain = LossChain(transition, states % 2.0)
-    if (priors := steady_prior(model, chain.fates())) is None:
+    chain, states = LossChain.two_state(fail, recover), np.arange(2 ** (memory + 1))
+    backward = np.zeros((len(states),) * 2)
+    for earlier in (0, 1):  # a chain of two states is the same backwards
+        backward[states, (states >> 1) + (earlier << memory)] = chain.transition[states >> memory, earlier]
+    shares = chain.stationary[states & 1]
+    for bit in range(memory):
+        shares = shares * chain.transition[(states >> bit) & 1, (states >> bit + 1) & 1]
+    if (priors := steady_prior(model, Fates(states % 2.0, backward))) is None:
         return None
     after = priors.copy()
     after[::2] = filtered(model, priors[::2])
-    means = (np.tensordot(chain.stationary, each, 1) for each in (after, priors))
+    means = (np.tensordot(shares, each, 1) for each in (after, priors))
     return SwitchedDesign(filter_gain(model, priors[::2]), *means)

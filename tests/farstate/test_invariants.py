@@ -15,7 +15,7 @@ SCENARIOS = Path(__file__).parents[1] / "scenarios"
 LEVELS = 'model = { A = [[1, 0], [0, 1]], C = [[1, 0], [0, 1]], outputs = ["a", "b"], Q = 0.01, R = 0.01 }\n'
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 4, 57, 86])
+@pytest.mark.parametrize("seed", [1, 2, 3, 22, 57, 74, 86])
 def test_a_slice_of_the_drawn_scenarios(seed):
     assert violations(seed) == []
 
