@@ -70,16 +70,16 @@ def _calibrate(scenario: Scenario) -> Claims:
 
 
 def _watched(scenario: Scenario) -> list[Part]:
-    """The parts that a trigger bears on, each with just the outputs that it holds back."""
+    """The parts that a trigger bears on, with the outputs whose newest packet sets their age.
+
+    Those are all the sensors' in the part, since one's silence says little just after another has spoken.
+    """
     model, triggered = scenario.measured_model, [s for s in scenario.sensors if s.trigger.watches_error]
     held = np.flatnonzero([any(sensor.measures(name) for sensor in triggered) for name in model.outputs])
     if len(scenario.sensors) == 1:
         return [Part(np.arange(len(model.A)), held)]
-    parts = (
-        Part(states, np.intersect1d(outputs, held))
-        for states, outputs in unrelated_parts(model, inputs_tie=False)
-    )
-    return [part for part in parts if len(part.states) and len(part.outputs)]
+    parts = unrelated_parts(model, inputs_tie=False)
+    return [part for part in parts if len(part.states) and np.isin(part.outputs, held).any()]
 
 
 def _corrections(by_age: dict[int, tuple[int, Array]], part: Part) -> Array:

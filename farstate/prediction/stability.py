@@ -16,6 +16,7 @@ from farstate.prediction.routes import data_route
 from farstate.prediction.theories import theory_for
 from farstate.scenario.scenario import Scenario
 from runtime.balancing import balanced
+from runtime.core import DATA, lane
 from runtime.settings.section import Own
 from runtime.theory.structure import MARGIN, detectable, seen_part, spectral_radius, undriven_modes
 
@@ -120,6 +121,11 @@ class Setting:
     def _outages(self, index: int, max_delay: int) -> Outages:
         if (crowded := self.crowded_out.get(index)) and crowded.share >= STARVED:
             return Outages(1.0, 1.0, crowded.words)
+        scenario, link = self.scenario, lane(DATA, index)
+        for number, event in enumerate(scenario.settings.event, start=1):
+            if event.cut and event.duration is None and scenario.concerns(event, link):
+                name = scenario.sensors[index].name
+                return Outages(1.0, 1.0, f"event[{number}] cuts the link of {name}, and never ends")
         found, gap = self.routes[index].outages(max_delay), self._longest_gap(index)
         if self.scenario.settings.schedule:
             return Outages(found.low, 1.0, "its packets wait for the schedule's grants")

@@ -54,7 +54,12 @@ def _setting(report: Design) -> Iterator[RenderableType]:
     bursts = f" in bursts (fail {link['fail']:.3g}, recover {link['recover']:.3g})" if link["bursty"] else ""
     delays = link["delay_steps"]
     late = f"; its delay is {counted(delays['p50'], 'step')} at the median and {delays['p99']} at p99"
-    yield f"The link loses {link['loss']:.1%}{bursts}{late if delays['p99'] else ''}."
+    which = (
+        "The link"
+        if len(report["sensors"]) == 1
+        else "Counting a step as lost if any sensor's packet is, the link"
+    )
+    yield f"{which} loses {link['loss']:.1%}{bursts}{late if delays['p99'] else ''}."
     if full := link["queue_full"]:
         shares = ", ".join(f"{share:.0%} of those of {name}" for name, share in full.items())
         yield f"Of the packets that remain, its shared queue drops {shares}."

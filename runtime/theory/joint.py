@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from runtime import limits
 from runtime.arrays import Array, symmetric
 from runtime.errors import InputError
 from runtime.model.model import Model
-from runtime.theory.riccati import filter_gain, filtered, ideal_prior
+from runtime.theory.riccati import filter_gain, filtered, ideal_prior, lyapunov
 from runtime.theory.structure import spectral_radius
 
 _FLOOR = 1e-8  # of a filter's variance. A reading with no noise at all would let rounding pass for news
@@ -58,6 +57,8 @@ class Steady(NamedTuple):
 
 def joint_model(plant: Model, filters: Sequence[tuple[Array, Steady]]) -> Model:
     """Each filter comes with its T. The outputs are the plant's own, and then each filter's estimate."""
+    from scipy.linalg import block_diag  # which a sensor node does without
+
     (m, n), errors = plant.C.shape, sum(len(T) for T, _ in filters)
     if max(n, m) + errors > limits.DIMENSION:
         raise InputError(
@@ -70,10 +71,6 @@ def joint_model(plant: Model, filters: Sequence[tuple[Array, Steady]]) -> Model:
     own = block_diag(np.zeros((n, n)), *(each.gain @ each.model.R @ each.gain.T for _, each in filters))
     A, Q = block_diag(plant.A, *fading), symmetric(shaken @ plant.Q @ shaken.T + own)
     sizes = np.sqrt([variance for _, each in filters for variance in each.P.diagonal()])
-    units = np.outer(sizes, sizes)
-    usual = (
-        solve_discrete_lyapunov(A[n:, n:] * sizes / sizes[:, None], Q[n:, n:] / units) if errors else units
-    )
     told = np.vstack([np.zeros((0, n)), *(T for T, _ in filters)])
     return Model(
         A=A,
@@ -81,7 +78,7 @@ def joint_model(plant: Model, filters: Sequence[tuple[Array, Steady]]) -> Model:
         C=np.block([[plant.C, np.zeros((m, errors))], [told, -np.eye(errors)]]),
         R=block_diag(plant.R, np.diag(_FLOOR * sizes**2))[: m + errors, : m + errors],
         x0=np.pad(plant.x0, (0, errors)),
-        P0=block_diag(plant.P0, symmetric(usual) * units)[: n + errors, : n + errors],
+        P0=block_diag(plant.P0, lyapunov(A[n:, n:], Q[n:, n:]))[: n + errors, : n + errors],
         drift=np.pad(plant.drift, (0, errors)),
         offset=np.pad(plant.offset, (0, errors)),
         dt=plant.dt,

@@ -146,3 +146,13 @@ def test_an_estimator_of_your_own_gets_each_sensors_estimates():
 def test_what_cannot_be_fused_is_refused_by_name(change, words):
     with pytest.raises(farstate.InputError, match=words):
         farstate.run({"steps": 2, "model": TWO | change, "sensor": [smart("a"), smart("b")]}, virtual=True)
+
+
+def test_one_sensors_silence_does_not_narrow_the_band_just_after_another_has_spoken():
+    bursts = {"data": {"netem": "loss gemodel 1% 3%"}}
+    sensors = [smart("a", trigger={"kind": "threshold", "level": 25}), smart("b", channel=bursts)]
+    model = TWO | {"A": 1, "Q": 1, "R": 0.1}
+    run = farstate.run({"steps": 2000, "model": model, "sensor": sensors}, virtual=True, predict=False)
+    track = run.estimates["smart"]
+    assert track.std.min() > 0.2  # a filter with every reading of both has 0.218
+    assert 0.92 < (np.abs(track.x - run.truth) < 1.96 * track.std).mean() < 0.98

@@ -48,7 +48,7 @@ def test_a_long_run_is_drawn_from_evenly_spaced_true_values():
     history = History()
     run = Run("steps = 7000\n" + LINK, follower=history)
     assert history.steps == list(range(0, 7000, 4)) and len(history.packets) <= 3000
-    lines = next(run_figures(run.scenario, history)).figure.axes[0].lines
+    lines = next(run_figures(run.scenario, history, [])).figure.axes[0].lines
     assert lines[0].get_ydata().tolist() == np.array(run.states)[::4, 0].tolist()
     assert lines[1].get_ydata().tolist() == [estimate.x[0] for estimate in run.estimates["buffered"][::4]]
     assert history.fates().sum() == 7000

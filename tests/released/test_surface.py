@@ -61,7 +61,9 @@ def test_fit_compare_and_filter_keep_their_keys_and_columns(tmp_path):
         assert not list(breaks(parts["other_results"], now)), release
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [name for name in EXAMPLES if not load_scenario(examples.path(name)).is_bare]
+)
 @pytest.mark.usefixtures("rough_curves")
 def test_a_bundled_example_runs_shows_a_stable_design_and_keeps_its_packets_errors_and_keys(
     name, tmp_path, capsys
