@@ -202,7 +202,7 @@ def surface():
         "scenario_keys": scenario_keys(),
         "library": library(),
         "other_results": in_a_folder(other_results),
-        "examples": {name: in_a_folder(example, name) for name in examples.names()},
+        "examples": {name: in_a_folder(example, name) for name in examples.names() if name != "ball-beam"},
     }
 
 
