@@ -35,6 +35,16 @@ def test_two_sensors_of_one_state_reach_the_reference_values(every, mse):
     assert track.estimates["smart"].P[-40:].mean() == pytest.approx(mse, abs=1e-6)
 
 
+def test_their_newest_readings_alone_do_worse_by_the_reference_values():
+    plain = [{"outputs": [name]} for name in "ab"]
+    in_turn = [each | {"trigger": {"every": 4, "phase": 2 * place}} for place, each in enumerate(plain)]
+    for sensors, link, mse in ((in_turn, {}, 0.438673), (plain, {"netem": "loss 70%"}, 0.439)):
+        found = farstate.design({"model": TWO, "sensor": sensors, "channel": {"data": link}})
+        assert found["estimators"]["buffered"]["predicted_mse"] == pytest.approx(
+            mse, rel=0.03 if link else 1e-3
+        )
+
+
 def test_design_gives_the_reference_value_under_loss():
     scenario = {"model": TWO, "sensor": [smart("a"), smart("b")], "channel": {"data": {"netem": "loss 70%"}}}
     found = farstate.design(scenario)["estimators"]["smart"]

@@ -127,6 +127,13 @@ def test_schedules_reach_the_reference_values_with_no_collision(kind, error):
     assert traces(run)[100:].mean() == pytest.approx(error, abs=1e-6 if error > 3.44 else 2e-3)
     assert run.summary["links"]["data"]["delivered"] == 400
     assert not run.summary["estimators"]["smart"]["stale_steps"]
+    if kind == "round-robin":
+        assert [each["mean_age"] for each in run.summary["sensors"].values()] == pytest.approx(
+            [1] * 3, abs=0.01
+        )
+    elif kind == "max-error":
+        found = farstate.design(scheduled(kind))["estimators"]["smart"]
+        assert found["predicted_mse"] == pytest.approx(error, abs=2e-3)
 
 
 def test_design_and_a_run_agree_on_the_reference_value_for_collisions():
