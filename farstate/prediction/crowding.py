@@ -20,8 +20,7 @@ class Crowded(NamedTuple):
 
 def crowded_out(scenario: Scenario) -> dict[int, Crowded]:
     """By sensor, from a rehearsal."""
-    few = scenario.with_seed(scenario.settings.seed)
-    few.estimators = dict([next(iter(scenario.estimators.items()))])
+    few = scenario.with_first_estimator()
     is_noisy = any(sensor.trigger.watches_error for sensor in scenario.sensors)
     rehearsal = Rehearsal(few, "noisy" if is_noisy and not has_logs(scenario) else "quiet", None)
     counts: list[dict[str, Counter[str]]] = []

@@ -39,8 +39,7 @@ def sending(setting: Setting) -> dict[str, Sending]:
 def _counted(setting: Setting) -> tuple[Counter[str], float]:
     """The packets of each link, and the seconds in which they were sent; or none."""
     scenario = setting.scenario
-    few = scenario.with_seed(scenario.settings.seed)
-    few.estimators = dict([next(iter(scenario.estimators.items()))])
+    few = scenario.with_first_estimator()
     if can_rehearse(setting) and not isinstance(next(iter(few.estimators.values())), Own):
         logged = has_logs(scenario)
         rehearsal = Rehearsal(few, "logs" if logged else "noisy", scenario.steps if logged else None)

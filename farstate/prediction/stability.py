@@ -127,7 +127,7 @@ class Setting:
                 name = scenario.sensors[index].name
                 return Outages(1.0, 1.0, f"event[{number}] cuts the link of {name}, and never ends")
         found, gap = self.routes[index].outages(max_delay), self._longest_gap(index)
-        if self.scenario.settings.schedule:
+        if scenario.settings.schedule:
             return Outages(found.low, 1.0, "its packets wait for the schedule's grants")
         if gap:
             return Outages(

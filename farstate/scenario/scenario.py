@@ -305,6 +305,12 @@ class Scenario:
         other.recipe = replace(self.recipe, document={**self.recipe.document, "seed": seed})
         return other
 
+    def with_first_estimator(self) -> "Scenario":
+        """Enough to rehearse its traffic, since only that one feeds a loop or a schedule."""
+        other = copy.copy(self)
+        other.estimators = dict([next(iter(self.estimators.items()))])
+        return other
+
     def _choose(self, name: str | None) -> list[int]:
         names = [sensor.name for sensor in self.sensors]
         if name is not None and name not in names:
