@@ -15,7 +15,9 @@ _WORTH_A_WORD, STARVED = 0.02, 0.99  # shares of a sensor's packets
 class Crowded(NamedTuple):
     words: str
     share: float
-    """Of its packets, that find the queue full, or all if they all collide."""
+    """Of its packets, that are lost this way."""
+    collides: bool = False
+    """If not, they find the queue full."""
 
 
 def crowded_out(scenario: Scenario) -> dict[int, Crowded]:
@@ -37,7 +39,7 @@ def crowded_out(scenario: Scenario) -> dict[int, Crowded]:
         recent = counts[1][lane(DATA, index)] - counts[0][lane(DATA, index)]
         if recent["collided"] == recent["sent"] > 0:
             words = f"every packet of {sensor.name} collides; give it a phase of its own, or use [schedule]"
-            found[index] = Crowded(words, 1.0)
+            found[index] = Crowded(words, 1.0, collides=True)
         elif (
             share := recent["queue_full"]
             / max(recent["sent"] + recent["duplicated"] - recent["dropped"] + recent["queue_full"], 1)

@@ -72,7 +72,9 @@ def design(
                 "on_time": traffic.link.arrival(0),
                 "delay_steps": {f"p{p}": traffic.link.delay_quantile(p / 100) for p in (50, 90, 99)},
                 "queue_full": {
-                    scenario.sensors[index].name: each.share for index, each in setting.crowded_out.items()
+                    scenario.sensors[index].name: each.share
+                    for index, each in setting.crowded_out.items()
+                    if not each.collides
                 },
             },
             "sensors": sending(setting),

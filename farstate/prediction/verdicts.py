@@ -80,7 +80,7 @@ def verdicts_in(setting: Setting, effort: Effort | None) -> Verdicts:
         {name: _verdict(setting, name, each, holding, found) for name, each in judged.items()},
         _loop_verdict(loop, holding, cost, found) if loop and holding else None,
         held=bool(found and not found.fall and found.cost.weight),
-        starved=tuple(words for words, share in setting.crowded_out.values() if share >= STARVED),
+        starved=tuple(each.words for each in setting.crowded_out.values() if each.share >= STARVED),
     )
 
 
@@ -173,7 +173,7 @@ def _assumptions(setting: Setting, settings: EstimatorSettings) -> list[str]:
     traces = [route.settings.trace for route in setting.routes]
     found = [doubt for trace in traces if trace for doubt in trace.measured.doubts]
     found += theory_for(settings).assumptions(setting.conditions)
-    found += [words for words, _ in setting.crowded_out.values()]
+    found += [each.words for each in setting.crowded_out.values()]
     if scenario.settings.plant:
         found.append("the prediction takes the plant to be just as the model says")
     if any(event.is_fault for event in scenario.settings.event):
