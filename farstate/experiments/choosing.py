@@ -1,14 +1,14 @@
 """[choose]: the cheapest variant that meets the limits."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainSerializer, ValidatorFunctionWrapHandler, WrapValidator
 
-from farstate.experiments.results import Row, figure_of
+from farstate.experiments.results import Row, figure_of, sensor_figure
 from runtime.settings.section import Settings
 
-Figure = Literal[
+_OfARow = Literal[
     "mse",
     "cost",
     "error_p99",
@@ -21,6 +21,14 @@ Figure = Literal[
     "passed",
     "within_bound",
 ]
+
+
+def _figure(key: object, check: ValidatorFunctionWrapHandler) -> object:
+    return key if isinstance(key, str) and sensor_figure(key) else check(key)
+
+
+Figure = Annotated[_OfARow, WrapValidator(_figure), PlainSerializer(str)]
+"""Or one of a sensor's."""
 
 
 class ChooseSettings(Settings):

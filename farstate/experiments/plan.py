@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field
 
 from farstate.experiments.choosing import ChooseSettings
 from farstate.experiments.merging import assign, flattened, merged
-from farstate.experiments.results import Score
+from farstate.experiments.results import Score, sensor_figure
 from farstate.scenario.document import (
     Document,
     Source,
@@ -119,8 +119,13 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
         for key, section in (("cost", "control"), ("passed", "expect")):
             if key in used and not any(getattr(case.scenario.settings, section) for case in cases):
                 raise InputError(f"choose: {key} needs [{section}] in the scenario")
-        if "energy" in used and not any(each.energy for case in cases for each in case.scenario.sensors):
-            raise InputError("choose: energy needs [sensor] energy in the scenario")
+        for key in sorted(used):
+            whose, figure = sensor_figure(key) or (None, key)
+            sensors = [each for case in cases for each in case.scenario.sensors if whose in (None, each.name)]
+            if not sensors:
+                raise InputError(f"choose: there is no sensor {whose!r}")
+            if figure == "energy" and not any(each.energy for each in sensors):
+                raise InputError(f"choose: {key} needs [sensor] energy in the scenario")
     labels = {key: str(text) for key, text in flattened(settings.labels)}
     title, runs = settings.title or path.name, settings.runs
     is_bare = all(case.scenario.is_bare for case in cases)  # then there is no error to score

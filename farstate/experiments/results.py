@@ -1,6 +1,6 @@
 """What `farstate compare` gives, and what each run gives to it. docs/compare.md explains each key."""
 
-from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict, cast
 
 Score = Literal["mse", "cost"]
 
@@ -123,8 +123,20 @@ class Comparison(TypedDict):
     choice: Row | None
 
 
+def sensor_figure(key: str) -> tuple[str, str] | None:
+    """The sensor and the figure of a key such as "sensors.tank.energy"."""
+    name, _, figure = key.removeprefix("sensors.").rpartition(".")
+    return (name, figure) if key.startswith("sensors.") and figure in SensorResult.__annotations__ else None
+
+
 def figure_of(row: Row, key: str) -> float | None:
     """For a table or a plot that treats several of a row's numbers alike."""
+    if of_a_sensor := sensor_figure(key):
+        return (
+            cast(dict[str, dict[str, float | None]], row["sensors"])
+            .get(of_a_sensor[0], {})
+            .get(of_a_sensor[1])
+        )
     value = row.get(key)
     assert key in Row.__annotations__ and (value is None or isinstance(value, int | float))
     return value

@@ -44,6 +44,11 @@ def test_each_sensor_has_its_own_age_and_energy_and_the_row_their_mean():
     row = farstate.compare(experiment, predict=False, workers=1)["choice"]
     assert (row["age"], row["energy"]) == pytest.approx((13 / 3, sum(s["energy"] for s in each.values())))
     assert row["sensors"]["b"].items() <= each["b"].items()
+    experiment["sweep"] = {"sensor[2].trigger.every": [2, 5, 10]}
+    experiment["choose"] = {"minimise": "sensors.b.energy", "max": {"sensors.b.mean_age": 4}}
+    assert [*farstate.compare(experiment, predict=False, workers=1)["choice"]["sweep"].values()] == [5]
+    with pytest.raises(farstate.InputError, match="no sensor 'd'"):
+        farstate.compare(experiment | {"choose": {"minimise": "sensors.d.bytes"}})
 
 
 def test_a_packet_that_an_estimator_discards_makes_nothing_younger():
@@ -80,6 +85,7 @@ def test_design_names_the_sensors_whose_packets_always_collide():
     link = {"data": {"shared": True, "slots": 2}}
     found = farstate.design({"model": THREE, "sensor": sensors({}, {}, {}), "channel": link})
     assert found["stable"] is False and "collides" in found["estimators"]["buffered"]["advice"]
+    assert found["link"]["queue_full"] == {}
 
 
 def test_a_full_queue_favours_no_sensor():
