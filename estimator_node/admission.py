@@ -1,10 +1,19 @@
 """Decoding a datagram, and deciding whether its packet may be used."""
 
+from estimator_node.counting import Counting
 from estimator_node.gate import Arrival, Gate
 from runtime.clocks.steps import SECOND
 from runtime.core import DATA, Datagram, kind_of
 from runtime.wire.codec import BadPacket, Codec
-from runtime.wire.messages import ControlAck, LocalEstimate, PlanAck, ProbeReply, Samples
+from runtime.wire.messages import (
+    SHORT_COUNT,
+    STEP_COUNT,
+    ControlAck,
+    LocalEstimate,
+    PlanAck,
+    ProbeReply,
+    Samples,
+)
 
 _ON_DATA_LINK = (Samples, LocalEstimate, ProbeReply)
 _ACKNOWLEDGEMENTS = (ControlAck, PlanAck)
@@ -41,8 +50,14 @@ class Admission:
     """Each method raises BadPacket for what it refuses. There is a `gate` if packets are signed."""
 
     def __init__(
-        self, codec: Codec, sensors: int, gate: Gate | None = None, lobby: Lobby | None = None
+        self,
+        codec: Codec,
+        sensors: int,
+        counting: Counting,
+        gate: Gate | None = None,
+        lobby: Lobby | None = None,
     ) -> None:
+        self.counting = counting
         self._codec = codec
         self._sensors = sensors
         self._gate, self._lobby = gate, lobby
@@ -58,6 +73,10 @@ class Admission:
         if packet.sensor >= self._sensors:
             raise BadPacket("unknown_sensor")
         admitted = self._gate.admit(arrival) if self._gate else [arrival]
+        if packet.clock in (SHORT_COUNT, STEP_COUNT) or self.counting.by_arrival:
+            for each in admitted:
+                each.packet = self.counting.dated(each.packet, each.time)
+            return admitted
         return self._lobby.admit(admitted) if self._lobby else admitted
 
     def take_unproven(self, *, closing: bool = False) -> list[Arrival]:

@@ -19,9 +19,14 @@ from runtime.wire.messages import Data, Samples
 
 _REMEDIES = {
     "too_early": "a packet claims a step that is still in the future; check the sender's step count and dt",
-    "wrong_model": "packets come from a node with another [model] or --speed; give every node the same",
+    "wrong_model": (
+        "packets come from a node with another scenario or --speed; give every node the same [model], "
+        "[sensor] and key, and export any firmware again"
+    ),
     "wrong_version": "packets come from another release of farstate; run the same one on every node",
-    "wrong_kind": "packets are not of the kind expected; check [sensor] send and [transport] on every node",
+    "wrong_kind": (
+        "packets are not of the kind expected; check sensor.send and transport.packets on every node"
+    ),
     "malformed": "packets do not follow the wire format; check the sender against docs/wire.md",
     "unknown_sensor": "packets come from a sensor that this scenario lacks; give every node the same one",
     "needs_key": "packets are signed, and this node has no key; set transport.key_file",
@@ -117,18 +122,18 @@ class Bank:
                     users.append(name)
             elif fate == "too_late":
                 if not excused:
-                    self._warn(_too_late(name, estimator))
+                    self.warn(_too_late(name, estimator))
             elif fate in _REMEDIES:
-                self._warn(_REMEDIES[fate])
+                self.warn(_REMEDIES[fate])
         if estimator.infinite_values:
-            self._warn(_REMEDIES["not_finite"])
+            self.warn(_REMEDIES["not_finite"])
         return first or fate
 
     def refuse(self, reason: str) -> None:
         """Count a datagram that reached no estimator."""
         self._refused[reason] += 1
         if reason in _REMEDIES:
-            self._warn(_REMEDIES[reason])
+            self.warn(_REMEDIES[reason])
 
     def command(self, step: int, u: Array) -> None:
         for estimator in self.estimators.values():
@@ -207,9 +212,9 @@ class Bank:
             return
         y = message.samples[-1].y if isinstance(message, Samples) else model.C @ message.x + model.offset
         if warning := self.prior_check.look(message.step, y):
-            self._warn(warning)
+            self.warn(warning)
 
-    def _warn(self, text: str) -> None:
+    def warn(self, text: str) -> None:
         if text not in self._warned:
             self._warned += (text,)
             self.notices.append(Notice(text))

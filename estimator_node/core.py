@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from estimator_node.admission import Admission
 from estimator_node.control.loop import ControlLoop
+from estimator_node.counting import LOST_COUNT
 from estimator_node.gate import Arrival
 from estimator_node.replies import Replies
 from estimator_node.report import EstimatorReport
@@ -103,6 +104,8 @@ class EstimatorCore:
                 reason = "duplicate" if self._stream.may_be_retry(arrival.packet) else reason
             self._refuse(arrival, reason, outputs)
             return []
+        if self._admission.counting.has_lost_count:
+            self._stream.bank.warn(LOST_COUNT)
         if self._stream.timeline.is_foreign(arrival.packet):
             outputs += self._replies.probe(arrival, now)
         return admitted

@@ -12,6 +12,7 @@ from runtime.clocks.steps import SECOND
 from runtime.core import Datagram
 from runtime.wire.codec import BadPacket
 from runtime.wire.messages import ControlAck, Packet, PlanAck, ProbeReply
+from runtime.wire.station import Station
 
 RECENT = 30 * SECOND
 _WINDOW = 2**14  # packets by which one may be overtaken
@@ -95,3 +96,11 @@ class Gate:
         if isinstance(packet.message, ProbeReply):
             return packet.message.session == self._session and 0 <= now - packet.message.asked < RECENT
         return abs(now - packet.time) < RECENT if packet.clock == self._clock else self._one_way
+
+
+def gate_for(station: Station, one_way: bool) -> Gate | None:
+    """Compact packets have too little in them to show that they are new."""
+    codec = station.codec
+    return (
+        Gate(station.clock, station.session, one_way) if codec.keyed and not codec.numbers_by_step else None
+    )

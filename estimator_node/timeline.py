@@ -18,6 +18,14 @@ _LONGEST_JUMP = 60 * SECOND  # beyond this they are placed afresh, and the timel
 _SLIP = 0.6  # steps by which a follower may stray before its shift changes; over a half, so that it settles
 
 
+_Key = tuple[int, int, int]
+
+
+def _key(packet: Packet) -> _Key:
+    """A sender that we date gets a new clock whenever it starts to count again."""
+    return packet.sensor, packet.session, packet.clock if packet.clock < 0 else 0
+
+
 @dataclass
 class _Session:
     shift: int
@@ -55,15 +63,15 @@ class Timeline:
             None  # a session that answered before it was placed
         )
         self._clock = clock
-        self._sessions: dict[tuple[int, int], _Session] = {}
+        self._sessions: dict[_Key, _Session] = {}
         self._current: dict[int, tuple[int, _Session]] = {}  # by sensor: the session with the newest sample
 
     def is_foreign(self, packet: Packet) -> bool:
-        return packet.clock != self._clock
+        return packet.clock != self._clock and packet.clock >= 0
 
     def place(self, packet: Packet, now: int) -> int:
         """The shift from the packet's steps to ours. Raises BadPacket for a step yet to be sampled."""
-        step, key = packet.message.step, (packet.sensor, packet.session)
+        step, key = packet.message.step, _key(packet)
         session = self._sessions.get(key)
         if session is self._leader and session and not session.clock and self.grid:
             # The usual case: the leader on our own clock, whose times just agree with the grid.
@@ -78,7 +86,8 @@ class Timeline:
         grace = _FOREIGN_GRACE + 2 * MOST_DRIFT * (now - session.heard) if session.clock else 0
         if session.clock and now - session.clock.born < _YOUTH:
             grace = _LONGEST_JUMP
-        if ahead > grace + _STEPS_OF_GRACE * self._dt * SECOND:
+        # What we have dated ourselves is never early: then it is the timeline that is late.
+        if ahead > grace + _STEPS_OF_GRACE * self._dt * SECOND and packet.clock >= 0:
             session.early += step != session.last_early
             session.last_early = step
             if session.clock is None or session.early < _WITNESSES:
@@ -98,7 +107,7 @@ class Timeline:
         return session.shift
 
     def take_reply(self, packet: Packet, reply: ProbeReply, now: int) -> None:
-        session = self._sessions.get((packet.sensor, packet.session))
+        session = self._sessions.get(_key(packet))
         if session and session.clock:
             session.clock.answered(reply.asked, packet.time, now)
         elif self.grid is None and self.is_foreign(packet):
@@ -111,7 +120,7 @@ class Timeline:
 
     def shift_of(self, packet: Packet) -> int:
         """The shift of the packet's session. Until data of it has come, only its time can tell."""
-        if known := self._sessions.get((packet.sensor, packet.session)):
+        if known := self._sessions.get(_key(packet)):
             return known.shift
         if self.grid is None or self.is_foreign(packet):
             raise BadPacket("old_session")
@@ -148,7 +157,7 @@ class Timeline:
             session.shift = self.grid.nearest(session.local(packet.time)) - packet.message.step
         return session
 
-    def _remember(self, key: tuple[int, int], session: _Session) -> None:
+    def _remember(self, key: _Key, session: _Session) -> None:
         self._sessions.pop(key, None)
         self._sessions[key] = session
         if len(self._sessions) > limits.SESSIONS:

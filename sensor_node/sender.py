@@ -14,8 +14,7 @@ from runtime.model.model import Model
 from runtime.randomness import stream, uniforms
 from runtime.theory.riccati import ideal_visible
 from runtime.theory.views import View
-from runtime.wire.codec import Codec
-from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
+from runtime.wire.messages import Data, LocalEstimate, Sample, Samples
 from sensor_node.permission import Permission
 from sensor_node.settings import SensorSettings
 from sensor_node.triggers import Periodic, Sensing
@@ -171,19 +170,3 @@ class Sender:
         steady, scale = self._steady, np.outer(estimate.std, estimate.std)
         settled = steady is not None and (np.abs(estimate.P - steady) <= 1e-10 * scale).all()
         return LocalEstimate(estimate.step, estimate.x, None if settled else estimate.P, self._place)
-
-
-def packet_bytes(model: Model, settings: SensorSettings, *, keyed: bool, largest: bool = False) -> int:
-    """The size of a usual packet, or of the `largest`."""
-    step, time = (2**40, 2**50) if largest else (10_000, 10**11)
-    y = np.array([0.0 if settings.measures(output) else np.nan for output in model.outputs])
-    message: Data = Samples(
-        tuple(
-            Sample(step - age, 0, y, y if settings.std else None) for age in reversed(range(settings.window))
-        )
-    )
-    if settings.send == "estimate":
-        message = LocalEstimate(step, model.x0, model.P0 if largest else None)
-    return len(
-        Codec(model, key=b"any" if keyed else None).encode(Packet(0, 2**31, step, 2**31, time, message))
-    )

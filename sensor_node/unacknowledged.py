@@ -27,6 +27,7 @@ class Unacknowledged:
 
     def add(self, sequence: int, message: Data, datagram: Datagram, now: int) -> None:
         self._entries[sequence] = _Entry(message, datagram, self._retries)
+        self._entries.move_to_end(sequence)  # the numbers of compact packets come round again
         if len(self._entries) > _KEPT:
             self._entries.popitem(last=False)
         if isinstance(message, LocalEstimate):  # it says all that the earlier ones said

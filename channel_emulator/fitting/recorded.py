@@ -14,6 +14,11 @@ from runtime.files.mcap.reader import Recording
 def read_recorded(path: Path, sensor: str | None) -> Measured:
     recording = Recording(path)
     names, doubts = recording.about["sensors"], []
+    if "compact" in recording.about:
+        raise InputError(
+            f"{path}: compact packets are not numbered, so it cannot show which were lost; record the link "
+            'with transport.packets = "full"'
+        )
     if sensor is not None and sensor not in names:
         raise InputError(f"{path}: no sensor {sensor!r}; {suggest(sensor, names)}")
     if sensor is None and len(names) > 1:

@@ -44,6 +44,8 @@ class Conditions:
     alone: tuple[tuple[Model, Traffic], ...] = ()
     """With several sensors, each on its own. `traffic` then counts only the steps in which all are heard."""
     speakers: tuple[Speaker, ...] = ()
+    rounding: Array | None = None
+    """The variances that compact packets add to a lone smart sensor's estimates."""
 
     @property
     def window(self) -> int:

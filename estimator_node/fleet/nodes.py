@@ -5,9 +5,10 @@ from typing import Any
 
 from estimator_node.admission import Admission
 from estimator_node.bank import remedy_for
+from estimator_node.counting import LOST_COUNT, Counting
 from estimator_node.fleet.member import Member
 from estimator_node.fleet.roster import Roster
-from estimator_node.gate import Arrival, Gate
+from estimator_node.gate import Arrival, gate_for
 from estimator_node.replies import Prober, Replies
 from estimator_node.timeline import Timeline
 from runtime.core import Datagram, Output
@@ -21,9 +22,12 @@ from runtime.wire.station import Station
 class Node:
     """`station` is the fleet's."""
 
-    def __init__(self, station: Station, dt: float, wanting_acks: Sequence[bool], one_way: bool) -> None:
-        gate = Gate(station.clock, station.session, one_way) if station.codec.keyed else None
-        self._admission, self._session = Admission(station.codec, len(wanting_acks), gate), station.session
+    def __init__(
+        self, station: Station, dt: float, wanting_acks: Sequence[bool], one_way: bool, counting: Counting
+    ) -> None:
+        gate = gate_for(station, one_way)
+        self.counting, self._session = counting, station.session
+        self._admission = Admission(station.codec, len(wanting_acks), counting, gate)
         self._timeline = Timeline(dt, station.clock, 0, fixed=True)
         self._replies = Replies(station, wanting_acks, None if one_way else Prober())
 
@@ -36,7 +40,7 @@ class Node:
         except BadPacket as bad:
             refuse(bad.reason)
             return self._replies.acknowledge(arrival, now, used=False) if bad.reason == "replayed" else []
-        outputs = self._replies.probe(arrival, now)
+        outputs = self._replies.probe(arrival, now) if self._timeline.is_foreign(arrival.packet) else []
         for each in admitted:
             packet, message = each.packet, each.packet.message
             try:
@@ -83,6 +87,8 @@ class Nodes:
             lambda reason: roster.refuse(name, reason),
         )
         roster.outputs += replies
+        if member.sender.counting.has_lost_count:
+            roster.warn(name, "count", LOST_COUNT)
         return [member]
 
     def heed_silence(self, member: Member, step: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from channel_emulator.profile import Crowding, crowding, profile, usual_delay
 from estimator_node.estimators.settings import Conditions, Speaker
 from farstate.assembly.loop import ack_delays, cut_chances, loop_of, single_inputs
+from farstate.scenario.packets import as_received
 from farstate.scenario.scenario import Scenario
 from runtime.core import CONTROL_ACK, DATA, DATA_ACK, kind_of, lane, reverse
 from runtime.errors import located
@@ -15,11 +16,10 @@ from runtime.model.model import seen_through
 from runtime.rota import PATIENCE, turns
 from runtime.theory.link import LinkProfile, LossChain
 from runtime.theory.traffic import Habit, Traffic, all_at_once
-from sensor_node.sender import packet_bytes
 
 
 def conditions_of(scenario: Scenario) -> Conditions:
-    control, model = scenario.control, scenario.measured_model.full
+    control, model = scenario.control, as_received(scenario.measured_model.full, scenario.grids)
     each = [_traffic(scenario, index) for index in range(len(scenario.sensors))]
     alone = [seen_through(model, sensor.outputs or model.outputs) for sensor in scenario.sensors]
 
@@ -52,6 +52,7 @@ def conditions_of(scenario: Scenario) -> Conditions:
             Speaker(s.name, scenario.outputs_of(index), s.send == "estimate")
             for index, s in enumerate(scenario.sensors)
         ),
+        rounding=grids[0].added if len(grids := scenario.grids) == 1 and not grids[0].outputs else None,
     )
 
 
@@ -75,7 +76,7 @@ def _crowding(scenario: Scenario, index: int) -> Crowding:
     per_second = (
         usual.chance / usual.every / dt * (1 - _profile(scenario, data).chain.mean_loss) if usual else 0.0
     )
-    size = packet_bytes(scenario.sent_models[index], sensor, keyed=scenario.settings.transport.keyed)
+    size = scenario.packet_bytes(index)
     return crowding(scenario.link_settings(data), scenario.timing(data), size, per_second)
 
 

@@ -1,5 +1,7 @@
 """Building the estimator node."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,8 +17,9 @@ from estimator_node.control.outside import OutsideController
 from estimator_node.control.planner import Law, Planner
 from estimator_node.control.reference import Reference
 from estimator_node.core import EstimatorCore
+from estimator_node.counting import Counting
 from estimator_node.estimators.settings import Conditions
-from estimator_node.gate import Gate
+from estimator_node.gate import gate_for
 from estimator_node.health import Health
 from estimator_node.latest import Latest
 from estimator_node.replies import Prober, Replies
@@ -33,6 +36,7 @@ from farstate.assembly.sensor import logged_inputs
 from farstate.assembly.start import Start, station_for
 from farstate.scenario.scenario import Scenario
 from runtime import limits
+from runtime.clocks.steps import nanoseconds
 from runtime.core import (
     CONTROL,
     CONTROL_ACK,
@@ -82,14 +86,15 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
     stream.resumed, stream.latest = start.resumed, latest
     if control and scenario.model.D.any():
         stream.foretell = lambda step: stream.bank.command(step, control.recorded_input(step))
-    gate = Gate(start.clock, station.session, transport.one_way) if transport.keyed else None
     waits = not start.legacy and not transport.one_way and any(sensor.retries for sensor in scenario.sensors)
+    lobby = Lobby(start.clock, station.session) if waits and not scenario.grids else None
+    counting = counting_of(scenario, start)()
     replies = Replies(
         station, [sensor.ack for sensor in scenario.sensors], None if transport.one_way else Prober()
     )
     core = EstimatorCore(
         Admission(
-            station.codec, len(scenario.sensors), gate, Lobby(start.clock, station.session) if waits else None
+            station.codec, len(scenario.sensors), counting, gate_for(station, transport.one_way), lobby
         ),
         stream,
         replies,
@@ -124,6 +129,15 @@ def build_bank(
         if settings.stale_after is None and conditions.alone:
             estimators[name].buffer.freshness.allow(_silences(scenario, conditions))
     return Bank(estimators)
+
+
+def counting_of(scenario: Scenario, start: Start) -> Callable[[], Counting]:
+    """For senders that have no clock of their own."""
+    dt, origin = scenario.model.dt, start.origin
+    if origin is not None:
+        return functools.partial(Counting, dt, 0, (start.clock, origin))
+    steps = 0 if scenario.is_bare else conditions_of(scenario).covering_delay
+    return functools.partial(Counting, dt, nanoseconds(steps * dt))
 
 
 def _granting(scenario: Scenario, bank: Bank, replies: Replies) -> Granting | None:

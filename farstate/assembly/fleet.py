@@ -14,7 +14,7 @@ from estimator_node.fleet.settings import FleetSettings
 from estimator_node.fleet.template import Template
 from estimator_node.stream import Schedule
 from farstate.assembly.calibration import claims_of
-from farstate.assembly.estimator import build_bank
+from farstate.assembly.estimator import build_bank, counting_of
 from farstate.assembly.sensor import dating_of
 from farstate.assembly.start import Start, station_for
 from farstate.scenario.scenario import Scenario
@@ -68,8 +68,8 @@ def _nodes(scenario: Scenario, roster: Roster) -> Nodes:
     clock = secrets.randbits(31) | 2**31  # of its own, since no node reads the calendar
     station = replace(station_for(scenario, Start()), clock=clock)
     acks = [sensor.ack for sensor in scenario.sensors]
-    make = functools.partial(Node, station, scenario.model.dt, acks, scenario.settings.transport.one_way)
-    return Nodes(roster, station.codec, make)
+    one_way, counting = scenario.settings.transport.one_way, counting_of(scenario, Start(together=False))
+    return Nodes(roster, station.codec, lambda: Node(station, scenario.model.dt, acks, one_way, counting()))
 
 
 def _fields(scenario: Scenario, source: Topic | Udp) -> Fields:

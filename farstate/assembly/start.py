@@ -8,7 +8,7 @@ from estimator_node.bank import Claims, Saved
 from farstate.scenario.scenario import Scenario
 from runtime.arrays import Array
 from runtime.devices.guard import Guard
-from runtime.wire.codec import Codec
+from runtime.wire.compact import SESSIONS
 from runtime.wire.station import Station
 from sensor_node.plants.model import SimulatedPlant
 
@@ -51,9 +51,11 @@ class Start:
         return self.time() if self.together else None
 
 
-def station_for(scenario: Scenario, start: Start, sensor: int = 0) -> Station:
+def station_for(scenario: Scenario, start: Start, sensor: int | None = None) -> Station:
+    """Without a `sensor`, it is the estimator's."""
     session = secrets.randbits(32) | 2**31  # always five bytes on the wire, so that byte counts repeat
     transport = scenario.settings.transport
     key = (b"any" if transport.keyed else None) if start.rehearsal else transport.key()
-    codec = Codec(scenario.model, scenario.recipe.speed, key, scenario.sent_models)
-    return Station(codec, session, start.clock, sensor, stream=scenario.recipe.stream)
+    if scenario.grids and sensor is not None:
+        session = SESSIONS + session % SESSIONS  # as the estimator will know it
+    return Station(scenario.codec(key), session, start.clock, sensor or 0, stream=scenario.recipe.stream)

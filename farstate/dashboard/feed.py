@@ -81,7 +81,8 @@ class Feed:
         if isinstance(event, Notice):
             self._notices = [*self._notices, event.text][-_MOST_NOTICES:]
         elif isinstance(event, Heard):
-            self._count_gap(event)
+            if not self._watcher.scenario.grids:  # compact packets are not numbered
+                self._count_gap(event)
             if fate := fate_of(event):
                 self._fates[fate] += 1
                 if event.delay is not None and len(self._delays) < _DELAYS_IN_A_FRAME:

@@ -46,6 +46,7 @@ class LoneNode:
         head_start: float = 0.0,
     ) -> None:
         scenario = watcher.scenario
+        scenario.check_apart()
         self._role, self._watcher = role, watcher
         self.connections = Connections(role, scenario, lambda text: watcher.note(Notice(text)))
         self.connections.open_links(addresses)

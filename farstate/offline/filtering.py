@@ -32,6 +32,7 @@ class LogFilter:
     """Reads and checks everything when it is made, so that a mistake comes before the first row of output."""
 
     def __init__(self, scenario: Scenario, log: Log) -> None:
+        scenario = scenario.without_rounding()
         model, control, sensors = scenario.model, scenario.control, scenario.sensors
         self.log, self._scenario = log, scenario
         self._readings = [log_readings(model, sensor, log) for sensor in sensors]

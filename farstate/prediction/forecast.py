@@ -73,9 +73,12 @@ def after_reset(model: Model, traffic: Traffic, max_delay: int, P: Array | None)
     return Forecast.of(model, total, coast(model, total), is_bound)
 
 
-def smart_forecast(model: Model, traffic: Traffic, max_delay: int) -> Forecast:
+def smart_forecast(model: Model, traffic: Traffic, max_delay: int, rounding: Array | None = None) -> Forecast:
     """For a sensor that sends its own estimate. No estimator does better with the same packet times."""
-    return after_reset(model, traffic, max_delay, ideal_filtered(model))
+    P = ideal_filtered(model)
+    if P is not None and rounding is not None:
+        P = P + np.diag(np.pad(rounding, (0, len(P) - len(rounding))))
+    return after_reset(model, traffic, max_delay, P)
 
 
 def kalman_forecast(model: Model, traffic: Traffic, max_delay: int) -> Forecast:

@@ -6,7 +6,6 @@ from farstate.prediction.outages import Route
 from farstate.scenario.scenario import Scenario
 from runtime.core import CONTROL, DATA, lane
 from runtime.theory.traffic import Habit, Traffic
-from sensor_node.sender import packet_bytes
 
 
 def data_route(scenario: Scenario, index: int, traffic: Traffic) -> Route:
@@ -15,7 +14,7 @@ def data_route(scenario: Scenario, index: int, traffic: Traffic) -> Route:
     if sensor.send == "estimate":  # it is sent again only until the next is ready
         retries = [late for late in retries if late < traffic.habit.busiest.every * dt * (1 - 1e-9)]
     senders = len(scenario.sensors) if scenario.link_settings(link).shared or scenario.at_ip_level else 1
-    size = packet_bytes(scenario.sent_models[index], sensor, keyed=scenario.settings.transport.keyed)
+    size = scenario.packet_bytes(index)
     return Route(
         scenario.lasting_settings(link), scenario.timing(link), size, traffic.habit, tuple(retries), senders
     )

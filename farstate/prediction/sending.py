@@ -11,7 +11,6 @@ from farstate.prediction.stability import Setting
 from runtime.core import DATA, lane
 from runtime.errors import RunError
 from runtime.settings.section import Own
-from sensor_node.sender import packet_bytes
 
 _SECONDS, _FEWEST, _MOST = 1.0, 1000, 20_000  # of a rehearsal, and its steps
 
@@ -27,7 +26,7 @@ def sending(setting: Setting) -> dict[str, Sending]:
             packets, seconds = counted = counted or _counted(setting)
             if seconds and (count := packets[lane(DATA, index)]):
                 rate, error = count / seconds, math.sqrt(count) / seconds
-        size = packet_bytes(scenario.sent_models[index], sensor, keyed=scenario.settings.transport.keyed)
+        size = scenario.packet_bytes(index)
         found[sensor.name] = {
             "packets_per_second": rate,
             "packets_per_second_error": error,

@@ -61,6 +61,7 @@ def verdicts_in(setting: Setting, effort: Effort | None) -> Verdicts:
             near = _WORDS[loop.judge(first, True).stable]
             holding = Holding(None, f"the model is nonlinear; linearised at x0 the loop is {near}")
         is_the_mean = theory_for(fed).needs is not None and ESTIMATORS.kind_of(fed) != "bounded"
+        is_the_mean &= conditions.rounding is None
         cost = loop.cost(forecast) if holding.stable and is_the_mean and not forecast.is_bound else None
     fallen = holding is not None and holding.stable is False
     wanted = [

@@ -42,6 +42,7 @@ def for_estimation(document: Mapping[str, Any]) -> Document:
     kept = copy.deepcopy({key: value for key, value in document.items() if key not in _OF_THE_RUN})
     transport = kept.get("transport", {})
     kept["transport"] = {"one_way": transport.get("one_way", False), "max_datagram": limits.UDP_PAYLOAD}
+    kept["transport"] |= {"packets": transport["packets"]} if "packets" in transport else {}
     kept["transport"] |= {"key_env": "never read"} if transport.keys() & {"key_file", "key_env"} else {}
     kept.get("channel", {}).pop("level", None)
     for sensor in one_or_many(kept.get("sensor", [])):

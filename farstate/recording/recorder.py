@@ -27,7 +27,6 @@ from runtime.core import Event
 from runtime.files.mcap import layout
 from runtime.files.mcap.writer import RecordingWriter
 from runtime.model.model import Model
-from runtime.wire.codec import Codec
 from sensor_node.core import Truth
 
 _FLUSH_PERIOD = 0.3  # seconds
@@ -40,7 +39,7 @@ class Recorder:
         model, key = scenario.model, scenario.settings.transport.key()
         self._scenario, self._warn, self._has_truth = scenario, warn, has_truth
         self._rows = Rows(model, "jsonl", None, ending="")
-        self._codec = Codec(model, key=key) if key else None
+        self._codec = scenario.codec(key) if key else None
         self._truths = model.states + model.targets
         estimate = dict.fromkeys(columns(model), "number")
         estimate |= {"estimator": "string", "step": "integer", "status": "string", "age": "integer"}
@@ -131,6 +130,11 @@ class Recorder:
             "sensors": [sensor.name for sensor in scenario.sensors],
             "retries": [sensor.retries for sensor in scenario.sensors],
         }
+        if scenario.grids:  # a replay with another model must still read the packets by this one
+            about["compact"] = {
+                "tag": scenario.compact_tag,
+                "grids": [grid.plain() for grid in scenario.grids],
+            }
         self._writer.begin({**about, **facts})
         for event in early or ():
             self.note(event)

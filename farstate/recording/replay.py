@@ -35,7 +35,7 @@ from runtime.files.mcap import layout
 from runtime.files.mcap.reader import Recording
 from runtime.model.model import Model
 from runtime.settings.section import one_or_many
-from runtime.wire.codec import Codec
+from runtime.wire.compact import Grid
 from runtime.wire.station import Station
 from sensor_node.core import Truth
 
@@ -72,14 +72,14 @@ class Replay:
         with tempfile.TemporaryDirectory() as folder, _damage_in(path):
             self.from_the_start = not about["first_message"]
             self.scenario = scenario = recorded_scenario(path, recording, other, Path(folder))
+            if compact := about.get("compact"):
+                scenario.compact_tag, scenario.grids = compact["tag"], [*map(Grid.of, compact["grids"])]
             self.board = Scoreboard(
                 scenario.model, () if stand_in else scenario.estimators, expects_truth=about["has_truth"]
             )
             # The recording says which datagrams were authentic, so any key will do for signing those again.
-            self._codec = Codec(
-                scenario.model,
-                key=secrets.token_bytes(16) if scenario.settings.transport.keyed else None,
-                sent=scenario.sent_models,
+            self._codec = scenario.codec(
+                secrets.token_bytes(16) if scenario.settings.transport.keyed else None
             )
             self._codec.fingerprint = about["fingerprint"]
             self.stand_in = stand_in and stand_in(scenario.model)

@@ -1,6 +1,6 @@
 """Sections of a scenario that are each sound, and make no sense together."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from estimator_node.control.settings import ControlSettings
@@ -16,7 +16,6 @@ from runtime.errors import InputError, located, suggest
 from runtime.features import OWN, Feature, check_taken, taken_by
 from runtime.model.model import Model
 from runtime.settings.section import Own
-from sensor_node.sender import packet_bytes
 from sensor_node.settings import SensorSettings
 
 
@@ -188,16 +187,12 @@ def check_outputs(settings: ScenarioSettings, estimators: Collection[str]) -> No
             raise InputError("output: two write to the same place; keep one")
 
 
-def check_packets(
-    models: Sequence[Model], sensors: Sequence[SensorSettings], transport: TransportSettings
-) -> None:
-    for model, sensor in zip(models, sensors, strict=True):
-        size, most = packet_bytes(model, sensor, keyed=transport.keyed, largest=True), transport.max_datagram
-        if size > most:
-            raise InputError(
-                f"a packet may take {size:,} bytes, and transport.max_datagram is {most:,}; "
-                "send less, or raise that and accept that IP will split packets"
-            )
+def check_sizes(largest: Iterable[int], transport: TransportSettings) -> None:
+    if (size := max(largest)) > transport.max_datagram:
+        raise InputError(
+            f"a packet may take {size:,} bytes, and transport.max_datagram is {transport.max_datagram:,}; "
+            "send less, or raise that and accept that IP will split packets"
+        )
 
 
 def check_bench(settings: ScenarioSettings, sensors: Sequence[SensorTable], links: Collection[str]) -> None:

@@ -14,7 +14,7 @@ from channel_emulator.timing import LinkTiming
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.smart import SmartSettings
 from estimator_node.sinks.rows import DEGREES, columns
-from farstate.scenario import consistency
+from farstate.scenario import consistency, packets
 from farstate.scenario.document import Source, open_source
 from farstate.scenario.event import ScenarioEvent
 from farstate.scenario.sections import ScenarioSettings, SensorTable
@@ -29,6 +29,8 @@ from runtime.model.names import check_distinct
 from runtime.settings.section import Own, validate
 from runtime.tables.log import Log, on_one_timeline
 from runtime.theory.views import View, view_through
+from runtime.wire.codec import Codec
+from runtime.wire.compact import CompactCodec, Grid
 from sensor_node.sources.table import log_origin, with_silences
 
 NEEDS_ORIGIN = (
@@ -101,7 +103,14 @@ class Scenario:
                 with located("schedule"):
                     consistency.check_schedule(self.model, settings, settings.schedule, self.estimators)
             consistency.check_outputs(settings, names)
-            consistency.check_packets(self.sent_models, self.sensors, settings.transport)
+            self.compact_tag = packets.compact_tag(self.model, self.sensors)
+            self.grids: list[Grid] = []
+            """By sensor, if packets are compact."""
+            if settings.transport.packets == "compact":
+                packets.check_compact(self.model, settings)
+                self.grids = [*map(self._grid, range(len(self.sensors)))]
+            sizes = (self.packet_bytes(index, largest=True) for index in range(len(self.sensors)))
+            consistency.check_sizes(sizes, settings.transport)
             consistency.check_bench(settings, self.sensors, self.links)
             if self.at_ip_level:
                 with located('channel.level = "ip"'):
@@ -134,6 +143,18 @@ class Scenario:
         if len(self.sensors) == 1 or self.sensors[index].send != "estimate":
             return None
         return view_through(self.model, self.outputs_of(index))
+
+    def codec(self, key: bytes | None) -> Codec:
+        if self.grids:
+            return CompactCodec(self.model, self.recipe.speed, key, self.compact_tag, self.grids)
+        return Codec(self.model, self.recipe.speed, key, self.sent_models, self.compact_tag)
+
+    def packet_bytes(self, index: int, *, largest: bool = False) -> int:
+        codec = self.codec(b"any" if self.settings.transport.keyed else None)
+        grid = self.grids[index] if self.grids else None
+        return packets.packet_bytes(
+            codec, self.sent_models[index], self.sensors[index], index, grid, largest=largest
+        )
 
     def sharing(self, index: int) -> list[int]:
         """The places of the sensors that read the same live source as this one, itself included."""
@@ -279,6 +300,20 @@ class Scenario:
                 'run on the virtual clock, or write it as "python:module:name"'
             )
 
+    def check_apart(self) -> None:
+        """For nodes that are started by hand, and so share no step 0."""
+        others = {
+            "[control]": self.control,
+            "[schedule]": self.settings.schedule,
+            "live readings that have a time or a latency": any(each.is_backdated for each in self.sensors),
+        }
+        for other in (other for other, is_used in others.items() if is_used and self.grids):
+            raise InputError(
+                f"{self.path}: compact packets carry no time, so nodes that are started by hand cannot "
+                "combine "
+                f'them with {other}; use `farstate run`, or set transport.packets = "full"'
+            )
+
     def doubts(self) -> list[str]:
         """Warnings of settings that have no effect."""
         end = (self.settings.steps or math.inf) * self.model.dt
@@ -295,6 +330,12 @@ class Scenario:
             for key in ("latency", "report")
             if sensor.simulated and key in sensor.model_fields_set
         ]
+        if self.grids and self.settings.transport.keyed:
+            live.append(
+                "compact packets are too small to show when they were made, so with them the key does not "
+                "stop "
+                'a recorded packet from being sent again; if that matters, set transport.packets = "full"'
+            )
         return [*consistency.idle_links(self.model, self.settings), *idle, *live]
 
     def with_seed(self, seed: int, steps: int | Literal["same"] | None = "same") -> "Scenario":
@@ -310,6 +351,19 @@ class Scenario:
         other = copy.copy(self)
         other.estimators = dict([next(iter(self.estimators.items()))])
         return other
+
+    def without_rounding(self) -> "Scenario":
+        """For readings that never go into a packet."""
+        other = copy.copy(self)
+        other.grids = []
+        return other
+
+    def _grid(self, index: int) -> Grid:
+        if self.sensors[index].send == "estimate":
+            return packets.grid_of_estimates(
+                self.sent_models[index] if self.view(index) else self.measured_model
+            )
+        return packets.grid_of_readings(self.model, self.outputs_of(index))
 
     def _choose(self, name: str | None) -> list[int]:
         names = [sensor.name for sensor in self.sensors]

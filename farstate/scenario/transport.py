@@ -55,6 +55,7 @@ class TransportSettings(Settings):
     """The addresses are where nodes that are started by hand listen."""
 
     kind: Literal["udp", "mqtt"] = "udp"
+    packets: Literal["full", "compact"] = "full"
     estimator: Endpoint = Address(LOOPBACK, 7400)
     actuator: Endpoint = Address(LOOPBACK, 7420)
     channel: Annotated[Address | None, PlainValidator(_relay)] = None

@@ -1,5 +1,6 @@
 """Packets to bytes and back: a version byte, a msgpack array, and a CRC-32 or a keyed MAC."""
 
+import binascii
 import contextlib
 import functools
 import hmac
@@ -17,6 +18,7 @@ from runtime.arrays import Array
 from runtime.model.model import Model
 from runtime.wire.messages import (
     ACK_HISTORY,
+    STEP_COUNT,
     Control,
     ControlAck,
     DataAck,
@@ -54,11 +56,28 @@ class BadPacket(Exception):
         self.reason = reason
 
 
+def compact_tag_of(payload: bytes) -> int:
+    """A compact packet ends in its CRC-16 and its scenario's tag, one over the other."""
+    return binascii.crc_hqx(payload[:-2], 0xFFFF) ^ int.from_bytes(payload[-2:])
+
+
 class Codec:
+    numbers_by_step = False
+    """Whether data has no sequence number, so that `number_of` must stand for one."""
+
     def __init__(
-        self, model: Model, speed: float = 1.0, key: bytes | None = None, sent: Sequence[Model] = ()
+        self,
+        model: Model,
+        speed: float = 1.0,
+        key: bytes | None = None,
+        sent: Sequence[Model] = (),
+        compact_tag: int | None = None,
     ) -> None:
-        """`sent` has the model of each sensor's estimates, if that is not `model`."""
+        """`sent` has the model of each sensor's estimates, if that is not `model`.
+
+        `compact_tag` serves only to tell this scenario's compact packets from damaged ones.
+        """
+        self._compact_tag = compact_tag
         self.keyed = key is not None
         self._key = key
         self._mark = VERSION + _KEYED * self.keyed
@@ -67,7 +86,8 @@ class Codec:
         self._pack = msgpack.Packer().pack
         self._outputs, self._inputs = len(model.outputs), len(model.inputs)
         # Nodes at different speeds disagree about the length of a step, just as with different models.
-        self.fingerprint = zlib.crc32(b"" if speed == 1 else float(speed).hex().encode(), model.fingerprint)
+        self._speed = b"" if speed == 1 else float(speed).hex().encode()
+        self.fingerprint = zlib.crc32(self._speed, model.fingerprint)
         self._states, self._sizes = len(model.states), {place: len(each.A) for place, each in enumerate(sent)}
         self._readers: tuple[Callable[..., Message], ...] = (
             self._samples,
@@ -144,6 +164,8 @@ class Codec:
             kind, fingerprint, sensor, session, sequence, clock, step, time = header = fields[:8]
             if [*map(type, header)] != _HEADER_TYPES or min(header) < 0 or step >= _LARGEST_STEP:
                 raise ValueError("expected whole numbers in range")
+            if clock == STEP_COUNT and fingerprint:  # firmware is made for no speed in particular
+                fingerprint = zlib.crc32(self._speed, fingerprint)
             if fingerprint and fingerprint != self.fingerprint:
                 raise BadPacket("wrong_model")
             stream = fields.pop() if type(fields[-1]) is str else None
@@ -165,6 +187,8 @@ class Codec:
         return hmac.digest(self._key, framed, "sha256")[:_MAC_BYTES]
 
     def _damage(self, payload: bytes) -> str:
+        if compact_tag_of(payload) == self._compact_tag:
+            return "wrong_kind"
         marked = payload[:1] == bytes([VERSION + _KEYED])
         unmarked = bytes([VERSION]) + payload[1:-_CRC_BYTES]  # the mark may itself be the damage
         return "needs_key" if marked and self._check(unmarked) != payload[-_CRC_BYTES:] else "corrupt"

@@ -6,6 +6,10 @@ from typing import NamedTuple
 from runtime.arrays import Array
 
 ACK_HISTORY = 32
+STEP_COUNT = 127
+"""As a packet's clock: the sender has none but its count of steps, which may run a little fast or slow."""
+SHORT_COUNT = -1
+"""The same, and only the low bits of that count are known. It is never on the wire."""
 
 
 class Sample(NamedTuple):
@@ -133,7 +137,10 @@ class Packet:
     """Drawn afresh each time the sender starts."""
     sequence: int
     clock: int
-    """Equal for senders that read the same clock; 0 if unknown."""
+    """Equal for senders that read the same clock; 0 if unknown.
+
+    Once the receiver has dated the packet itself, it is below SHORT_COUNT.
+    """
     time: int
     """When the message's step was sampled, on the sender's clock."""
     message: Message

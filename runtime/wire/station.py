@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from runtime.core import Datagram
 from runtime.wire.codec import Codec
-from runtime.wire.messages import Message
+from runtime.wire.compact import number_of
+from runtime.wire.messages import Data, Message
 
 
 @dataclass
@@ -26,6 +27,8 @@ class Station:
         """The sequence number given to `message`, and its datagram. `sensor` is whom it is for."""
         sequence = self.sent[link]
         self.sent[link] = sequence + 1
+        if self.codec.numbers_by_step and isinstance(message, Data):
+            sequence = number_of(message)
         sensor = self.sensor if sensor is None else sensor
         payload = self.codec.encode_fields(
             sensor, self.session, sequence, self.clock, time if time > 0 else 0, message, self.stream

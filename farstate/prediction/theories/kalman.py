@@ -27,4 +27,4 @@ class SmartTheory(Theory[SmartSettings]):
     needs = "packets"
 
     def forecast(self, conditions: Conditions, max_delay: int) -> Forecast:
-        return smart_forecast(conditions.model, conditions.traffic, max_delay)
+        return smart_forecast(conditions.model, conditions.traffic, max_delay, conditions.rounding)
