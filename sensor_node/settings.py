@@ -89,6 +89,7 @@ class SensorSettings(Settings):
         SIMULATE
     )
     format: Format | None = None
+    payload: str | None = Field(default=None, min_length=1)
     time: str | None = None
     time_unit: TimeUnit | None = None
     time_zone: Annotated[tzinfo, PlainValidator(zone_named)] | None = None
@@ -170,7 +171,7 @@ class SensorSettings(Settings):
     @property
     def is_backdated(self) -> bool:
         """Whether a live reading may belong to a step long before it comes."""
-        return self.live and bool(self.time or self.latency)
+        return self.live and bool(self.time or self.latency) and not self.payload
 
     @property
     def names_its_values(self) -> bool:

@@ -99,6 +99,8 @@ class Nodes:
 
 
 def _name_of(peer: Any) -> str:
+    if isinstance(peer, str):  # a network server's name for the device
+        return peer
     if isinstance(peer, Topical):
         return peer.topic.split("/")[-3]
     return "{}:{}".format(*getattr(peer, "origin", peer))

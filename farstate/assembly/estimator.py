@@ -55,7 +55,7 @@ _MOSTLY = 0.9  # of an outside controller's inputs are in time for the step that
 
 
 def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) -> Core[EstimatorReport]:
-    dt, settings, transport = scenario.model.dt, scenario.settings, scenario.settings.transport
+    dt, settings, one_way = scenario.model.dt, scenario.settings, scenario.is_one_way
     with located(scenario.path):
         # Started by hand, it cannot know where in their logs the sensors are, unless there is just one.
         source = scenario.sensors[0].source
@@ -66,7 +66,10 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
         bank = bank or build_bank(scenario, steps, acknowledged=CONTROL_ACK in scenario.links)
         bank.claims = start.claims
         station, started = start.station or station_for(scenario, start), start.time()
-        timeline = Timeline(dt, start.clock, start.origin, cautious=scenario.control is not None)
+        counting = counting_of(scenario, start)()
+        timeline = Timeline(
+            dt, start.clock, start.origin, cautious=scenario.control is not None, fixed=counting.by_arrival
+        )
         latest = Latest(scenario.model) if scenario.control and scenario.control.use else None
         control = _control_loop(scenario, start, bank, timeline, station, latest)
         if control:
@@ -86,16 +89,11 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
     stream.resumed, stream.latest = start.resumed, latest
     if control and scenario.model.D.any():
         stream.foretell = lambda step: stream.bank.command(step, control.recorded_input(step))
-    waits = not start.legacy and not transport.one_way and any(sensor.retries for sensor in scenario.sensors)
+    waits = not start.legacy and not one_way and any(sensor.retries for sensor in scenario.sensors)
     lobby = Lobby(start.clock, station.session) if waits and not scenario.grids else None
-    counting = counting_of(scenario, start)()
-    replies = Replies(
-        station, [sensor.ack for sensor in scenario.sensors], None if transport.one_way else Prober()
-    )
+    replies = Replies(station, [sensor.ack for sensor in scenario.sensors], None if one_way else Prober())
     core = EstimatorCore(
-        Admission(
-            station.codec, len(scenario.sensors), counting, gate_for(station, transport.one_way), lobby
-        ),
+        Admission(station.codec, len(scenario.sensors), counting, gate_for(station, one_way), lobby),
         stream,
         replies,
         control,
@@ -137,7 +135,8 @@ def counting_of(scenario: Scenario, start: Start) -> Callable[[], Counting]:
     if origin is not None:
         return functools.partial(Counting, dt, 0, (start.clock, origin))
     steps = 0 if scenario.is_bare else conditions_of(scenario).covering_delay
-    return functools.partial(Counting, dt, nanoseconds(steps * dt))
+    latency = nanoseconds(scenario.sensors[0].latency) if scenario.sensors[0].payload else None
+    return functools.partial(Counting, dt, nanoseconds(steps * dt), latency=latency)
 
 
 def _granting(scenario: Scenario, bank: Bank, replies: Replies) -> Granting | None:

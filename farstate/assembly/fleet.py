@@ -25,9 +25,9 @@ from runtime.features import Feature, check_together
 
 
 def device_source(scenario: Scenario) -> Topic | Udp | None:
-    """None if the streams are our own sensor nodes."""
-    source = scenario.sensors[0].source
-    return source if isinstance(source, Topic | Udp) else None
+    """None if the streams are our own sensor nodes, or our firmware."""
+    sensor = scenario.sensors[0]
+    return sensor.source if isinstance(sensor.source, Topic | Udp) and not sensor.payload else None
 
 
 def build_fleet(
@@ -68,7 +68,7 @@ def _nodes(scenario: Scenario, roster: Roster) -> Nodes:
     clock = secrets.randbits(31) | 2**31  # of its own, since no node reads the calendar
     station = replace(station_for(scenario, Start()), clock=clock)
     acks = [sensor.ack for sensor in scenario.sensors]
-    one_way, counting = scenario.settings.transport.one_way, counting_of(scenario, Start(together=False))
+    one_way, counting = scenario.is_one_way, counting_of(scenario, Start(together=False))
     return Nodes(roster, station.codec, lambda: Node(station, scenario.model.dt, acks, one_way, counting()))
 
 

@@ -166,6 +166,11 @@ def _source(scenario: Scenario, index: int, plant: Plant | None, clock: OwnClock
     if plant:
         return SimulatedSource(plant, model, sensor, tells_truth=index == scenario.running[0])
     if not isinstance(sensor.source, Path):
+        if sensor.payload:
+            raise InputError(
+                "sensor.payload: the device is the sensor node, so start only `farstate estimator` or "
+                '`farstate fleet`; to try the scenario without it, set source = "simulate"'
+            )
         if sensor.position and not sensor.origin:
             raise InputError(NEEDS_ORIGIN)
         sharing = [scenario.sensors[other] for other in scenario.sharing(index)]

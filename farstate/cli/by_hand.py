@@ -14,6 +14,7 @@ from farstate.cli.ending import conclude, exit_after
 from farstate.cli.watching import watching
 from farstate.following.watcher import Watcher
 from farstate.launch.alone import DIRECTIONS, run_alone, run_proxy
+from farstate.network.connections import where_is
 from farstate.network.wiring import configured_addresses, is_forward
 from farstate.reports.run_view import links_view
 from farstate.scenario.document import read_document
@@ -22,6 +23,7 @@ from farstate.scoring.summary import Reports, link_counts
 from runtime.clocks.host import HostClock
 from runtime.clocks.steps import nanoseconds
 from runtime.core import CHANNEL, DATA, DATA_ACK, SENSOR, Event, Notice, kind_of, reverse
+from runtime.devices.places import Topic, Udp
 from runtime.errors import InputError, located, suggest
 from runtime.settings.section import Settings, one_or_many, validate
 from runtime.transports.address import Address
@@ -68,7 +70,10 @@ def run_node(
     addresses = addresses or configured_addresses(role, scenario)
 
     def announce() -> None:
-        if transport.kind == "mqtt" and transport.broker:
+        sensor = scenario.sensors[0]
+        if sensor.payload and isinstance(sensor.source, Topic | Udp):
+            terminal.say(f"{role}: listening for uplinks on {where_is(sensor.source)}. Ctrl-C stops it.")
+        elif transport.kind == "mqtt" and transport.broker:
             terminal.say(f"{role}: on {transport.broker.address}, under {transport.topic}/. Ctrl-C stops it.")
         else:
             _announce(role, addresses)

@@ -47,6 +47,7 @@ from runtime.devices.places import (
 )
 from runtime.devices.program import ProgramPort
 from runtime.devices.standard_input import StandardInput
+from runtime.devices.uplinks import Envelope, Uplinks
 from runtime.errors import InputError, located
 from runtime.transports.address import LOOPBACK, Address
 from runtime.transports.port import Notify, Port, Service
@@ -76,6 +77,10 @@ class Together:
         return self.hosts and dict(zip((SENSOR, ESTIMATOR), self.hosts, strict=True)).get(role)
 
 
+def where_is(source: Topic | Udp) -> str:
+    return source.name if isinstance(source, Topic) else str(source.address)
+
+
 def udp_ports(addresses: Mapping[str, Address], notify: Notify) -> list[Port]:
     return [
         (Caller if is_forward(link) else Listener)(address, sends=link, receives=reverse(link), notify=notify)
@@ -101,7 +106,9 @@ class Connections:
         """To the other nodes. On UDP without `addresses` they listen on free ports, and are returned."""
         links = links_sent_by(self._role, self._scenario)
         host = self._together and self._together.host_of(self._role)
-        if self._together and self._together.hosts and not host:
+        if self._role == ESTIMATOR and self._scenario.sensors[0].payload and not self._together:
+            self._open_uplinks()
+        elif self._together and self._together.hosts and not host:
             near, far = self._together.hosts
             ends = (
                 TunPort(near.device, sends=IP_BACK, receives=IP_OUT),
@@ -147,7 +154,9 @@ class Connections:
         """For plain devices at this place, or else for our own nodes. Returns in words where it listens."""
         if devices:
             self._open_input(devices, READING, 0)
-            return devices.name if isinstance(devices, Topic) else str(devices.address)
+            return where_is(devices)
+        if self._scenario.sensors[0].payload:
+            return where_is(self._open_uplinks())
         if self._transport.kind == "udp":
             self.ports += udp_ports({DATA_ACK: self._transport.estimator}, self._notify)
             self._warn_of_forgery()
@@ -224,7 +233,8 @@ class Connections:
             if self._role == FLEET:
                 state, reads_devices = (
                     fleet and fleet.state,
-                    isinstance(self._scenario.sensors[0].source, Topic),
+                    isinstance(self._scenario.sensors[0].source, Topic)
+                    and not self._scenario.sensors[0].payload,
                 )
                 # Only a state outlives the process, so only with one is there a session to come back to.
                 instance = f"{socket.gethostname()} {state.resolve()}" if state else secrets.token_hex(8)
@@ -262,7 +272,7 @@ class Connections:
         return re.compile(f"(?!(?:{'|'.join(ours)})$){topic_pattern(filter).pattern}", re.DOTALL).fullmatch
 
     def _open_input(self, place: Place | str, link: str, standard_input: int) -> None:
-        asks = REFERENCE_POLL if link == REFERENCE else link.replace(READING, POLL)
+        asks = {REFERENCE: REFERENCE_POLL, DATA: DATA_ACK}.get(link, link.replace(READING, POLL))
         if isinstance(place, Stream):
             self.ports.append(StandardInput(standard_input, sends=asks, receives=link))
         elif isinstance(place, Topic):
@@ -282,6 +292,21 @@ class Connections:
                 )
         elif isinstance(place, Serial | Function):
             self.ports.append(self._two_way_device(place, asks, link))
+
+    def _open_uplinks(self) -> Topic | Udp:
+        sensor, fleet = self._scenario.sensors[0], self._scenario.settings.fleet
+        if not isinstance(source := sensor.source, Topic | Udp):
+            raise InputError(
+                f"{self._scenario.path}: sensor.payload needs the network server's messages as the source, "
+                "as "
+                'in source = "mqtt:v3/my-app@ttn/devices/+/up"'
+            )
+        self._open_input(source, DATA, 0)
+        assert sensor.payload is not None
+        topics = topic_pattern(source.name) if isinstance(source, Topic) else None
+        envelope = Envelope(sensor.payload, sensor.where, fleet.stream if fleet else None, topics)
+        self.ports[-1] = Uplinks(self.ports[-1], envelope, self._notify, one_device=self._role != FLEET)
+        return source
 
     def _open_actuator(self, place: Place | None) -> None:
         if isinstance(place, Udp):

@@ -47,7 +47,8 @@ def for_estimation(document: Mapping[str, Any]) -> Document:
     kept.get("channel", {}).pop("level", None)
     for sensor in one_or_many(kept.get("sensor", [])):
         for key in _OF_SOURCES:
-            sensor.pop(key, None)
+            if key != "latency" or "payload" not in sensor:  # by which the estimator node dates its packets
+                sensor.pop(key, None)
     return kept
 
 

@@ -187,6 +187,21 @@ def check_outputs(settings: ScenarioSettings, estimators: Collection[str]) -> No
             raise InputError("output: two write to the same place; keep one")
 
 
+def check_payload(settings: ScenarioSettings) -> None:
+    """Nothing can go back to such a device, and its messages give only packets."""
+    sensor = settings.sensor[0]
+    others = {
+        "several sensors": len(settings.sensor) > 1,
+        "[control]": settings.control,
+        "ack, since nothing goes back to the device": sensor.ack,
+        "time, since its packets are dated by their arrival": sensor.time and sensor.live,
+        "format, since its messages are JSON": sensor.format not in (None, "json"),
+        'report = "change"': sensor.report == "change",
+    }
+    for other in (other for other, is_used in others.items() if is_used):
+        raise InputError(f"sensor.payload cannot be combined with {other}")
+
+
 def check_sizes(largest: Iterable[int], transport: TransportSettings) -> None:
     if (size := max(largest)) > transport.max_datagram:
         raise InputError(

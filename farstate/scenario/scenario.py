@@ -103,6 +103,8 @@ class Scenario:
                 with located("schedule"):
                     consistency.check_schedule(self.model, settings, settings.schedule, self.estimators)
             consistency.check_outputs(settings, names)
+            if any(sensor.payload for sensor in self.sensors):
+                consistency.check_payload(settings)
             self.compact_tag = packets.compact_tag(self.model, self.sensors)
             self.grids: list[Grid] = []
             """By sensor, if packets are compact."""
@@ -227,6 +229,10 @@ class Scenario:
         return self.simulated or any(sensor.truth for sensor in self.sensors)
 
     @property
+    def is_one_way(self) -> bool:
+        return self.settings.transport.one_way or bool(self.sensors[0].payload)
+
+    @property
     def at_ip_level(self) -> bool:
         return self.settings.channel.level == "ip"
 
@@ -327,7 +333,7 @@ class Scenario:
         idle += [
             f"sensor.{key} is for a real device, and does nothing to a simulated one"
             for sensor in self.sensors
-            for key in ("latency", "report")
+            for key in ("latency", "report", "payload")
             if sensor.simulated and key in sensor.model_fields_set
         ]
         if self.grids and self.settings.transport.keyed:
