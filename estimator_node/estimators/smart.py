@@ -9,6 +9,7 @@ from estimator_node.estimators.fused import FusedEstimator
 from estimator_node.estimators.settings import Conditions, DelayBufferSettings, Options
 from runtime.arrays import Array, covariance, finite, vector, whole
 from runtime.errors import InputError
+from runtime.estimation.estimate import Estimate
 from runtime.estimation.estimator import USED, Estimator
 from runtime.estimation.kernels.no_prior import VAST
 from runtime.features import taken_by
@@ -60,6 +61,12 @@ class SmartEstimator(Estimator):
 
     def receive(self, step: int, y: ArrayLike, reading: int = 0, std: ArrayLike | None = None) -> str:
         raise InputError("smart takes estimates: filter with a KalmanEstimator, and call receive_estimate")
+
+    def estimate(self, step: int) -> Estimate:
+        estimate = super().estimate(step)
+        if estimate.age is None and self.model.no_prior:  # its vast stand-in for a prior has not diverged
+            estimate.status = "waiting"
+        return estimate
 
     def _take(self, message: Data) -> str:
         if not isinstance(message, LocalEstimate):

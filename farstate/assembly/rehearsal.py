@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from channel_emulator.core import ChannelCore
-from estimator_node.bank import Bank, Published
+from estimator_node.bank import Bank, Claims, Published
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.buffered import KalmanEstimator
 from farstate.assembly.arrivals import estimates_by_arrival, only_arrivals_matter
@@ -73,7 +73,9 @@ class Rehearsal:
         plant: Literal["noisy", "quiet", "logs"],
         length: int | None,
         warm_up: int = 0,
+        claims: Claims | None = None,
     ) -> None:
+        self._claims = claims or {}
         self.steps = 0
         self.on_episode: Callable[[int], Callable[[Event], None]] | None = None
         """Is given the steps to leave out at an episode's start, and returns what is to hear its events."""
@@ -185,7 +187,10 @@ class Rehearsal:
             if self._plant == "logs"
             else SimulatedPlant(scenario.model, scenario.settings.seed, quiet=self._plant == "quiet")
         )
-        start, informed = Start(rehearsal=True, plant=plant), KalmanEstimator(scenario.measured_model)
+        start, informed = (
+            Start(rehearsal=True, plant=plant, claims=self._claims),
+            KalmanEstimator(scenario.measured_model),
+        )
         listen = self.on_episode(self._warm_up) if self.on_episode else None
         best: dict[int, Estimate] = {}
         published: list[Published] = []

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from farstate.assembly.calibration import claims_of
 from farstate.assembly.loop import loop_of
 from farstate.assembly.rehearsal import Rehearsal, has_logs
 from farstate.prediction.stability import Setting
@@ -89,9 +90,11 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     few = scenario.with_seed(scenario.settings.seed)
     few.estimators = {name: each for name, each in scenario.estimators.items() if name in (*first, *names)}
     noisy = with_cost or not exact_claims
-    rehearsal = Rehearsal(
-        few, "logs" if has_logs(scenario) else "noisy" if noisy else "quiet", length, effort.warm_up
-    )
+    if has_logs(scenario):  # with no truth, the prediction is what the estimators will claim
+        claims = {name: each for name, each in claims_of(scenario).items() if name in few.estimators}
+        rehearsal = Rehearsal(few, "logs", length, effort.warm_up, claims)
+    else:
+        rehearsal = Rehearsal(few, "noisy" if noisy else "quiet", length, effort.warm_up)
     found = Simulated(errors={name: Mean() for name in names}, priors={name: Mean() for name in names})
     if length is None:
         found.is_steady, found.rarest = True, max(_rare_events(setting))

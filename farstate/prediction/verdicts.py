@@ -133,6 +133,8 @@ def _verdict(
     if found and not found.fall and name in found.errors and (mean := found.errors[name]).value is not None:
         if not (shortcoming := found.shortcoming(mean) or _against_theory(setting, forecast, found, mean)):
             verdict["predicted_mse"], verdict["predicted_mse_error"] = mean.value, mean.error
+            if mean.error and mean.error < 1e-12 * mean.value:  # every episode was the same
+                verdict["predicted_mse_error"] = 0.0
             verdict["predicted_is_bound"], verdict["method"] = False, "simulation"
             verdict["predicted_prior_trace"] = found.priors[name].value
             verdict["predicted_by_state"] = dict(
@@ -179,7 +181,8 @@ def _assumptions(setting: Setting, settings: EstimatorSettings) -> list[str]:
         found.append("the prediction takes the plant to be just as the model says")
     if any(event.is_fault for event in scenario.settings.event):
         found.append("the verdict leaves out the faults of sensors and actuators, and there is no prediction")
-    if not scenario.model.is_linear and has_logs(scenario):
+    is_triggered = any(sensor.trigger.watches_error for sensor in scenario.sensors)
+    if (is_triggered or not scenario.model.is_linear) and has_logs(scenario):
         found.append("the prediction is the covariance that the filter claims along the log")
     if any(sensor.std for sensor in scenario.sensors) and not has_logs(scenario):
         found.append("the prediction takes every reading's deviation to be as R says")

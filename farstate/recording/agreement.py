@@ -29,6 +29,10 @@ def _has_parts(scenario: Scenario) -> bool:
     return len(scenario.sensors) > 1 or len(unrelated_parts(scenario.model, inputs_tie=False)) > 1
 
 
+def _is_smart_with_no_prior(scenario: Scenario) -> bool:
+    return scenario.model.no_prior and any(sensor.send == "estimate" for sensor in scenario.sensors)
+
+
 def _mixes_units(scenario: Scenario) -> bool:
     model, kinds = scenario.model, [*map(ESTIMATORS.kind_of, scenario.estimators.values())]
     if scenario.control and scenario.control.has_feedback:
@@ -42,6 +46,7 @@ CORRECTIONS = (
         (0, 2), _has_parts, "one sensor's packets set the age, the status and the trigger's correction of all"
     ),
     Correction((0, 2), _mixes_units, "gains, slopes and the point of divergence could depend on the units"),
+    Correction((0, 2), _is_smart_with_no_prior, 'smart could be "diverged" while it was only waiting'),
 )
 
 

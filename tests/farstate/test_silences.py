@@ -153,3 +153,13 @@ def test_silence_is_believed_only_after_the_latency_and_a_later_change_is_warned
 def test_a_live_source_waits_for_its_latency_too():
     readings, _ = from_live_source('report = "change", latency = 30', {5: {"y": 1}, 12: {"y": 2}}, 20)
     np.testing.assert_equal(readings[:16, 0], [np.nan] * 2 + [1] * 6 + [np.nan] + [2] * 7)
+
+
+def test_a_smart_sensors_log_with_no_prior_is_predicted_as_a_simulation_is(write, rough_curves):
+    model = {"preset": "trend", "dt": 60, "Q": 1e-11, "R": 0.01}
+    sensor = {"send": "estimate", "trigger": {"kind": "threshold", "level": 0.04, "weight": [1, 0]}}
+    run = farstate.run({"steps": 3000, "model": model, "sensor": sensor}, virtual=True)
+    assert run.estimates["smart"].status[0] == "waiting"
+    log = write("log.csv", "y\n" + "\n".join(map(repr, run.readings[:, 0].tolist())))
+    found = farstate.design({"model": model, "sensor": sensor | {"source": str(log)}})["estimators"]["smart"]
+    assert found["predicted_mse"] == pytest.approx(run.summary["estimators"]["smart"]["mse"], rel=0.25)
