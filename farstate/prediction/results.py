@@ -139,6 +139,7 @@ class Critical(TypedDict):
 class Sending(TypedDict):
     packets_per_second: float | None
     packets_per_second_error: float | None
+    packet_bytes: int
     power: float | None
 
 

@@ -30,6 +30,7 @@ def sending(setting: Setting) -> dict[str, Sending]:
         found[sensor.name] = {
             "packets_per_second": rate,
             "packets_per_second_error": error,
+            "packet_bytes": size,
             "power": sensor.energy.of(rate, rate * size, 1) if sensor.energy and rate else None,
         }
     return found

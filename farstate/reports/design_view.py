@@ -67,9 +67,10 @@ def _setting(report: Design) -> Iterator[RenderableType]:
         if (rate := each["packets_per_second"]) is not None:
             who = name if len(report["sensors"]) > 1 else "The sensor"
             power = "" if each["power"] is None else f", and takes {figure(each['power'])} W"
+            span, seconds = ("second", 1) if rate >= 0.1 else ("day", 86_400)
             yield (
-                f"{who} sends {figure(rate)}{spread(rate, each['packets_per_second_error'])} packets a "
-                f"second{power}."
+                f"{who} sends {figure(rate * seconds)}{spread(rate, each['packets_per_second_error'])} "
+                f"packets a {span}, of about {each['packet_bytes']} bytes each{power}."
             )
     if report["ideal_mse"] is not None:
         least = report["least_mse"]
