@@ -96,11 +96,14 @@ class Periodic(Trigger):
 class Poisson(Trigger):
     rate: float = Field(gt=0)
 
+    def chance(self, dt: float) -> float:
+        return _chance(self.rate, dt)
+
     def rule(self, model: Model) -> Rule:
-        return lambda silence, d, seen: _chance(self.rate, model.dt)
+        return lambda silence, d, seen: self.chance(model.dt)
 
     def habit(self, dt: float, informed: bool) -> Habit:
-        cadence = Cadence(chance=_chance(self.rate, dt))
+        cadence = Cadence(chance=self.chance(dt))
         silence = math.ceil(min(math.log(1000) / self.rate / dt, self.max_silence or limits.SILENCE))
         return Habit(cadence, Cadence() if self.max_silence else cadence, (cadence, *self.heartbeat), silence)
 
@@ -138,8 +141,11 @@ class Intensity(_ErrorTrigger):
     power: float = Field(default=1.0, gt=0, le=100)
     max_rate: float | None = Field(default=None, gt=0)
 
+    def most(self, dt: float) -> float:
+        return self.max_rate or 1000 / dt
+
     def rule(self, model: Model) -> Rule:
-        W, most = self._weight(model), self.max_rate or 1000 / model.dt
+        W, most = self._weight(model), self.most(model.dt)
 
         def chance(silence: int, d: Array, seen: Sensing) -> float:
             size = max(float(d @ W @ d), 1e-300)

@@ -69,14 +69,14 @@ class StationaryEstimator(Estimator):
         design = compensated_filter(model, compensation, probability("arrival", arrival))
         if design is None and not allow_unstable:
             raise InputError(f"stationary has no stable gains when only {arrival:.1%} of the samples arrive")
-        self._design = design or _lossless(model)
+        self.design = design or _lossless(model)
         self.designed_arrival = np.array([arrival])
         self._maps: dict[bytes, ErrorMaps] = {}
         self._stages: dict[int, _Stage] = {}
         self._buffer.refilter = self._filter
-        self._is_plain = self._design.compensation == "optimal" and not (model.N.any() or model.targets)
+        self._is_plain = self.design.compensation == "optimal" and not (model.N.any() or model.targets)
         if self._is_plain:  # then it is an ordinary filter with a fixed gain
-            self._buffer.gains = (self._design.gains[: len(model.A)] * self._design.scale)[None]
+            self._buffer.gains = (self.design.gains[: len(model.A)] * self.design.scale)[None]
             self._buffer.relocate()
 
     def _filter(self, first: int, last: int) -> None:
@@ -92,7 +92,7 @@ class StationaryEstimator(Estimator):
 
     def _prior(self, step: int) -> tuple[Array, Array]:
         m, n = self._buffer.model.C.shape
-        with_mean = self._design.compensation != "optimal"
+        with_mean = self.design.compensation != "optimal"
         spread = np.vstack([np.eye(n), with_mean * np.eye(n), np.zeros((m, n))])
         if self._is_plain or step == self._buffer.beliefs.start:
             x, P = self._buffer.prior(step)
@@ -114,7 +114,7 @@ class StationaryEstimator(Estimator):
 
     def _update(self, step: int, prior: Array, moments: Array) -> _Stage:
         """Several readings of one step are averaged."""
-        model, design, (m, n) = self._buffer.model, self._design, self._buffer.model.C.shape
+        model, design, (m, n) = self._buffer.model, self.design, self._buffer.model.C.shape
         x, mean, held = np.split(prior, [n, 2 * n])
         rows = self._buffer.evidence.readings[step % self._buffer.evidence.slots]
         weights = ~np.isnan(rows) / np.maximum((~np.isnan(rows)).sum(axis=0), 1)
@@ -151,7 +151,7 @@ class StationaryEstimator(Estimator):
         if key not in self._maps:
             if len(self._maps) > 64:  # many outputs have too many patterns to keep
                 self._maps.clear()
-            self._maps[key] = self._design.maps(came.astype(float))
+            self._maps[key] = self.design.maps(came.astype(float))
         return self._maps[key]
 
     def _target(self, step: int, x: Array, P: Array) -> tuple[Array, Array]:

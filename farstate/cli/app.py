@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from farstate import __version__
-from farstate.cli import compare, estimates, fleet, margin, nodes, offline, run
+from farstate.cli import compare, estimates, export, fleet, margin, nodes, offline, run
 from runtime.errors import InputError, RunError
 from runtime.estimation.choice import kernels_wanted
 
@@ -26,6 +26,7 @@ app.command()(offline.fit)
 app.command()(offline.learn)
 app.command()(compare.compare)
 app.command()(margin.margin)
+app.command()(export.export)
 
 
 def _show_version(asked: bool) -> None:

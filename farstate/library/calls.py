@@ -1,4 +1,4 @@
-"""`farstate.design`, `fit`, `learn` and `compare`.
+"""`farstate.design`, `fit`, `learn`, `compare` and `export`.
 
 Each loads only what it uses, and gives what `--json` does.
 """
@@ -16,6 +16,7 @@ from runtime.errors import InputError, RunError
 if TYPE_CHECKING:
     from channel_emulator.fitting.results import LinkFit
     from farstate.experiments.results import Comparison
+    from farstate.firmware.exporting import Exported
     from farstate.learning.results import Learnt
     from farstate.prediction.results import Design
     from farstate.scenario.document import Source
@@ -134,4 +135,24 @@ def compare(
         _LOG.info(write_comparison(folder, compare_view(result, job.plan.labels), result, job.plan.labels))
     if failures := job.failures():
         raise RunError("; ".join(failures), result)
+    return result
+
+
+def export(
+    scenario: Source,
+    out: str | os.PathLike[str],
+    *,
+    name: str | None = None,
+    estimator: str | None = None,
+    doubles: bool = False,
+    prefix: str = "farstate",
+) -> Exported:
+    """Write the sensor, and any fixed-gain estimators, as C. The keywords are the command's options."""
+    from farstate.firmware.exporting import export
+    from farstate.scenario.scenario import load_scenario
+
+    loaded = load_scenario(scenario, only_sensor=name)
+    result = export(loaded, Path(out), estimator=estimator, doubles=doubles, prefix=prefix)
+    for warning in result["warnings"]:
+        _LOG.warning(warning)
     return result

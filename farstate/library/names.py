@@ -21,6 +21,7 @@ from farstate.library.arrays import filter as filter
 from farstate.library.arrays import smooth as smooth
 from farstate.library.calls import compare as compare
 from farstate.library.calls import design as design
+from farstate.library.calls import export as export
 from farstate.library.calls import fit as fit
 from farstate.library.calls import learn as learn
 from farstate.library.margin import margin as margin

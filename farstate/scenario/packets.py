@@ -57,12 +57,20 @@ def grid_of_readings(model: Model, outputs: list[int]) -> Grid:
     return Grid(outputs, centre, step, np.where(is_exact, 0, step**2 / 12))
 
 
-def grid_of_estimates(model: Model) -> Grid:
+def settling(model: Model) -> Model | None:
+    """Its full form, with a trace of noise if that is what it takes to settle at an error above 0."""
     steady, full = ideal_visible(model), model.full
-    sizes = sizes_in_noise(full.A, full.C, full.Q, full.R)
-    if steady is None or (steady.diagonal() < _KNOWN * sizes[: model.shown] ** 2 * _KNOWN).any():
-        shaken = np.diag(np.pad(_KNOWN * sizes**2, (0, len(full.noise) - len(sizes))))
-        steady = ideal_visible(with_sensor(full, full.C, full.noise + shaken))
+    faint = _KNOWN * sizes_in_noise(full.A, full.C, full.Q, full.R) ** 2
+    if steady is not None and (steady.diagonal() > _KNOWN * faint[: model.shown]).all():
+        return full
+    # A state that is read without noise is known exactly too.
+    added = np.concatenate([faint, full.C**2 @ faint, np.zeros(len(full.Cz))])
+    shaken = with_sensor(full, full.C, full.noise + np.diag(added))
+    return None if ideal_visible(shaken) is None else shaken
+
+
+def grid_of_estimates(model: Model) -> Grid:
+    steady = ideal_visible(settled) if (settled := settling(model)) else None
     if steady is None:
         raise InputError(
             'transport.packets = "compact" rounds an estimate by the error at which its filter settles, and '

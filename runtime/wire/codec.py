@@ -83,7 +83,7 @@ class Codec:
         self._mark = VERSION + _KEYED * self.keyed
         self._version = bytes([self._mark])
         self._check_bytes = _MAC_BYTES if self.keyed else _CRC_BYTES
-        self._pack = msgpack.Packer().pack
+        self._pack, self._has_floats = msgpack.Packer().pack, False
         self._outputs, self._inputs = len(model.outputs), len(model.inputs)
         # Nodes at different speeds disagree about the length of a step, just as with different models.
         self._speed = b"" if speed == 1 else float(speed).hex().encode()
@@ -103,6 +103,10 @@ class Codec:
             ),
             lambda step, session, may_send: Grant(step, _whole(session), _boolean(may_send)),
         )
+
+    def use_floats(self) -> None:
+        """Have `encode` write 32 bits for each number, as firmware with floats does."""
+        self._pack, self._has_floats = msgpack.Packer(use_single_float=True).pack, True
 
     def encode_fields(
         self,

@@ -156,7 +156,7 @@ class CompactCodec(Codec):
             for value, (centre, size, dithers) in zip(
                 y[outputs].tolist(), self._rounding[sensor], strict=True
             ):
-                _put_value(body, value, centre, size, _dither(step) if dithers else 0.0)
+                self._put_value(body, value, centre, size, _dither(step) if dithers else 0.0)
         return is_irregular
 
     def _put_estimate(self, body: bytearray, sensor: int, message: LocalEstimate) -> bool:
@@ -165,8 +165,18 @@ class CompactCodec(Codec):
         for value, (centre, size, _), w in zip(
             message.x.tolist(), self._rounding[sensor], wider, strict=True
         ):
-            _put_value(body, value, centre, size * 2 ** (w // 8), 0.0)
+            self._put_value(body, value, centre, size * 2 ** (w // 8), 0.0)
         return any(wider)
+
+    def _put_value(self, body: bytearray, value: float, centre: float, size: float, dither: float) -> None:
+        if value != value:
+            body.append(MISSING)
+        elif size and abs(exact := (value - centre) / size + dither) < FARTHEST:
+            multiple = math.floor(exact + 0.5)
+            _put_count(body, FIRST_NUMBER + (2 * multiple if multiple >= 0 else -2 * multiple - 1))
+        else:
+            code = SINGLE if self._has_floats else DOUBLE
+            body += bytes([code]) + _FLOATS[code].pack(value)
 
     def _read(self, framed: bytes, is_data: bool) -> Packet:
         flag, session = divmod(framed[0], SESSIONS)
@@ -229,16 +239,6 @@ def _put_count(body: bytearray, count: int) -> None:
         body.append(count & 0x7F | 0x80)
         count >>= 7
     body.append(count)
-
-
-def _put_value(body: bytearray, value: float, centre: float, size: float, dither: float) -> None:
-    if value != value:
-        body.append(MISSING)
-    elif size and abs(exact := (value - centre) / size + dither) < FARTHEST:
-        multiple = math.floor(exact + 0.5)
-        _put_count(body, FIRST_NUMBER + (2 * multiple if multiple >= 0 else -2 * multiple - 1))
-    else:
-        body += bytes([DOUBLE]) + _FLOATS[DOUBLE].pack(value)
 
 
 def _value_of(code: int | float, centre: float, size: float, dither: float) -> float:

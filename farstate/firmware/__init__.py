@@ -1,0 +1,1 @@
+"""`export`: a scenario's sensor and its fixed-gain estimators, as C."""
