@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from tests.rigs.brokers import Mosquitto, needs_mosquitto
-from tests.rigs.processes import PATIENCE, farstate, started
+from tests.rigs.processes import PATIENCE, farstate, free_addresses, started
 
 pytestmark = pytest.mark.programs
 
@@ -103,3 +103,30 @@ def test_the_readers_own_schedule_beats_turns_and_bounds_the_age(tmp_path):
     assert max(greatest["mse"], own["mse"]) < turns["mse"] < collisions["mse"] / 2
     assert (own["peak_age"], own["metrics"]["worst"]["mean"] > 1) == (5, True) and greatest["peak_age"] > 10
     assert "bounded age & 0.4 &" in (tmp_path / "results/results.tex").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_firmware_sends_and_errs_as_predicted(tmp_path):
+    (address,) = free_addresses(1)
+    with contextlib.ExitStack() as stack:
+        nodes = []
+
+        def run(line):
+            if line.endswith("&"):
+                (path := tmp_path / "greenhouse.toml").write_text(
+                    path.read_text().replace("127.0.0.1:7400", address)
+                )
+                return nodes.append(
+                    stack.enter_context(started(*line.split()[1:-1], cwd=tmp_path, figures=False))
+                )
+            if line in ("sleep 5", "wait"):  # the node has said that it listens
+                return line == "wait" and nodes[0].wait(PATIENCE)
+            return in_a_shell(tmp_path, line.replace("127.0.0.1 7400", address.replace(":", " ")))
+
+        _, _, choice, design, _, tested, *_, sent, _, scored = follow("log-to-firmware.md", tmp_path, run)
+    assert "level = 0.04" in choice.stdout and tested.stdout == "PASSED\n"
+    packets, rms = re.search(r"sends ([\d.]+).* a day.*temperature ([\d.]+)", design.stdout, re.S).groups()
+    assert int(re.search(r"(\d+) packets", sent.stderr)[1]) == pytest.approx(float(packets), rel=0.2)
+    assert float(rms) == pytest.approx(0.1, rel=0.1)
+    # A busy host delays packets by whole steps at this speed, so only a loose bound holds on any machine.
+    assert 0.07 < float(scored.stdout.split()[2].rstrip(",")) < 0.5
