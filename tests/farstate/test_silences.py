@@ -157,7 +157,10 @@ def test_a_live_source_waits_for_its_latency_too():
 
 def test_a_smart_sensors_log_with_no_prior_is_predicted_as_a_simulation_is(write, rough_curves):
     model = {"preset": "trend", "dt": 60, "Q": 1e-11, "R": 0.01}
-    sensor = {"send": "estimate", "trigger": {"kind": "threshold", "level": 0.04, "weight": [1, 0]}}
+    sensor = {
+        "send": "estimate",
+        "trigger": {"kind": "threshold", "level": 0.04, "weight": [1, 0], "max_silence": 60},
+    }
     run = farstate.run({"steps": 3000, "model": model, "sensor": sensor}, virtual=True)
     assert run.estimates["smart"].status[0] == "waiting"
     log = write("log.csv", "y\n" + "\n".join(map(repr, run.readings[:, 0].tolist())))
