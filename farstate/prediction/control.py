@@ -62,7 +62,7 @@ class LoopTheory:
             remedy = "" if self._control.ack else "; set ack = true"
             return Holding(
                 None,
-                f"an input of unknown fate adds an error that feedback turns into a larger input{remedy}",
+                f"an input that may not have arrived adds an error, which feedback enlarges{remedy}",
             )
         return (
             Holding(True) if estimator_stable else Holding(None, f"{estimator}, which feeds it, is undecided")

@@ -85,12 +85,12 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
         and not any(sensor.trigger.watches_error for sensor in scenario.sensors)
         and not any(getattr(scenario.estimators[name], "damp_outliers", False) for name in names)
     )
-    length = _length(scenario)
+    length = _length(scenario, logged := follows_logs(setting))
     first = [next(iter(scenario.estimators))] * (feedback or bool(scenario.settings.schedule))
     few = scenario.with_seed(scenario.settings.seed)
     few.estimators = {name: each for name, each in scenario.estimators.items() if name in (*first, *names)}
     noisy = with_cost or not exact_claims
-    if has_logs(scenario):  # with no truth, the prediction is what the estimators will claim
+    if logged:  # with no truth, the prediction is what the estimators will claim
         claims = {name: each for name, each in claims_of(scenario).items() if name in few.estimators}
         rehearsal = Rehearsal(few, "logs", length, effort.warm_up, claims)
     else:
@@ -203,9 +203,19 @@ def can_rehearse(setting: Setting) -> bool:
     return not setting.over_tcp and not (scenario.at_ip_level and len(scenario.sensors) > 1)
 
 
-def _length(scenario: Scenario) -> int | None:
+def follows_logs(setting: Setting) -> bool:
+    """Only a noisy plant shows a watching trigger's real error, so it stands in for logs that are whole."""
+    scenario = setting.scenario
+    is_plain = scenario.model.is_linear and not (scenario.model.inputs or setting.logs_have_gaps)
+    watches = any(each.trigger.watches_error for each in scenario.sensors)
+    return has_logs(scenario) and not (
+        watches and is_plain and not any(each.std for each in scenario.sensors)
+    )
+
+
+def _length(scenario: Scenario, logged: bool) -> int | None:
     """Of each episode, where the run is not one of a steady state."""
-    if has_logs(scenario):
+    if logged:
         return scenario.steps
     control, steps = scenario.control, scenario.settings.steps
     steered = control and (

@@ -139,6 +139,10 @@ class Setting:
             )
         return found
 
+    @property
+    def logs_have_gaps(self) -> bool:
+        return any(self._longest_gap(index) is not None for index in range(len(self.routes)))
+
     def _longest_gap(self, index: int) -> int | None:
         """In a sensor's log, in steps. None unless it has a log that differs from one whole reading a
         step.
@@ -200,7 +204,7 @@ class Setting:
                 rows.append(model.C)
             else:
                 reason = (
-                    "some modes of equal magnitude are not seen in one step, so short gaps may matter too"
+                    "one reading cannot tell apart some modes that grow alike, so short gaps may matter too"
                 )
         if detectable(self.conditions.model.A, np.vstack(rows)):
             return Judgement(Forecast(True))

@@ -12,7 +12,7 @@ from farstate.prediction.control import Holding, LoopTheory
 from farstate.prediction.crowding import STARVED
 from farstate.prediction.forecast import Forecast, least_passing, smart_forecast
 from farstate.prediction.results import ControlVerdict, Prediction, Verdict
-from farstate.prediction.simulation import Effort, Simulated, simulate
+from farstate.prediction.simulation import Effort, Simulated, follows_logs, simulate
 from farstate.prediction.stability import Judgement, Setting
 from farstate.prediction.theories import theory_for
 from farstate.scenario.scenario import Scenario
@@ -127,8 +127,8 @@ def _verdict(
     ):
         verdict["stable"] = loop.stable
         verdict["advice"] = (
-            f"{_WORDS[loop.stable]}: its error grows with inputs of unknown fate, and the loop is "
-            f"{_WORDS[loop.stable]}"
+            f"{_WORDS[loop.stable]}: its error grows with inputs that may not have arrived, "
+            f"and the loop is {_WORDS[loop.stable]}"
         )
     if found and not found.fall and name in found.errors and (mean := found.errors[name]).value is not None:
         if not (shortcoming := found.shortcoming(mean) or _against_theory(setting, forecast, found, mean)):
@@ -182,7 +182,7 @@ def _assumptions(setting: Setting, settings: EstimatorSettings) -> list[str]:
     if any(event.is_fault for event in scenario.settings.event):
         found.append("the verdict leaves out the faults of sensors and actuators, and there is no prediction")
     is_triggered = any(sensor.trigger.watches_error for sensor in scenario.sensors)
-    if (is_triggered or not scenario.model.is_linear) and has_logs(scenario):
+    if (is_triggered or not scenario.model.is_linear) and follows_logs(setting):
         found.append("the prediction is the covariance that the filter claims along the log")
     if any(sensor.std for sensor in scenario.sensors) and not has_logs(scenario):
         found.append("the prediction takes every reading's deviation to be as R says")
