@@ -23,7 +23,7 @@ _REMEDIES = {
         "packets come from a node with another scenario or --speed; give every node the same [model], "
         "[sensor] and key, and export any firmware again"
     ),
-    "wrong_version": "packets come from another release of farstate; run the same one on every node",
+    "wrong_version": "packets are in a newer format than this release of farstate reads; upgrade this node",
     "wrong_kind": (
         "packets are not of the kind expected; check sensor.send and transport.packets on every node"
     ),
@@ -121,7 +121,9 @@ class Bank:
                 if users is not None:
                     users.append(name)
             elif fate == "too_late":
-                if not excused:
+                # Beside an estimator that waits for late packets, one that cannot is there for comparison.
+                is_baseline = not estimator.max_delay and any(e.max_delay for e in self.estimators.values())
+                if not (excused or is_baseline):
                     self.warn(_too_late(name, estimator))
             elif fate in _REMEDIES:
                 self.warn(_REMEDIES[fate])

@@ -32,6 +32,8 @@ class Running:
         *,
         predict: bool = True,
     ) -> None:
+        if not isinstance(predict, bool):
+            raise InputError(f"predict: expected True or False, found {predict!r}")
         self.watcher = Watcher(scenario, out, warn, simulates=predict)
         self._virtual, self._history = virtual, History(state_turns(scenario.model))
         if out:

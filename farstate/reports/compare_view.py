@@ -101,7 +101,7 @@ def compare_view(result: Comparison, labels: Mapping[str, str]) -> Group:
     if is_bare and all(row["cost"] is None for row in rows):
         legend = "Every variant meets the same noise and losses."
     if any(row["assumes"] and row["predicted_mse"] for row in rows):
-        legend += " A prediction in brackets assumes what is not so."
+        legend += " A prediction in brackets rests on an assumption, which a note below names."
     return Group(
         Text(f"{result['title']}: {counted(result['runs'], 'run')} of each, {how}", style="bold"),
         *_choice(result, labels),

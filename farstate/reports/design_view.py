@@ -85,7 +85,7 @@ def _setting(report: Design) -> Iterator[RenderableType]:
         ]
         yield _indented([table(("Moment", "Arrival, or recover", "Poisson rate received, per second"), rows)])
         if not model["non_degenerate"]:
-            yield "Some modes of equal magnitude are not seen in one step, so a Kalman filter may need more."
+            yield "One reading cannot tell apart modes that grow alike, so a Kalman filter may need more."
 
 
 def _headline(label: str, entry: EstimatorDesign | ControlVerdict) -> Text:
@@ -147,7 +147,7 @@ def _comparisons(entry: EstimatorDesign) -> Iterator[str]:
             holds = (
                 "an upper bound" if bounds["upper_holds"] else "no bound here, as inputs are lost in bursts"
             )
-            yield f"A Kalman filter with Q + U/4 gives {figure(bounds['upper'])}, which is {holds}."
+            yield f"Taking lost inputs as noise gives {figure(bounds['upper'])}, which is {holds}."
 
 
 def _gains(gains: list[Matrix] | dict[str, Matrix] | None) -> Iterator[str]:
@@ -161,15 +161,16 @@ def _gains(gains: list[Matrix] | dict[str, Matrix] | None) -> Iterator[str]:
 
 
 def _guarantees(entry: EstimatorDesign) -> Iterator[str]:
-    yield f"After any packet the prior covariance is below M_bar, of trace {figure(entry['bound_trace'])}."
+    most = figure(entry["bound_trace"])
+    yield f"After any packet, the mean squared error one step ahead is at most {most}."
     if found := entry.get("bound_for_probability"):
-        size = "no finite M" if found["bound"] is None else f"an M of trace {figure(found['bound_trace'])}"
-        yield f"With probability {found['probability']:g} it is below {size}."
+        size = "no finite bound" if found["bound"] is None else figure(found["bound_trace"])
+        yield f"In any step, with probability {found['probability']:g}, it is below {size}."
     if chance := entry.get("probability_for_bound"):
         yield f"It is below your bound with a probability from {chance['low']:.6g} to {chance['high']:.6g}."
     if link := entry.get("link_for_both"):
         if link["max_loss"] is None:
-            yield "No link assures your bound, which is not above M_bar; widen the window or raise the bound."
+            yield "Even a packet does not restore your bound, so no link can; widen the window or raise it."
         else:
             recover = link["min_recover"]
             bursts = f", or with this link's fail a recover of at least {recover:.4g}" if recover else ""

@@ -65,7 +65,7 @@ def summary_view(
             )
     if len(sensors := summary["sensors"]) > 1 or any(each["energy"] for each in sensors.values()):
         parts += ["", _sensors(summary)]
-    if summary["links"]:
+    if any("sent" in counts for counts in summary["links"].values()):
         parts += ["", links_view(summary["links"])]
     receivers: dict[str, EstimatorSummary | LinkSummary] = {**estimators} | {
         f"{name} link": counts for name, counts in summary["links"].items() if "rejected" in counts
@@ -249,8 +249,8 @@ def _verdict(entry: EstimatorSummary, steps: int) -> str:
 
 def _legend(summary: Summary) -> str:
     states = summary["scored_states"]
-    error = f"Error is over {', '.join(states)}." if states else "With no truth, the error is unknown."
-    return f"{error} NEES and NIS are 1 when the covariance is honest."
+    error = f"The error is of {', '.join(states)}." if states else "With no truth, the error is unknown."
+    return f"{error} Claimed is the estimator's own figure; NEES and NIS are near 1 if that is right."
 
 
 def _remarks(summary: Summary) -> Iterator[str]:

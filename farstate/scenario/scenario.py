@@ -325,7 +325,7 @@ class Scenario:
         end = (self.settings.steps or math.inf) * self.model.dt
         spans = enumerate((event.span(self.model.dt) for event in self.settings.event), start=1)
         idle = [
-            f"event[{number}] covers no step of the run"
+            f"event[{number}] covers no step of the run; check its at and its duration"
             for number, (start, stop) in spans
             if start >= min(end, stop)
         ]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import farstate as package
+from farstate import examples
 from farstate.prediction.design import design
 from tests.rigs.processes import farstate, free_addresses, started, summary_of
 from tests.rigs.virtual import Run, scenario
@@ -111,3 +112,8 @@ def test_the_readmes_commands_run_and_print_what_it_shows(tmp_path):
     ports = dict(zip(("127.0.0.1:9001", "127.0.0.1:9000"), free_addresses(2), strict=True))
     with started(*(ports.get(word, word) for word in commands[-1])) as proxy:
         assert proxy.poll() is None
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_no_bundled_example_warns_about_itself(name, rough_claims):
+    assert package.run(examples.path(name), virtual=True, predict=False).summary["warnings"] == []

@@ -113,9 +113,15 @@ def _parameters(function):
     return found
 
 
+def scenario_of(name):
+    """A bundled example may be improved, but what it was must still give what it gave."""
+    released = Path(__file__).with_name(f"{name}.toml")
+    return released if released.exists() else examples.path(name)
+
+
 def run_and_design(name, folder):
     """The library's design is what `farstate design --json` prints, as test_library.py shows."""
-    path = examples.path(name)
+    path = scenario_of(name)
     design = json.loads(json.dumps(farstate.design(path), allow_nan=False))
     return summary_of("run", path, "--virtual", "--out", folder, figures=False), design
 
