@@ -41,7 +41,11 @@ trap 'rm -rf "$build"' EXIT
 tar -C "$clone" --exclude=.git --exclude=.venv --exclude=build -cf - . | tar -C "$build" -xf -
 umask 022
 /usr/bin/python3 -m venv /opt/farstate
-/opt/farstate/bin/pip install --quiet "$build"
+case $role in
+estimator | fleet) extras="[lab]" ;; # for the dashboard and the metrics
+*) extras="" ;;
+esac
+/opt/farstate/bin/pip install --quiet "$build$extras"
 
 install -d -m 750 -g farstate /etc/farstate
 if [ ! -e /etc/farstate/key ]; then
