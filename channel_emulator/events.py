@@ -37,8 +37,8 @@ class EventSettings(LinkSettings):
         return self
 
     def check_links(self) -> None:
-        for key in sorted(self.keys & {"shared", "slots"}):
-            raise InputError(f"{key} cannot change during a run")
+        if fixed := self.keys & {"shared", "slots"}:
+            raise InputError(f"{min(fixed)} cannot change during a run")
         if self.cut == bool(self.keys or self.add):
             raise InputError("expected either cut = true, or keys of a link such as netem, or add")
 
@@ -94,7 +94,8 @@ def script(
     )
     turns, lasting = [], list[int]()
     for time, begins, place in edges:
-        if time == math.inf or time == events[place].span(dt)[begins]:  # it never ends, or holds no step
+        start, end = events[place].span(dt)
+        if time == math.inf or start == end:  # it never ends, or holds no step
             continue
         lasting = [*lasting, place] if begins else [other for other in lasting if other != place]
         changed = {}

@@ -75,9 +75,7 @@ class Link:
             self._contention = Contention(settings.slots, nanoseconds(min(timing.slack, timing.dt) / 2), luck)
 
     def configure(self, settings: LinkSettings, cut: bool = False, added: Sequence[Added] = ()) -> None:
-        """What it had before is kept, so on going back to that, packets meet the fates that they would
-        have.
-        """
+        """On going back to earlier settings, packets meet the fates that they would have met all along."""
         name, seed, timing, per = self._name, self._seed, self._timing, settings.per
         if timing is None and (per == "step" or settings.arrival is not None):
             raise InputError(f"channel.{name}: arrival and per = 'step' need a model's dt")
@@ -91,10 +89,8 @@ class Link:
         self._delay = self._rules[id(settings)][1]
         if (key := (id(settings.loss), per)) not in self._walks:
             loss = settings.loss or Bernoulli(p=0.0)
-            chain, again = (
-                loss.chain(per_step=self._dt is not None),
-                [str(len(self._walks))] * bool(self._walks),
-            )
+            chain = loss.chain(per_step=self._dt is not None)
+            again = [str(len(self._walks))] if self._walks else []  # each later chain has its own stream
             self._walks[key] = ChainWalk(chain, loss.first_state(chain), stream(seed, name, "fades", *again))
         self._walk, self._spells = self._walks[key], None
         if settings.delay and (correlation := settings.delay.correlation):
@@ -153,10 +149,8 @@ class Link:
             if self._contention:
                 if (outcome := self._contention.leave(number, datagram)) is None:
                     counts = self._counts[datagram.link]
-                    counts["dropped"], counts["collided"] = (
-                        counts["dropped"] + 1,
-                        counts.get("collided", 0) + 1,
-                    )
+                    counts["dropped"] += 1
+                    counts["collided"] = counts.get("collided", 0) + 1
                     continue
                 datagram = outcome
             released.append((due, datagram))

@@ -38,8 +38,8 @@ class LinkSettings(Settings):
             return table
         with located("netem"):
             options = parse_netem(table["netem"])
-        for key in options.keys() & table.keys():
-            raise InputError(f"{key} is given both as a key and in netem; keep one")
+        if twice := options.keys() & table.keys():
+            raise InputError(f"{min(twice)} is given both as a key and in netem; keep one")
         return table | options
 
     @model_validator(mode="after")

@@ -17,7 +17,7 @@ def counted_on(
 ) -> tuple[list[int], list[str]]:
     """The numbers as a counter that never wraps or restarts would give them, and what was assumed."""
     period, counted, seen = _period(numbers, times), list[int](), set[int]()
-    wraps, restarts, unsure = 0, list[str](), 0
+    wraps, restarts, unsure = 0, list[str](), False
     highest = first = numbers[0] if numbers else 0
     leader = patience = 0  # the row of the highest, and that up to which rows are known to be late
     for row, number in enumerate(numbers):
@@ -43,24 +43,26 @@ def counted_on(
             ahead = forward
         else:
             ahead = 1
-            unsure += due is None and forward < modulus / 2
+            if due is None and forward < modulus / 2:
+                unsure = True
         if ahead == 1 and forward != 1:
             restarts.append(f"line {lines[row]}, from {top} to {number}")
             first, seen = highest + 1, set()
-        wraps += ahead == forward and number < top
+        if ahead == forward and number < top:
+            wraps += 1
         counted.append(highest + ahead)
         seen.add(counted[-1])
         if ahead > 0:
             highest, leader = highest + ahead, row
-    doubts = [
-        "the sequence number restarts at "
-        f"{restart}{f', and {len(restarts) - 1:,} more times' * (len(restarts) > 1)}; "
-        "what was lost across a restart cannot be known, and is not counted"
-        for restart in restarts[:1]
-    ]
-    doubts += ["with no times, a restart cannot be told from an outage in which the counter wrapped"] * bool(
-        unsure
-    )
+    doubts = []
+    if restarts:
+        others = f", and {len(restarts) - 1:,} more times" if len(restarts) > 1 else ""
+        doubts.append(
+            f"the sequence number restarts at {restarts[0]}{others}; "
+            "what was lost across a restart cannot be known, and is not counted"
+        )
+    if unsure:
+        doubts.append("with no times, a restart cannot be told from an outage in which the counter wrapped")
     if wraps and modulus == 2**8:
         doubts.append(
             "sequence numbers are taken to wrap at 256, which would hide an outage of over 127 packets"

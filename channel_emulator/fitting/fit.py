@@ -29,10 +29,8 @@ def fit(source: Trace) -> LinkFit:
 
     notes = [*filter(None, [measured.reading]), *measured.doubts]
     if measured.round_trips:
-        notes.append(
-            "the loss is that of a round trip; one way has from none of it to all"
-            + ", and --scale 0.5 gives its delay" * (scale == 1)
-        )
+        halving = ", and --scale 0.5 gives its delay" if scale == 1 else ""
+        notes.append(f"the loss is that of a round trip; one way has from none of it to all{halving}")
     if not lost and not measured.shows_loss:
         notes.append("no row shows a loss, but one that has no row would go unseen without sequence numbers")
     elif not lost:

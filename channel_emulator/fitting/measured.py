@@ -40,7 +40,8 @@ def by_sequence(
     fates, duplicates = [LOST] * count, 0
     for number, delay in zip(numbers, delays, strict=True):
         known = fates[number - first]
-        duplicates += known != LOST and delay != LOST
+        if known != LOST and delay != LOST:
+            duplicates += 1
         if known == LOST or delay < known:
             fates[number - first] = delay
     return np.array(fates), duplicates

@@ -89,14 +89,16 @@ def _numbered(lines: list[tuple[int, str]]) -> Measured:
             parts.append(delays)
             duplicates += repeats
             if sent and len(delays) != sent:
-                doubts.append(
-                    f"ping says that it sent {sent:,} packets, but its lines tell of {len(delays):,}"
-                )
+                doubts.append(_miscount(sent, len(delays)))
     if not parts:
         raise InputError("this ping sent no packets")
     if not any(_SEQUENCE.search(line) for _, line in lines) and any("/" in line for _, line in lines[-1:]):
         raise InputError("this is only ping's summary; run it without -q or -f, so that it lists each reply")
     return Measured(np.concatenate(parts), duplicates, round_trips=True, doubts=tuple(doubts[:1]))
+
+
+def _miscount(sent: int, listed: int) -> str:
+    return f"ping says that it sent {sent:,} packets, but its lines tell of {listed:,}"
 
 
 def _windows_count(line: str) -> int:
@@ -115,20 +117,20 @@ def _unnumbered(lines: list[str]) -> Measured:
     for line, after in _pairs(lines):
         if _WINDOWS_SUMMARY.search(line):
             if (sent := _windows_count(line)) and sent != len(delays) - began and began < len(delays):
-                doubts.append(
-                    f"ping says that it sent {sent:,} packets, but its lines tell of {len(delays) - began:,}"
-                )
+                doubts.append(_miscount(sent, len(delays) - began))
         elif reply := _WINDOWS_REPLY.search(line):
             sign, time = reply[1] or reply[3], float(reply[2] or reply[4])
             delays += [*[LOST] * unanswered, (time / 2 if sign == "<" else time) / 1000]
             unanswered, running = 0, True
         elif line.endswith(":"):  # over the packets, or over their counts or times
-            delays += [LOST] * unanswered * running
+            if running:
+                delays += [LOST] * unanswered
             unanswered, running = 0, not _WINDOWS_SUMMARY.search(after)
             began = len(delays) if running else began
-        elif _SENTENCE.search(line) and "%" not in line.partition(":")[0]:
-            unanswered += bool(running or delays)
-    delays += [LOST] * unanswered * running
+        elif (running or delays) and _SENTENCE.search(line) and "%" not in line.partition(":")[0]:
+            unanswered += 1
+    if running:
+        delays += [LOST] * unanswered
     if not delays:
         raise InputError("this is only ping's summary; keep the line that it prints for each packet")
     return Measured(np.array(delays), round_trips=True, doubts=tuple(doubts[:1]))

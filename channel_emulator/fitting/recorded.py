@@ -33,7 +33,8 @@ def read_recorded(path: Path, sensor: str | None) -> Measured:
             numbers, delays = sessions.setdefault(packet["session"], ([], []))
             numbers.append(packet["sequence"])
             delays.append(max(packet["delay"], 0.0) if "delay" in packet else UNTIMED)
-    doubts += [f"{recording.cut_short} is cut short, damaged or missing"] * bool(recording.cut_short)
+    if recording.cut_short:
+        doubts.append(f"{recording.cut_short} is cut short, damaged or missing")
     if not sessions:
         raise InputError(f"{path}: no packet of {names[place]!r} was heard")
     from_the_start = recording.about["together"] and not recording.about["first_message"]

@@ -44,7 +44,8 @@ def read_link_table(table: Table, column: str | None, unit: TimeUnit | None) -> 
         table = table.only(np.delete(np.arange(len(table)), odd))
     lost = table.blanks(received) if received else np.zeros(len(table), dtype=bool)
     for role, sign in zip(_FLAGS, (True, False), strict=True):
-        lost |= [flag is sign for flag in table.flags(roles[role])] if role in roles else False
+        if role in roles:
+            lost |= [flag is sign for flag in table.flags(roles[role])]
 
     delays, arrived, order = np.where(lost, LOST, UNTIMED), np.flatnonzero(~lost).tolist(), None
     if column and arrived:
@@ -60,11 +61,14 @@ def read_link_table(table: Table, column: str | None, unit: TimeUnit | None) -> 
         delays = delays[order]
     elif _is_newest_first(table, column):
         delays = delays[::-1]
-    doubts += [f"line {table.cut_line} is cut short, and was left out"] * bool(table.cut_line)
+    if table.cut_line:
+        doubts.append(f"line {table.cut_line} is cut short, and was left out")
     doubts += table.notes
 
     others = listed(name for name in table.header if name and name not in roles.values())
     reading = ", ".join(f"{role} from {name!r}" for role, name in roles.items())
+    if others:
+        reading += f", and ignores {others}"
     if others and not (column or (sent and received)):
         doubts.append(f"no delays were found; if they are in {others}, name the column")
     return Measured(
@@ -72,7 +76,7 @@ def read_link_table(table: Table, column: str | None, unit: TimeUnit | None) -> 
         duplicates,
         round_trips=bool(column and re.search("rtt|ping", column.lower())),
         doubts=tuple(doubts),
-        reading=f"this takes {reading}" + f", and ignores {others}" * bool(others),
+        reading=f"this takes {reading}",
         shows_loss=bool(roles.keys() & {"sequence numbers", *_FLAGS}),
     )
 
@@ -144,8 +148,9 @@ def _delays(table: Table, column: str, unit: TimeUnit | None) -> Array:
             f'{table.path}: column {column!r} names no unit; give one, as in --unit ms or trace.unit = "ms"'
         )
     values *= TIME_UNITS[named]
-    for row in np.flatnonzero((values < 0) | ((values > limits.LONGEST_DURATION) & (values < np.inf)))[:1]:
-        raise table.fault(int(row), column, "a delay of 0 or more, or a blank for a lost packet")
+    wrong = (values < 0) | ((values > limits.LONGEST_DURATION) & (values < np.inf))
+    if wrong.any():
+        raise table.fault(int(wrong.argmax()), column, "a delay of 0 or more, or a blank for a lost packet")
     return np.where(np.isnan(values), LOST, values)
 
 
