@@ -36,7 +36,7 @@ class Columns:
             for name in (name for name in record if name not in self._places):
                 self._places[name] = len(self.header)
                 self.header.append(name)
-                self._pieces.append([SEPARATOR * (self._stored - 1)] * bool(self._stored))
+                self._pieces.append([SEPARATOR * (self._stored - 1)] if self._stored else [])
         if len(self.header) > limits.TABLE_FIELDS or len(self.header) * len(self) > limits.TABLE_BYTES:
             raise InputError(
                 f"line {line}: {len(self.header):,} names in {len(self) + 1:,} records are too many; "

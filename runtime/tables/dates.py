@@ -120,15 +120,14 @@ def _split(row: int, cell: str, zones: dict[str, int]) -> tuple[str, int]:
     day = text[: clock.start()].rstrip(", ") + year
     if not second and (fraction or not (day or half)):
         raise BadDate(row, "hours, minutes and seconds; a spreadsheet may have dropped some in saving")
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    hours = int(hour) % 12 + (12 if half == "pm" else 0) if half else int(hour)
     if int(hour) > (12 if half else 24 if day else 99) or int(minute) > 59 or int(second or 0) > 60:
         raise BadDate(row, "a time of day")
     zone = (int(zone_hours or 0) * 60 + int(zone_minutes or 0)) * (-1 if sign == "-" else 1)
     zone = zone if sign else round(60 * _ZONES.get(name, 0))
     zones.setdefault("utc" if sign else name, row)
-    return day, ((hours * 60 + int(minute) - zone) * 60 + int(second or 0)) * SECOND + int(
-        fraction[:9].ljust(9, "0")
-    )
+    seconds = (hours * 60 + int(minute) - zone) * 60 + int(second or 0)
+    return day, seconds * SECOND + int(fraction[:9].ljust(9, "0"))
 
 
 def _days_since_1970(row: int, text: str, order: str, *, stated: bool) -> int:
@@ -160,5 +159,5 @@ def _across_midnight(clocks: list[int]) -> list[int]:
     if max(clocks) >= _DAY:  # hours that have elapsed
         return clocks
     way = -1 if sum(1 if step % _DAY < _DAY / 2 else -1 for step in steps if step) < 0 else 1
-    days = itertools.accumulate((way * (way * step < -_DAY / 12) for step in steps), initial=0)
+    days = itertools.accumulate((way if way * step < -_DAY / 12 else 0 for step in steps), initial=0)
     return [clock + day * _DAY for clock, day in zip(clocks, days, strict=True)]

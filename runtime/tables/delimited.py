@@ -61,7 +61,8 @@ def parse_delimited(path: Path, text: str, *, ragged: bool = False, names: Seque
             if number <= header_line or blank or _is_comment(line):
                 continue
             cells = _split(path, number, line, delimiter) or [""]
-            cells += [""] * (width - len(cells)) * (ragged or (not columns and _heads(cells, header)))
+            if ragged or (not columns and _heads(cells, header)):
+                cells += [""] * (width - len(cells))
             if cells == header or cells in below:  # a logger that starts again writes them again
                 continue
             if (
@@ -104,12 +105,10 @@ def _layout(path: Path, text: str, names: Sequence[str]) -> tuple[int, list[str]
     """The header's line, its cells, and the delimiter."""
     lines, sample = list[tuple[int, str]](), list[tuple[int, str]]()
     for number, line in (each for piece in pieces(text) for each in _joined(*piece)):
-        lines += [(number, line)] * bool(line.strip())
-        if (
-            line.strip()
-            and not _is_comment(line)
-            and (sample or not line.strip('" ').lower().startswith("sep="))
-        ):
+        if not line.strip():
+            continue
+        lines.append((number, line))
+        if not _is_comment(line) and (sample or not line.strip('" ').lower().startswith("sep=")):
             sample.append((number, line))
         if len(sample) == _LINES_TO_SNIFF:
             break
@@ -181,7 +180,7 @@ def _is_cut_short(cells: list[str], rows: list[list[str]], width: int) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    """A spreadsheet's error in the first cell is none."""
+    """A line that starts with #, unless its first cell is a spreadsheet's error, such as #N/A."""
     if not (line := line.lstrip()).startswith("#"):
         return False
     cell, *others = re.split(r"[,;\t]", line, maxsplit=1)

@@ -108,7 +108,8 @@ class Log:
     def held(self, names: Sequence[str]) -> Array:
         """The columns' value at every step. A value holds until the next, and is 0 before the first."""
         values = self.columns(names)
-        for row, column in np.argwhere(np.abs(values) > limits.MAGNITUDE)[:1]:
+        if (infinite := np.abs(values) > limits.MAGNITUDE).any():
+            row, column = np.argwhere(infinite)[0]
             raise self.table.fault(int(row), names[column], "a finite number")
         result, steps = np.zeros((self.length, len(names))), self.steps[self.order]
         for column, series in enumerate(values[self.order].T):
@@ -187,15 +188,13 @@ def placed(table: Table, dt: float, layout: Layout) -> Log:
     assumed += check_one_series(table, times, layout.readings, known)
     if unit:
         times, wraps, restarts = device_clock.mended(times, NANOSECONDS[unit])
-        assumed += [
-            f"its clock wraps at {table.place(row)}, and is counted on from there" for row in wraps[:1]
-        ]
-        assumed += [
-            f"time goes back at {table.place(row)}, so its clock is taken to have restarted "
-            f"({len(restarts):,} in all); "
-            "the rows carry on with no gap, since its length cannot be known"
-            for row in restarts[:1]
-        ]
+        if wraps:
+            assumed.append(f"its clock wraps at {table.place(wraps[0])}, and is counted on from there")
+        if restarts:
+            assumed.append(
+                f"time goes back at {table.place(restarts[0])}, so its clock is taken to have restarted "
+                f"({len(restarts):,} in all); the rows carry on with no gap, since its length cannot be known"
+            )
     origin = int(times.min())
     return Log(table, _checked(table, _nearest(times, origin, dt), time), times, dt, origin, assumed)
 
@@ -221,11 +220,11 @@ def _unit(table: Table, time: str, dt: float, layout: Layout) -> tuple[TimeUnit 
         likely = "ms" if apart < 2e5 else "us" if apart < 2e8 else "ns"
         raise InputError(
             f"{table.path}: if column {time!r} is in seconds, {apart:,.0f} steps lie between one row and "
-            "the next; "
-            f'set time_unit = "{likely}" if that is its unit, or else time_unit = "s"'
+            f'the next; set time_unit = "{likely}" if that is its unit, or else time_unit = "s"'
         )
-    strange = table.stated_unit(time)
-    return unit, [f"{strange!r} is no known unit of time, so check it and set time_unit"] * bool(strange)
+    if strange := table.stated_unit(time):
+        return unit, [f"{strange!r} is no known unit of time, so check it and set time_unit"]
+    return unit, []
 
 
 def as_stream(log: Log, name: str) -> Log:
@@ -260,8 +259,9 @@ def on_one_timeline(logs: Sequence[Log]) -> list[Log]:
 
 def whole_numbers(table: Table, name: str) -> list[int]:
     values = table.numbers(name)
-    for row in np.flatnonzero(~((values >= 0) & (values < np.inf) & (values == np.rint(values))))[:1]:
-        raise table.fault(int(row), name, "a whole number, 0 or more")
+    is_whole = (values >= 0) & (values < np.inf) & (values == np.rint(values))
+    if not is_whole.all():
+        raise table.fault(int(is_whole.argmin()), name, "a whole number, 0 or more")
     return [*map(int, values.tolist())]
 
 
@@ -272,13 +272,15 @@ def _nearest(times: Times, origin: int, dt: float) -> Array:
 def _checked(table: Table, steps: Array, column: str) -> Steps:
     distinct, rows, counts = np.unique(steps, return_index=True, return_counts=True)
     gaps = np.diff(distinct, prepend=0)
-    for at in np.flatnonzero(gaps > limits.STEP_GAP)[:1]:
+    if (too_long := gaps > limits.STEP_GAP).any():
+        at = too_long.argmax()
         raise InputError(
             f"{table.path}: {gaps[at]:,.0f} steps lie between "
             f"{table.place(rows[at - 1]) if at else 'step 0'} and {table.place(rows[at])}, "
             f"and the limit is {limits.STEP_GAP:,}; check column {column!r} there, dt and time_unit"
         )
-    for at in np.flatnonzero(counts > limits.READINGS_PER_STEP)[:1]:
+    if (crowded := counts > limits.READINGS_PER_STEP).any():
+        at = crowded.argmax()
         raise InputError(
             f"{table.path}, {table.place(rows[at])}: {counts[at]:,} rows fall in one step, and the limit is "
             f"{limits.READINGS_PER_STEP:,}; use a smaller dt"

@@ -125,9 +125,9 @@ def _gathered(path: Path, records: Iterable[tuple[int, Record | None]], noun: st
         raise InputError(f"{path}: {problem}") from None
     if not columns.header:
         raise InputError(f"{path}: expected records with named values, found none")
-    notes = [f"{skipped:,} of its lines could not be read and were left out, first line {first}"] * bool(
-        skipped
-    )
+    notes = []
+    if skipped:
+        notes.append(f"{skipped:,} of its lines could not be read and were left out, first line {first}")
     return Table(path, columns.header, *columns.finish(), notes=notes, noun=noun)
 
 

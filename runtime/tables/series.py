@@ -37,9 +37,7 @@ def selected(table: Table, where: Where) -> Table:
 
 
 def by_series(table: Table, name: str) -> dict[str, Table]:
-    """A table for each value in the column, in order of their first rows. Rows that have none are left
-    out.
-    """
+    """A table for each value in the column, in order of first appearance. Rows with no value are left out."""
     rows: dict[str, list[int]] = {}
     for row, label in enumerate(table.cells(name)):
         rows.setdefault(label, []).append(row)
@@ -94,14 +92,13 @@ def check_one_series(
             contrast = np.inf if is_named else 0  # another series may hold words
         if contrast > (2 if is_named else 5):
             raise InputError(f"{table.path}: {remedy}")
-        doubts += [f"its rows are taken as readings of one thing, but {remedy}"] * bool(contrast and is_named)
+        if contrast and is_named:
+            doubts.append(f"its rows are taken as readings of one thing, but {remedy}")
     return doubts[:1]
 
 
 def _contrast(values: Array, groups: NDArray[np.intp], is_named: bool) -> float:
-    """How much further a reading is from the one before when that is of another group. 0 if they do not
-    mix.
-    """
+    """How many times further apart readings are across groups than within one. 0 if the groups do not mix."""
     values, groups = values[np.isfinite(values)], groups[np.isfinite(values)]
     switches = np.diff(groups) != 0
     if switches.sum() < max(len(np.unique(groups)), 2, 0 if is_named else len(groups) / 4):

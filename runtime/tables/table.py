@@ -113,7 +113,7 @@ class Table:
         texts = ["nan" if is_blank(cell) else numeral(cell, mark) or "" for cell in cells]
         if "" in texts:
             row = texts.index("")
-            marked = f" with {mark!r} as its decimal mark" * is_number(cells[row])
+            marked = f" with {mark!r} as its decimal mark" if is_number(cells[row]) else ""
             raise self.fault(row, name, f"a number{marked}")
         return texts
 
@@ -125,9 +125,7 @@ class Table:
         return np.fromiter(map(float, self.numerals(name)), np.float64, len(self))
 
     def _decimal_mark(self, name: str, cells: list[str]) -> str:
-        """Only numbers such as 1,234 leave a doubt. Other columns may settle it, or semicolons between
-        cells.
-        """
+        """Only numbers such as 1,234 leave a doubt, which other columns or a ; between cells may settle."""
         commas = [row for row, cell in enumerate(cells) if "," in cell and is_number(cell)]
         if not commas:
             return mark_shown(cells) or self.decimal or "."
@@ -177,7 +175,7 @@ class Table:
         found, group = [], ""
         for index, title in enumerate(self.header):
             parts, group = title.split(".")[-9:], title or group
-            names = [".".join(parts[first:]) for first in range(1, len(parts))] * (not self.delimiter)
+            names = [] if self.delimiter else [".".join(parts[first:]) for first in range(1, len(parts))]
             names = [name for name in names if not passes_a_gateway(title[: -len(name)], self.header)]
             for row in self.below[:1]:
                 names += [row[index], f"{group} {row[index]}", f"{group}.{row[index]}"]
@@ -212,7 +210,7 @@ def named_unit(name: str) -> TimeUnit | None:
 def listed(names: Iterable[str], letters: int = 30) -> str:
     """For a message: the starts of the first few."""
     first = [repr(name[:letters]) for name in itertools.islice(names, 13)]
-    return ", ".join(first[:12]) + ", ..." * (len(first) > 12)
+    return ", ".join(first[:12]) + (", ..." if len(first) > 12 else "")
 
 
 def _fold(name: str) -> str:

@@ -58,8 +58,8 @@ def timestamps(
         except BadDate as bad:
             raise table.fault(bad.row, name, bad.expected) from None
     values = table.numbers(name)
-    for row in np.flatnonzero(~(np.abs(values) < 1e20))[:1]:
-        raise table.fault(int(row), name, "a time")
+    if not (is_time := np.abs(values) < 1e20).all():
+        raise table.fault(int(is_time.argmin()), name, "a time")
     factor = NANOSECONDS[unit or table.time_unit(name) or epoch_unit(float(np.median(values)))]
     if np.abs(values).max() * factor < _EXACT_AS_FLOATS:
         return np.rint(values * factor).astype(np.int64)
@@ -79,9 +79,7 @@ def usual_interval(values: Array | Times) -> float:
 
 
 def are_serial_dates(values: Array, dt: float) -> bool:
-    """Whether they are a spreadsheet's days, from 1954 to 2119, which as seconds would crowd into one
-    step.
-    """
+    """Whether they are a spreadsheet's days, from 1954 to 2119. As seconds they would crowd into one step."""
     interval = usual_interval(values)
     return bool(
         values.min() > 20_000

@@ -23,8 +23,9 @@ def csv_line(row: Iterable[object]) -> bytes:
 
 
 def number_row(values: list[float]) -> bytes:
-    """With commas between, each as `repr` spells it. orjson is quicker, and differs only in very small or
-    large ones.
+    """With commas between, each as `repr` spells it.
+
+    orjson is quicker, and differs only in very small or very large numbers.
     """
     text = orjson.dumps(values)[1:-1]
     return ",".join(map(repr, values)).encode() if b"e" in text or b"0.0000" in text or b"n" in text else text

@@ -18,7 +18,8 @@ def zone_named(text: object) -> tzinfo:
     if isinstance(text, str) and (
         found := re.fullmatch(r"(?:UTC)?([-+])(1[0-4]|0?[0-9])(?::?(00|30|45))?", text)
     ):
-        return timezone(int(f"{found[1]}1") * timedelta(hours=int(found[2]), minutes=int(found[3] or 0)))
+        offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+        return timezone(-offset if found[1] == "-" else offset)
     try:
         return ZoneInfo(text)  # type: ignore[arg-type]
     except (KeyError, ValueError, TypeError, OSError):
