@@ -50,6 +50,12 @@ def vector(name: str, value: object, size: int) -> Array:
     return array.reshape(size)
 
 
+def one_for_each(name: str, value: object, size: int) -> Array:
+    """A finite vector. A lone number stands for every entry."""
+    array = floats(name, value)
+    return finite(name, np.full(size, array) if array.ndim == 0 else vector(name, array, size))
+
+
 def by_name(what: str, value: Any, names: Sequence[str]) -> Array:
     """From a number, a sequence in order, or a dict. None is missing."""
     if type(value) is dict or (type(value) is not list and isinstance(value, Mapping)):
@@ -58,10 +64,8 @@ def by_name(what: str, value: Any, names: Sequence[str]) -> Array:
                 f"{what}: expected keys among {', '.join(names)}, found {', '.join(map(str, value))}"
             )
         value = [*map(value.get, names)]
-    if (
-        type(value) is list and len(value) == len(names) and _FLOATS.issuperset(map(type, value))
-    ):  # a short cut
-        return np.array(value)
+    if type(value) is list and len(value) == len(names) and _FLOATS.issuperset(map(type, value)):
+        return np.array(value)  # a short cut
     return np.full(len(names), np.nan) if value is None else vector(what, value, len(names))
 
 
@@ -152,7 +156,8 @@ def solve(S: Array, right: Array) -> Array:
 def inverse(S: Array) -> Array:
     """A generalised inverse of a covariance. Units make no difference to what counts as singular."""
     deviations = np.sqrt(np.abs(S.diagonal()))
-    scale = np.outer(*[np.where(deviations > 0, deviations, np.inf)] * 2)
+    divisor = np.where(deviations > 0, deviations, np.inf)
+    scale = np.outer(divisor, divisor)
     return np.asarray(np.linalg.pinv(S / scale, 1e-13, hermitian=True) / scale) if S.size else S
 
 
@@ -162,9 +167,7 @@ def nearest_turn(angles: Array, near: Array, turns: Array) -> Array:
 
 
 def for_json(values: Array | None) -> list[float | None] | None:
-    """NaN becomes null. Infinity must not, since a blank deviation means that R holds; 1e308 acts as it
-    does.
-    """
+    """NaN becomes null, and infinity 1e308. As null, an infinite deviation would mean that R holds."""
     if values is None:
         return None
     return [max(min(value, 1e308), -1e308) if value == value else None for value in values.tolist()]

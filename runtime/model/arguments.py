@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from runtime import limits
-from runtime.arrays import Array, covariance, finite, floats, matrix, vector
+from runtime.arrays import Array, covariance, floats, matrix, one_for_each
 from runtime.balancing import balanced
 from runtime.errors import InputError, located, suggest
 from runtime.model.names import name_each
@@ -35,9 +35,8 @@ def count_of(key: str, names: Sequence[str] | None, values: object) -> int:
 
 
 def constant(name: str, value: object, size: int) -> Array:
-    """A number stands for each."""
-    array = floats(name, 0 if value is None else value)
-    return finite(name, np.full(size, array) if array.ndim == 0 else vector(name, array, size))
+    """Zero unless it is given."""
+    return one_for_each(name, 0 if value is None else value, size)
 
 
 def turns_of(angles: Mapping[str, str], outputs: Sequence[str]) -> Array:

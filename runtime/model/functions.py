@@ -32,7 +32,7 @@ class Checked:
             )
         except (Exception, SystemExit) as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
-            where = f" ({place.filename}, line {place.lineno})" * (place.filename != __file__)
+            where = "" if place.filename == __file__ else f" ({place.filename}, line {place.lineno})"
             raise self._fault(f"failed with {type(error).__name__}: {error}{where}", x) from None
         if result.shape != self.shape:
             if result.squeeze().shape != tuple(size for size in self.shape if size != 1):

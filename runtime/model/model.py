@@ -29,8 +29,7 @@ class Model:
         x[0] ~ N(x0, P0)
 
     v[k] is 1 if the input reached the plant and 0 if it was lost. For Q, R and P0, a number means a multiple
-    of I and a flat list a diagonal. With `P0="unknown"` there is no prior, and the first readings alone
-    decide.
+    of I and a flat list a diagonal. With `P0="unknown"` there is no prior: the first readings decide.
 
     `dynamics(x, u)` may replace A, B and drift, and `measurement(x)` may replace C, D and offset. Their
     Jacobians by x are numerical unless given. The matrices then hold the model linearised at x0 and u = 0.
@@ -38,8 +37,8 @@ class Model:
     With `continuous=True`, A, B, drift and Q describe dx = (A x + B u + drift) dt + dw and are sampled
     exactly; R stays per sample. The attributes always hold the discrete matrices, read-only.
 
-    G and H may replace Q, R and N: w = G n and e = H n for unit white noise n. Cz and Dz add a target z = Cz
-    x + Dz n, which is estimated along with the state.
+    G and H may replace Q, R and N: w = G n and e = H n for unit white noise n. Cz and Dz add a target
+    z = Cz x + Dz n, which is estimated along with the state.
 
     `angles` gives "rad" or "deg" for each output that is an angle. Its innovation goes the short way round.
 
@@ -88,22 +87,18 @@ class Model:
         arguments.check_choice("measurement", measurement, measurement_jacobian, C=C, D=D, offset=offset)
         self.A = np.eye(arguments.count_of("states", states, x0)) if dynamics else arguments.square("A", A)
         n = len(self.A)
-        self.C = (
-            np.ones(
-                (
-                    arguments.count_of(
-                        "outputs", outputs, R if isinstance(R, list | tuple | np.ndarray) else None
-                    ),
-                    n,
-                )
-            )
-            if measurement
-            else matrix("C", C, None, n)
-        )
-        unused = (
-            len(inputs or ()) if dynamics else 0 if D is None else matrix("D", D, len(self.C), None).shape[1]
-        )
-        self.B = np.zeros((n, unused * bool(dynamics or np.any(D)))) if B is None else matrix("B", B, n, None)
+        if measurement:
+            listed_R = R if isinstance(R, list | tuple | np.ndarray) else None
+            self.C = np.ones((arguments.count_of("outputs", outputs, listed_R), n))
+        else:
+            self.C = matrix("C", C, None, n)
+        columns = 0  # of B, if that is not given
+        if dynamics:
+            columns = len(inputs or ())
+        elif D is not None:
+            width = matrix("D", D, len(self.C), None).shape[1]
+            columns = width if np.any(D) else 0
+        self.B = np.zeros((n, columns)) if B is None else matrix("B", B, n, None)
         self.Cz = np.zeros((0, n)) if Cz is None else matrix("Cz", Cz, None, n)
         m, q = len(self.C), len(self.Cz)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runtime import limits
-from runtime.arrays import Array, covariance, finite, floats, vector
+from runtime.arrays import Array, covariance, one_for_each
 from runtime.errors import InputError, located, suggest
 from runtime.units import seconds
 
@@ -80,17 +80,18 @@ def outliers_of(given: object, outputs: int) -> Outliers | None:
 def _table(given: object, *keys: str) -> Mapping[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError(f"expected a table with {' and '.join(keys)}, found {given!r}")
-    for key in given.keys() - {*keys}:
-        raise InputError(f"unknown key {key!r}; {suggest(str(key), keys)}")
-    for key in (key for key in keys if key not in given):
-        raise InputError(f"{key}: missing")
+    for key in given:
+        if key not in keys:
+            raise InputError(f"unknown key {key!r}; {suggest(str(key), keys)}")
+    for key in keys:
+        if key not in given:
+            raise InputError(f"{key}: missing")
     return given
 
 
 def _each(name: str, value: object, size: int) -> Array:
-    """A number stands for each."""
-    array = floats(name, value)
-    values = finite(name, np.full(size, array) if array.ndim == 0 else vector(name, array, size))
+    """As `one_for_each`, but never negative."""
+    values = one_for_each(name, value, size)
     if values.min() < 0:
         raise InputError(f"{name}: expected 0 or more, found {values.min():g}")
     return values
