@@ -72,8 +72,8 @@ class Wiring:
         if name not in fitting:
             hint = suggest(name, fitting[:50]) if fitting else "it has none"
             raise InputError(
-                f"it has no {causality or 'variable'} {name!r}; {hint}. {self._section}.names gives other "
-                "names"
+                f"it has no {causality or 'variable'} {name!r}; {hint}. "
+                f"{self._section}.names gives other names"
             )
         variable = self._variables[name]
         if variable.dimensions or variable.type in ("String", "Binary", "Clock", "Enumeration"):

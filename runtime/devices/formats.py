@@ -202,11 +202,8 @@ class VectorReader:
         return True
 
     def _in_order(self, values: Sequence[str]) -> Record:
-        if len(values) == 1 and values[0].casefold() in (
-            "unavailable",
-            "unknown",
-        ):  # said of the whole device
-            return dict.fromkeys(self._names, values[0])
+        if len(values) == 1 and values[0].casefold() in ("unavailable", "unknown"):
+            return dict.fromkeys(self._names, values[0])  # it is said of the whole device
         if self._by_name and not self.has_header:
             raise Unreadable(f"expected a value that is named {' or '.join(self._names)}")
         if len(values) != len(self._header):

@@ -163,7 +163,10 @@ class OwnClock:
             self._lags, self._restart = Lags(time, now), now
         self._is_set, is_further_part = is_set, 0 < now - self._lags.heard < self._dating.dt // 2
         self._lags.note(time, now)
-        self._late = 0 if delay <= self._dating.dt else self._late + (not is_further_part)
+        if delay <= self._dating.dt:
+            self._late = 0
+        elif not is_further_part:
+            self._late += 1
         self.assumed = self._in_words(self._lags, delay, has_moved or bool(self._zone))
 
     def _find_zone(self, ahead: int, is_witnessed: bool) -> None:

@@ -13,7 +13,7 @@ from runtime.tables.zones import instants
 
 SLACK = 120 * SECOND  # by which a clock may miss its zone
 _DAY = 86_400 * SECOND
-_EPOCHS = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)  # without a zone, and with one
+_EPOCH, _EPOCH_IN_UTC = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
 
@@ -42,7 +42,7 @@ class StampReader:
                 pass
             else:
                 has_zone = moment.tzinfo is not None
-                time = (moment - _EPOCHS[has_zone]) // _MICROSECOND * 1000
+                time = (moment - (_EPOCH_IN_UTC if has_zone else _EPOCH)) // _MICROSECOND * 1000
                 if self.zone and not has_zone:
                     return Stamp(_latest(time, self.zone, now), True)
                 return Stamp(time, has_zone)

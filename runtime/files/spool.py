@@ -22,9 +22,11 @@ def set_aside(path: Path, keep_bytes: int | None = None) -> Path:
         (int(found[1]), each) for each in path.parent.iterdir() if (found := pattern.fullmatch(each.name))
     )
     moved = path.rename(path.with_stem(f"{path.stem}.{earlier[-1][0] + 1 if earlier else 1:04}"))
+    if keep_bytes is None:
+        return moved
     held = 0
-    for part in [moved, *(part for _, part in reversed(earlier))] if keep_bytes is not None else ():
-        if held >= (keep_bytes or 0):
+    for part in [moved, *(part for _, part in reversed(earlier))]:
+        if held >= keep_bytes:
             part.unlink()
         else:
             held += part.stat().st_size

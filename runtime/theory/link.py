@@ -96,7 +96,8 @@ class LinkProfile:
         table = np.atleast_1d(floats("arrival", arrival))
         if table.ndim != 1 or not table.size or not ((table >= 0) & (table <= 1)).all():
             raise InputError(f"arrival: expected a list of probabilities from 0 to 1, found {arrival!r}")
-        for h in np.flatnonzero(np.diff(table) < 0)[:1]:
+        if (falls := np.diff(table) < 0).any():
+            h = falls.argmax()
             raise InputError(
                 f"arrival: entry h is P(delay <= h steps), which cannot fall; "
                 f"found {table[h]:g} and then {table[h + 1]:g}"

@@ -44,7 +44,7 @@ class Playback:
         newest = np.full(len(delays) + horizon, -(10**9))
         np.maximum.at(newest, made + delays[made].astype(int), made)
         played = (np.arange(len(newest)) - np.maximum.accumulate(newest))[horizon : len(delays)]
-        last = horizon - 1 + _HELD_APART * holds
+        last = horizon - 1 + (_HELD_APART if holds else 0)
         youngest, oldest = (min(int(age), last) for age in np.quantile(played, [_RARE, 1 - _RARE]))
         firsts = np.unique(np.linspace(youngest, oldest + 1, _MOST_STATES).round().astype(np.intp))
         states = np.maximum(np.searchsorted(firsts, played, side="right") - 1, 0)

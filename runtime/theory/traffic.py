@@ -137,5 +137,6 @@ def all_at_once(each: Sequence[Traffic]) -> Traffic:
     every = min(math.lcm(*(traffic.cadence.every for traffic in each)), 100_000)
     cadence = Cadence(every, math.prod(traffic.cadence.chance for traffic in each))
     fixed = all(traffic.habit.usual for traffic in each)
-    habit = Habit(cadence if fixed else None, cadence, (cadence,) * fixed, min(t.habit.silence for t in each))
+    silence = min(traffic.habit.silence for traffic in each)
+    habit = Habit(cadence, cadence, (cadence,), silence) if fixed else Habit(None, cadence, (), silence)
     return Traffic(link, habit)

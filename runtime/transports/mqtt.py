@@ -50,8 +50,8 @@ class MqttConnection:
         self.status, self._echo = status, f"{status}/echo"
         self._manners = [
             _Manner(retains, checks)
-            for checks in (True, False)[broker.is_ours :]
-            for retains in (True, False)[not retain_status :]
+            for checks in ([False] if broker.is_ours else [True, False])
+            for retains in ([True, False] if retain_status else [False])
         ]
         self._notify = notify
         self._told: set[str] = set()
@@ -98,7 +98,8 @@ class MqttConnection:
         """Call before `run`. If the broker does not pass on a `vital` topic, `run` raises RunError."""
         self._unconfirmed[topic] = math.inf
         self._declared.add(topic)
-        self._vital |= {topic} if vital else set()
+        if vital:
+            self._vital.add(topic)
 
     def publish(self, topic: str, payload: bytes) -> None:
         if len(self._queue) >= self._broker.queue:
@@ -198,9 +199,8 @@ class MqttConnection:
                 await self._subscribe(client, [*self._filters])
             client.send(self.status, b"online", 0, manner.retains)
             client.send(self._echo, b"", self._qos)
-            await client.unsubscribe(
-                f"{self.status}/nothing", timeout=math.inf
-            )  # answered if those were taken
+            # The broker answers this only if it has taken those two messages.
+            await client.unsubscribe(f"{self.status}/nothing", timeout=math.inf)
         self._retains = manner.retains
         for topic, payload in self._lasting.items():
             client.send(topic, payload, 0, manner.retains)
@@ -301,7 +301,8 @@ class MqttConnection:
         return self.counts[topic if topic in self._declared or topic in self._listeners else ""]
 
     def _count_echo(self, payload: bytes) -> None:
-        self._echoes += not payload
+        if not payload:
+            self._echoes += 1
         self._backlog.note_echo(payload)
 
     def _correct_status(self, payload: bytes) -> None:
@@ -321,11 +322,12 @@ class MqttConnection:
             self._short_lived = (
                 self._short_lived + 1 if time.monotonic() - self._connected_at < _STEADY else 0
             )
-            doubt = (
-                "; it hangs up again and again, as it does if two nodes have one client_id, if two rigs have "
-                "one transport.topic, or if it forbids what this node publishes"
-            )
-            trouble = f"lost the broker {self._broker.address}" + doubt * (self._short_lived > 1)
+            trouble = f"lost the broker {self._broker.address}"
+            if self._short_lived > 1:
+                trouble += (
+                    "; it hangs up again and again, as it does if two nodes have one client_id, if two rigs "
+                    "have one transport.topic, or if it forbids what this node publishes"
+                )
         else:
             trouble = cannot_connect(self._broker, error)
         if trouble != self._trouble:

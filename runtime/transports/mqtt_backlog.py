@@ -27,7 +27,9 @@ class Backlog:
         return self._first_back >= 0
 
     def note_message(self, retained: bool) -> None:
-        self._held, self._heard = self._held + (self.is_coming and not retained), time.monotonic()
+        self._heard = time.monotonic()
+        if self.is_coming and not retained:
+            self._held += 1
 
     def note_echo(self, payload: bytes) -> None:
         token, _, number = payload.partition(b" ")

@@ -148,9 +148,8 @@ class Client(aiomqtt.Client):
             sock.close()
             return
         tcp = getattr(sock, "_socket", sock)
-        tcp.setsockopt(
-            socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
-        )  # or small packets go in clumps, 40 ms apart
+        # Without this, small packets go in clumps, 40 ms apart.
+        tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # A backlog belongs in our own queue, which drops the oldest. What is in flight is for TCP to limit.
         with contextlib.suppress(AttributeError, OSError):  # Windows has no such option
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)

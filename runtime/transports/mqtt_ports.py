@@ -55,9 +55,9 @@ class MqttPort(_Pushed):
 
 
 class Subscription(_Pushed):
-    """Receives on many topics, those that `takes` accepts.
+    """Receives on those of the filter's topics that `takes` accepts.
 
-    A reply goes to the topic that `back` makes of one.
+    A reply goes to the topic that `back` makes of the message's own.
     """
 
     def __init__(

@@ -33,12 +33,12 @@ class System:
         self.correlated = bool(model.N.any())
         self.turns, self.has_angles = model.turns, bool(model.turns.any())
         self.drift, self.input_gain = model.drift, model.dynamics and model.dynamics.input_gain
-        self.dynamics: Callable[[Array, Array, Array], tuple[Array, Array, Array]] | None = None
-        """From x, P and u: the next mean, and the A and Q of the step."""
-        self.measurement: Callable[[Array, Array], tuple[Array, Array, Array | None]] | None = None
-        """From x and P: the expected reading, its C, and what to add to R."""
+        self.dynamics: Callable[[Array, Array, Array], tuple[Array, Array, Array]] | None
         self.dynamics = model.dynamics.tangent if model.dynamics else None
+        """From x, P and u: the next mean, and the A and Q of the step."""
+        self.measurement: Callable[[Array, Array], tuple[Array, Array, Array | None]] | None
         self.measurement = model.measurement.tangent if model.measurement else None
+        """From x and P: the expected reading, its C, and what to add to R."""
         self.outlying = np.inf
         """The NIS above which a component of a reading is damped."""
         self.slack = model.resolution

@@ -179,11 +179,8 @@ class _Weighing:
 
     def _values(self, x: Array, P: Array) -> Iterator[_Value]:
         """This step's, linearised at x. Noises that are correlated are made independent first."""
-        system, evidence, (states, outputs) = (
-            self._system,
-            self._evidence,
-            (self._subject.states, self._subject.outputs),
-        )
+        system, evidence = self._system, self._evidence
+        states, outputs = self._subject.states, self._subject.outputs
         if not len(readings := reference.readings(evidence, self._step)):
             return
         if system.measurement:
