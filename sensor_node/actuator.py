@@ -24,9 +24,7 @@ class Rules(NamedTuple):
     lag: int
     """Steps from the one that an input is for, to the one in which the plant feels it."""
     history: int | None
-    """Inputs to repeat in each acknowledgement. None for the short kind, which tells only of their
-    arrival.
-    """
+    """Inputs to repeat in each acknowledgement. None for the short kind, which tells only which arrived."""
     plays_late: bool = False
     """Whether a plan that has run out by the time it comes is still played, by its last input."""
 

@@ -196,7 +196,8 @@ class SensorCore:
         for step in source.steps_before(self._step):
             observation = source.observe(step)
             late += self._send(step, observation.readings, now)
-            late += [] if observation.truth is None else [Truth(step, observation.truth)]
+            if observation.truth is not None:
+                late.append(Truth(step, observation.truth))
         return late
 
     def _note_stall(self, now: int) -> None:

@@ -127,13 +127,13 @@ class Sender:
                 self._counts[step] += 1
         if step < self._step - limits.MAX_DELAY:
             del self._counts[step]
-        for message in messages if self._local else ():
-            assert self._local is not None
-            self._has_news |= (
-                self._local.deliver(self._in_view(message.samples)) == USED and self._sends_estimates
-            )
-            if not (self._sends_estimates or self._hears_back):
-                self.delivered(message)
+        if self._local:
+            for message in messages:
+                fate = self._local.deliver(self._in_view(message.samples))
+                if fate == USED and self._sends_estimates:
+                    self._has_news = True
+                if not (self._sends_estimates or self._hears_back):
+                    self.delivered(message)
         return [] if self._sends_estimates else [*messages]
 
     def applied(self, step: int, u: Array) -> None:

@@ -50,9 +50,13 @@ def _texts(given: Any) -> list[str]:
     return [str(value).lower() if isinstance(value, bool) else str(value) for value in values]
 
 
-def _range(given: Any) -> tuple[float, float]:
+def _is_two_numbers(given: Any) -> bool:
     is_pair = isinstance(given, list | tuple) and len(given) == 2
-    if not (is_pair and all(type(each) in (int, float) for each in given) and given[0] < given[1]):
+    return is_pair and all(type(each) in (int, float) for each in given)
+
+
+def _range(given: Any) -> tuple[float, float]:
+    if not (_is_two_numbers(given) and given[0] < given[1]):
         raise InputError(f"expected the least and the most, as in [0, 1000] or [0, inf]; found {given!r}")
     return float(given[0]), float(given[1])
 
@@ -60,8 +64,7 @@ def _range(given: Any) -> tuple[float, float]:
 def _origin(given: Any) -> Origin:
     if isinstance(given, dict) and given.keys() == set(Origin._fields):
         given = [given[key] for key in Origin._fields]
-    is_pair = isinstance(given, list | tuple) and [type(each) in (int, float) for each in given] == [True] * 2
-    if not (is_pair and abs(given[0]) <= 90 and abs(given[1]) <= 360):
+    if not (_is_two_numbers(given) and abs(given[0]) <= 90 and abs(given[1]) <= 360):
         raise InputError(f"expected a latitude and a longitude, as in [52.37, 4.9]; found {given!r}")
     return Origin(*map(float, given))
 
@@ -147,8 +150,8 @@ class SensorSettings(Settings):
             raise InputError(f'format = "{self.format}" does not apply to this source; remove it')
         if self.outputs:
             check_distinct(self.outputs, "outputs")
-        for key in () if self.time else ("time_unit", "time_zone", "date_order", "clock"):
-            if getattr(self, key):
+        for key in ("time_unit", "time_zone", "date_order", "clock"):
+            if getattr(self, key) and not self.time:
                 raise InputError(f"{key} needs time, the name of the time column")
         if self.window > 1 and self.send == "estimate":
             raise InputError(
@@ -278,17 +281,16 @@ class SensorSettings(Settings):
             others,
             self.time_zone,
         )
-        if path == self.truth and path != self.source:
+        is_separate_truth = path == self.truth and path != self.source
+        if is_separate_truth:
             layout = replace(
                 layout, where={}, readings=[*model.states, *model.targets], others=readings + others
             )
         elif path == self.truth:
             layout = replace(layout, others=[*others, *model.states, *model.targets])
         if table is None:
-            form = () if path == self.truth and path != self.source else (self.header, self.sheet)
+            form = () if is_separate_truth else (self.header, self.sheet)
             table = read_table(path, layout.readings, *form)
-        if path != self.source and self.time and not table.has(self.time) and path == self.truth:
-            layout = replace(
-                layout, time=time_column(table) or self.time, unit=None
-            )  # another instrument wrote it
+        if is_separate_truth and self.time and not table.has(self.time):  # another instrument wrote it
+            layout = replace(layout, time=time_column(table) or self.time, unit=None)
         return placed(table, model.dt, layout)

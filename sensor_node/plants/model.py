@@ -60,9 +60,7 @@ class SimulatedPlant:
     def close(self) -> None: ...
 
     def _run_ahead(self, step: int) -> tuple[Array, Array]:
-        """A plant that nothing drives also takes its next few steps now, while the processor's caches are
-        warm.
-        """
+        """A plant that nothing drives takes its next few steps too, while the processor's caches are warm."""
         sampled = self._advance(step)
         if self._model.is_linear and not self._model.inputs:
             with contextlib.suppress(RunError):  # it is raised again when that step comes
@@ -80,8 +78,7 @@ class SimulatedPlant:
             raise RunError(
                 f"the simulated plant is unstable: by step {step} its state has reached {size:.1e}, "
                 "and rounding would soon swamp the noise. Hold it with [control] over a link that lets it, "
-                "or run many short "
-                f"episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
+                f"or run many short episodes (--steps {max(step * 3 // 4, 1)}, each with its own --seed)"
             )
         noise, (state, reading, truth) = next(self._noise), self._parts
         stack = self._maps.dot(self._x)
@@ -109,8 +106,10 @@ class SimulatedPlant:
                 np.hstack([random.standard_normal((64, size)) for random, size in self._streams])
                 @ self._mixing.T
             )
-            noise[:, :n] += self._model.drift * (not self._model.dynamics)
-            noise[:, n : n + m] += self._model.offset * (not self._model.measurement)
+            if not self._model.dynamics:
+                noise[:, :n] += self._model.drift
+            if not self._model.measurement:
+                noise[:, n : n + m] += self._model.offset
             yield from np.hstack([noise[:, : n + m], np.zeros((64, n)), noise[:, n + m :]])
 
 

@@ -44,9 +44,8 @@ class OwnPlant:
         own = self._guarded.own
         if self._step:
             own.advance(self._u.copy())
-        return by_name("measure()", own.measure(), self._model.outputs), self._truth(
-            getattr(own, "state", None)
-        )
+        y = by_name("measure()", own.measure(), self._model.outputs)
+        return y, self._truth(getattr(own, "state", None))
 
     def _truth(self, state: Any) -> Array:
         names = self._told if type(state) is dict or isinstance(state, Mapping) else self._model.states
@@ -61,7 +60,7 @@ class OwnPlant:
 
     @staticmethod
     def _check_left_out(state: Any, name: str, place: int) -> None:
-        """Of one that was known a step ago. If it just went unscored, it would pass any test."""
+        """Refuse NaN for a state that was known a step ago. It would go unscored, and so pass any test."""
         if isinstance(state, Mapping):
             given = state.get(name)
         else:

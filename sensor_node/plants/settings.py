@@ -29,8 +29,9 @@ class PlantSettings(UseSettings):
         """What can be checked without starting the plant is checked now."""
         known = model.states + model.outputs + model.inputs + model.targets
         with located("plant"):
-            for name in self.names.keys() - {*known}:
-                raise InputError(f"names: the model has no {name!r}; {suggest(name, known)}")
+            for name in self.names:
+                if name not in known:
+                    raise InputError(f"names: the model has no {name!r}; {suggest(name, known)}")
             if isinstance(self.use, Function | Factory):
                 return functools.partial(
                     load_function(self.use), model.dt, stream(seed, "plant", "own"), **self.options

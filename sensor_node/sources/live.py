@@ -56,10 +56,8 @@ class LiveSource:
             )
         ]
         told = model.states + model.targets
-        self._told, self._unknown = (
-            [told.index(name) for name in settings.truth_fields],
-            np.full(len(told), np.nan),
-        )
+        self._told = [told.index(name) for name in settings.truth_fields]
+        self._unknown = np.full(len(told), np.nan)
         self._truths: dict[int, Array] = {}
         own = [place for place, (each, _) in enumerate(columns) if each is settings]
         self.intake = Intake(
@@ -72,15 +70,13 @@ class LiveSource:
             by_name=settings.names_its_values and isinstance(settings.source, Topic),
             others=[field for each in sharing for field in (*each.std.values(), *each.truth_fields.values())],
         )
-        self._blank = np.full(len(model.outputs) * (1 + bool(settings.std)), np.nan)
+        self._blank = np.full(len(model.outputs) * (2 if settings.std else 1), np.nan)
         self._waiting: dict[int, list[Array]] = {}
         self._ended = False
         self._fix_places, self._origin = settings.fix_places(model), settings.origin
         self._frozen, most = Frozen(settings.noises(model)), settings.holds_for(model.dt)
-        self._holding, self._unobserved = (
-            Holding(len(self._blank), most, settings.latency / model.dt) if most else None,
-            0,
-        )
+        self._holding = Holding(len(self._blank), most, settings.latency / model.dt) if most else None
+        self._unobserved = 0
         self._time, self._calendar, self._dt = settings.time or "", calendar, model.dt * SECOND
         self._clock, self._copies, self._latency = clock, Copies(), settings.latency * SECOND
         self._step, self._in_step = 0, 0
@@ -153,8 +149,10 @@ class LiveSource:
         if self._latency and arrived is not None:
             arrived = math.floor(position - self._latency / self._dt + 0.5)
         if (clock := self._clock) is None:
-            self.intake.counts["retained"] += len(found) * retained
-            yield from ((arrived, each) for each in found if not retained)
+            if retained:
+                self.intake.counts["retained"] += len(found)
+            else:
+                yield from ((arrived, each) for each in found)
             return
         now, texts = self._calendar(), [record.get(find(self._time, record) or "") for record, _ in found]
         times = clock.date_retained(texts, now) if retained else clock.date(texts, now)
