@@ -33,7 +33,7 @@ class Candidate:
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Candidate":
-        """With white noise alone."""
+        """The model that these arguments give, with its white noise alone."""
         model = Model(**arguments)
         if "G" in arguments or model.N.any():
             raise InputError(
@@ -63,7 +63,7 @@ class Candidate:
         return self.damps or self.jump is not None or self.outliers is not None
 
     def parts(self) -> list[tuple[Part, "Candidate"]]:
-        """For one with white noise. Those that no output shows are left out."""
+        """The unrelated parts of a candidate with white noise, but for those that no output shows."""
         found = unrelated_parts(self.model)
         if len(found) == 1 or not all(len(part.states) for part in found):
             return [(Part(np.arange(len(self.Q)), np.arange(len(self.R))), self)]

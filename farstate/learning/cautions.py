@@ -11,7 +11,7 @@ from estimator_node.noise_check import LEARN, UNLESS
 from farstate.learning import columns
 from farstate.learning.candidate import Candidate
 from farstate.learning.choosing import Account
-from farstate.learning.judging import FAR_TOO_NARROW, NARROW, Share
+from farstate.learning.judging import FAR_TOO_NARROW, NARROW, Share, held
 from farstate.learning.results import Interval, Judgement, TruthJudgement
 from farstate.learning.scores import AHEAD, Scorer
 from runtime.arrays import Array
@@ -102,7 +102,9 @@ class Cautions:
                 self.note(f"{each['name']} cannot be told from zero; it is at most {each['high']:.3g}")
 
     def about_parts(self, accounts: Sequence[Account], *, has_truth: bool) -> None:
-        for account in () if has_truth else accounts:
+        if has_truth:
+            return
+        for account in accounts:
             model, wander = account.candidate.model, account.candidate.wander
             if doubted := account.doubted_wander:
                 self.note(
@@ -153,8 +155,7 @@ class Cautions:
         ahead, share = min(covered.items(), key=lambda item: item[1].at_most)
         if share.at_most < NARROW:
             self.note(
-                f"the band will be too narrow: on the end of the log it held {share.value:.0%} of the "
-                f"readings {ahead} step{'s' * (ahead > 1)} ahead, not 95%",
+                f"the band will be too narrow: on the end of the log it {held(share, ahead)}",
                 usable=share.at_most >= FAR_TOO_NARROW,
             )
         if truth and truth["inside"] < NARROW - 0.05:

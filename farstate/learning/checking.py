@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from farstate.learning.candidate import Candidate
-from farstate.learning.judging import FAR_TOO_NARROW, coverage
+from farstate.learning.judging import FAR_TOO_NARROW, coverage, held
 from farstate.learning.results import Check
 from farstate.learning.scores import Scorer
 from runtime.arrays import Array
@@ -15,20 +15,20 @@ _MOST_MISSED = 0.5  # of an output's deviation, when it is simulated from the in
 
 
 def check(scorer: Scorer, learnt: Candidate, *, simulates: bool) -> tuple[Check, str | None]:
-    """And in words, how it fails if it does."""
+    """How the model does on the scorer's log, and in words how it fails, if it does."""
     model, series, fault, rms = learnt.model, scorer.series, None, None
     if model.is_linear and not model.no_prior:  # this log may start anywhere
         learnt = replace(learnt, arguments={**learnt.arguments, "P0": "unknown"})
     covered = coverage(scorer, 0, learnt)
     for ahead, share in covered.items():
         if share.at_most < FAR_TOO_NARROW and not fault:
-            steps = f"{ahead} step{'s' * (ahead > 1)}"
-            fault = f"its band held {share.value:.0%} of the readings {steps} ahead, not 95%"
+            fault = f"its band {held(share, ahead)}"
     if simulates:
         misses = _simulation_errors(scorer, learnt)
         rms, shares = float(np.sqrt(np.nanmean(misses**2))), np.sqrt(np.nanmean(misses**2, axis=0))
         sizes = np.maximum(np.nanstd(series.readings, axis=0), 4 * np.sqrt(model.full.R.diagonal()))
-        for row in np.flatnonzero(shares > _MOST_MISSED * sizes)[:1]:
+        if (is_missed := shares > _MOST_MISSED * sizes).any():
+            row = int(is_missed.argmax())
             fault = (
                 f"driven by the inputs alone it misses {model.outputs[row]} by {shares[row]:.3g} RMS, where "
                 f"that varies by {sizes[row]:.3g}"

@@ -36,13 +36,13 @@ _MOST_WANDER = 0.5  # of a column's variance. If it explains more, it is more li
 class Account:
     candidate: Candidate
     scorer: Scorer
-    """That by which it was fitted."""
+    """The one by which the candidate was fitted."""
     merits: Array
     """For each step, the score by which all accounts are compared."""
     doubted_wander: Wander | None = None
     """One that foretells better, and was not taken as it would explain most of the signal, or a cycle."""
     hinted_wander: Wander | None = None
-    """Or because the series is too short to show that its gain is no chance."""
+    """One that was not taken because the series is too short to show that its gain is no chance."""
 
     def spells(self) -> list[NDArray[np.intp]]:
         """For each output, the lengths of the runs of readings that it takes to be wild."""
@@ -82,11 +82,12 @@ class Chooser:
             calm = replace(start, R=self._with_variances(start.R, noise))
             if Feature.DAMPING in self._allowed or Feature.OUTLIERS in self._allowed:
                 damped = self._with_outliers(calm)
-                best = damped if damped.beats(best, _WORTH_A_WORD) and not damped.ignores_the_signal else best
-            for jumping in self._with_jumps(calm, white.candidate) if Feature.JUMPS in self._allowed else ():
-                best = (
-                    jumping if jumping.beats(best, _WORTH_A_KEY) and not jumping.ignores_the_signal else best
-                )
+                if damped.beats(best, _WORTH_A_WORD) and not damped.ignores_the_signal:
+                    best = damped
+            if Feature.JUMPS in self._allowed:
+                for jumping in self._with_jumps(calm, white.candidate):
+                    if jumping.beats(best, _WORTH_A_KEY) and not jumping.ignores_the_signal:
+                        best = jumping
         return best
 
     def may_wander(self, found: Account) -> bool:
@@ -129,9 +130,8 @@ class Chooser:
         hidden = scorer.filtered(found.candidate).x[:, model.shown :] @ model.full.C[:, model.shown :].T
         for error in hidden[np.unique(scorer.series.steps)].T:
             alike = columns.autocorrelation(error, len(error) // 4)
-            if (swung := np.flatnonzero(alike < -_CYCLIC)).size and alike[swung[0] :][: 4 * swung[0]].max(
-                initial=0
-            ) > _CYCLIC:
+            swung = np.flatnonzero(alike < -_CYCLIC)
+            if swung.size and alike[swung[0] :][: 4 * swung[0]].max(initial=0) > _CYCLIC:
                 return True
         return False
 
@@ -142,9 +142,8 @@ class Chooser:
         best = self._account(Fit(found.candidate, scorer, self._tick, near=True))
         if Feature.WANDER in self._allowed:
             wandering = self._with_wander(found, scorer, self._noise(found.candidate))
-            best = (
-                wandering if wandering.beats(best, _WORTH_A_KEY, 0 if best.candidate.wander else 1) else best
-            )
+            if wandering.beats(best, _WORTH_A_KEY, 0 if best.candidate.wander else 1):
+                best = wandering
         return best
 
     def _account(self, fit: Fit) -> Account:
@@ -257,14 +256,17 @@ class Chooser:
             for size in (1, 10)
         ]
         best = max(starts, key=lambda each: replace(scorer, labels=None).scores(each).sum())
-        for _ in range(1 + best.has_tails):
+        for _ in range(2 if best.has_tails else 1):
             fit = Fit(best, scorer.labelled_by(best), self._tick, near=True)
             best = fit.best
         return self._account(fit)
 
 
 def with_rates(scorer: Scorer, candidate: Candidate, *, as_key: bool = False) -> Candidate:
-    """With jumps, or `as_key`: as many jumps and outliers as the labels have, in place of damping."""
+    """The candidate with as many jumps and outliers as the labels have, in place of damping.
+
+    One that has no jumps is left as it is, unless `as_key` asks for its damping as the key `outliers`.
+    """
     if scorer.labels is None or (candidate.jump is None and not as_key):
         return candidate
     chance = np.clip(scorer.labels.jumps.mean(), 1 / len(scorer.series), _MOST_RATE / scorer.gap)

@@ -26,7 +26,10 @@ _NAMES = ("Q", "R", "wander variance", "wander time", "jump variance")
 
 
 class Fit:
-    """The best noise for one scorer, from the candidate's on. Only a `fine` one is fitted to the end."""
+    """The noise that scores best, searched for from that of `start`.
+
+    If `start` is `near`, no other starts are tried. Only a `fine` fit climbs to the very top.
+    """
 
     def __init__(
         self,
@@ -50,9 +53,8 @@ class Fit:
         self.score = self._total(self._numbers)
         if self.size:
             self._climb()
-        for _ in range(
-            0 if near else 3
-        ):  # a variance that has fallen to nothing has no slope to rise again by
+        # A variance that has fallen to nothing has no slope to rise again by.
+        for _ in range(0 if near else 3):
             raised = max(self._raised(), key=self._total, default=None)
             if raised is None or self._total(raised) < self.score + 0.01:
                 break
@@ -103,7 +105,7 @@ class Fit:
         return found, intervals
 
     def _greatest_rise(self, place: int, overlap: float) -> float:
-        """Of one number, that chance could explain."""
+        """The most that one number could rise, with a loss of score that chance could explain."""
         low, high = 0.0, 1.0
         while self._is_chance(place, high, overlap):
             if high > 2 * _REACH:

@@ -39,22 +39,19 @@ def given_readings(log: Path, scenario: Source | None) -> tuple[list[Readings], 
             for key, value in readings[0].scenario.recipe.document.items()
             if scenario or key != "transport"
         }
-        return readings, tomlkit.dumps(_plain(document))
+        return readings, tomlkit.dumps(as_plain_data(document))
     return readings, read_text(Path(scenario), limits.SCENARIO_BYTES)  # type: ignore[arg-type]
 
 
-def _plain(value: Any) -> Any:
+def as_plain_data(value: Any) -> Any:
+    """With lists for arrays and text for paths, as TOML and JSON need."""
     if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    return (
-        [*map(_plain, value)]
-        if isinstance(value, list | tuple)
-        else value.tolist()
-        if hasattr(value, "tolist")
-        else str(value)
-        if isinstance(value, Path)
-        else value
-    )
+        return {key: as_plain_data(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(as_plain_data, value)]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return str(value) if isinstance(value, Path) else value
 
 
 def allowed_in(scenario: Scenario) -> frozenset[Feature]:
@@ -83,7 +80,8 @@ def read_truth(
                 "--truth cannot be combined with --inputs, since the states then have no meaning"
             )
         document["model"]["preset"] = "level"
-    document["model"] |= {"angles": angles} if angles else {}
+    if angles:
+        document["model"]["angles"] = angles
     for sensor in one_or_many(document.get("sensor", [])):
         sensor.pop("truth", None)
     scenario = Scenario(replace(readings.scenario.recipe, document=document))

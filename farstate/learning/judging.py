@@ -11,6 +11,7 @@ from farstate.learning.scores import Scorer, truth_errors
 from runtime.arrays import Array, nearest_turn
 from runtime.estimation.series import Series
 
+FITTED = 0.75  # of a log, while the rest is kept to judge by
 NARROW, FAR_TOO_NARROW = 0.9, 0.75  # inside a 95% band
 _BATCHES = 10
 
@@ -21,10 +22,16 @@ class Share(NamedTuple):
     """With two standard errors added."""
 
 
+def held(share: Share, ahead: int) -> str:
+    """In words, what a band held of the readings so many steps ahead."""
+    steps = "steps" if ahead > 1 else "step"
+    return f"held {share.value:.0%} of the readings {ahead} {steps} ahead, not 95%"
+
+
 def judge(scorer: Scorer, first: int, learnt: Candidate, before: Candidate | None) -> Judgement | None:
     """On the steps from `first`. None if they hold too little."""
     series, ahead = scorer.series, scorer.gap
-    if learnt.wander:  # which is fitted for that
+    if learnt.wander:  # wander is fitted to forecasts further ahead, so it is judged on those
         ahead = scorer.near_and_far.ahead[:3][-1]
     if learnt.wander or learnt.has_tails:
         scorer = replace(scorer, ahead=(ahead,))

@@ -16,8 +16,8 @@ from farstate.learning.cautions import Cautions
 from farstate.learning.checking import check
 from farstate.learning.choosing import Account, Chooser, with_rates
 from farstate.learning.fitting import Fit
-from farstate.learning.given import allowed_in, given_readings, read_truth
-from farstate.learning.judging import coverage, judge, truth_judgement, widening
+from farstate.learning.given import allowed_in, as_plain_data, given_readings, read_truth
+from farstate.learning.judging import FITTED, coverage, judge, truth_judgement, widening
 from farstate.learning.results import Interval, Learnt, Noise
 from farstate.learning.scores import Scorer
 from farstate.learning.signals import choose_signal, in_one_preset, signal
@@ -37,7 +37,6 @@ from runtime.model.presets import CHAINS
 if TYPE_CHECKING:
     from farstate.learning.plants.driven import Driven
 
-_FITTED = 0.75  # of the readings, while the rest are kept to judge by
 _TO_CHOOSE = 10_000  # steps with readings, on which the model and the kind of noise are chosen
 _MOST_STREAMS = 50
 _KINDS_OF_NOISE = frozenset({Feature.DAMPING, Feature.OUTLIERS, Feature.JUMPS, Feature.WANDER})
@@ -82,13 +81,12 @@ class Learning:
             read_truth(self.readings, self._text, truth, is_given=self._is_given)
         with located(log):
             self._cautions.count(known.model.outputs, series)
-            heard = np.unique(series.steps[~np.isnan(series.readings).all(axis=1)])[
-                : round(_TO_CHOOSE / _FITTED)
-            ]
+            heard = np.unique(series.steps[~np.isnan(series.readings).all(axis=1)])
+            heard = heard[: round(_TO_CHOOSE / FITTED)]
             self._first = replace(
                 self.scorer,
                 series=series.part(0, int(heard[-1]) + 1),
-                end=int(heard[int(_FITTED * len(heard))]),
+                end=int(heard[int(FITTED * len(heard))]),
             )
             self._sensed = self._of_the_sensors()
             if self._is_given:
@@ -111,7 +109,8 @@ class Learning:
             )
             self.result["check"] = found
             self.result["usable"] &= found["passes"]
-            self.result["notes"] += [f"the model fails on {second.name}: {fault}"] if fault else []
+            if fault:
+                self.result["notes"].append(f"the model fails on {second.name}: {fault}")
 
     def _second_series(self, path: Path) -> Series:
         known = self.readings.scenario
@@ -131,7 +130,7 @@ class Learning:
         m, p = len(model["outputs"]), len(hints.inputs)
         stand_in = model | {"A": 1, "C": [[1]] * m, "Q": 1, "R": 1} | ({"B": [[1] * p]} if p else {})
         scenario = Scenario(Recipe(self._log, {"model": stand_in, "sensor": sensor}))
-        # What the stand-in's R would make of the readings is no doubt of theirs.
+        # The stand-in's R is made up, so only the doubts about the log itself are kept.
         streams = [
             replace(each, doubts=each.log.doubts()) for each in logged_readings(scenario, None) if each.log
         ]
@@ -190,8 +189,9 @@ class Learning:
             earlier = keys = identify_undriven(self.scorer.series, names.outputs, order, self._tick)
             with contextlib.suppress(InputError):
                 earlier = identify_undriven(first, names.outputs, order, self._tick)
-        loads = sum(name.endswith("_load") for name in keys["states"][len(names.outputs) :])
-        self._described = f"a state-space model of order {order}" + ", with a load that drifts" * bool(loads)
+        self._described = f"a state-space model of order {order}"
+        if any(name.endswith("_load") for name in keys["states"][len(names.outputs) :]):
+            self._described += ", with a load that drifts"
         self._write_model(keys)
         trial = start = Candidate.of(self._scenario().settings.model.arguments() | self._sensed)
         if earlier is not keys and earlier["states"] == keys["states"]:
@@ -237,7 +237,7 @@ class Learning:
         )
 
     def _refitted(self, part: Part, account: Account) -> tuple[Candidate, list[Interval]]:
-        """To the whole series."""
+        """The account's candidate, fitted again to the whole series."""
         found = account.candidate
         truth = None if self._truth is None or account.scorer.truth is None else self._truth[:, part.states]
         scorer = replace(_of_part(self.scorer, part), ahead=account.scorer.ahead, truth=truth)
@@ -291,7 +291,7 @@ class Learning:
             "log_likelihood": block.log_likelihood,
             "noise": _kind_of(best),
             "further": {
-                key: _plain(value)
+                key: as_plain_data(value)
                 for key, value in (self._sensed | best.noise).items()
                 if key not in ("Q", "R", "P0")
             },
@@ -347,9 +347,3 @@ def _kind_of(candidate: Candidate) -> Noise:
     if candidate.jump is not None:
         return "jumps"
     return "outliers" if candidate.has_tails else "white"
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    return value.tolist() if isinstance(value, np.ndarray) else value

@@ -144,9 +144,10 @@ def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
             sensor["time_unit"] = unit = (
                 "d" if is_dated and are_serial_dates(values, hints.dt or 86_400 * apart) else unit
             )
-            notes += [f"column {time!r} is taken to be in seconds; if it is not, give the step with --dt"] * (
-                not hints.dt and apart >= 5
-            )
+            if not hints.dt and apart >= 5:
+                notes.append(
+                    f"column {time!r} is taken to be in seconds; if it is not, give the step with --dt"
+                )
         times = timestamps(timed, time, unit)  # type: ignore[arg-type]
         dt = hints.dt or _step(times)
     elif not hints.dt:
@@ -158,11 +159,8 @@ def _of_table(table: Table, source: Path, hints: Hints) -> Survey:
         table, [*hints.inputs, *filter(None, [time]), *(hints.where or ())]
     )
     names = {column: _name(column) for column in (*outputs[len(fix) :], *hints.inputs)}
-    names = (
-        names
-        if len({*names.values()}) == len(names)
-        else {column: f"{name}_{place}" for place, (column, name) in enumerate(names.items())}
-    )
+    if len({*names.values()}) < len(names):
+        names = {column: f"{name}_{place}" for place, (column, name) in enumerate(names.items())}
     if renamed := {name: column for column, name in names.items() if name != column}:
         sensor["columns"] = renamed
     if fix:
@@ -244,7 +242,8 @@ def _outputs(table: Table, others: Sequence[str]) -> list[str]:
             )
             changes = np.diff(values[np.isfinite(values)])
             is_clock = (changes >= 0).all() and re.search("time|stamp|millis|micros", name.lower())
-            found += [name] * bool(changes.any() and not is_clock)
+            if changes.any() and not is_clock:
+                found.append(name)
     if not 0 < len(found) <= _MOST_OUTPUTS:
         raise InputError(
             f"{table.path}: cannot tell which of {listed(found or table.header)} to estimate; name them "

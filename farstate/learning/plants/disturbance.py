@@ -39,7 +39,8 @@ class Disturbance:
         """The likeliest, for the squares of a series' cosines."""
         corners = 3.0 ** -np.arange(max(np.log(_SLOWEST_ERROR * len(powers)) / np.log(3), 1))
         shapes = cls(corners, ringing, np.empty(0))._shapes(len(powers))
-        shapes[:, -2:] *= drifts
+        if not drifts:
+            shapes[:, -2:] = 0
         starts = np.unique(np.geomspace(1, len(powers), _BANDS, endpoint=False).astype(int) - 1)
         counts = np.diff(starts, append=len(powers))
         shapes, powers = (

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
+from farstate.learning.judging import FITTED
 from farstate.learning.plants.disturbance import Disturbance, cosines
 from farstate.learning.plants.fitted import Fitted
 from farstate.learning.plants.keys import MOST_ORDER, MOST_STEPS, Plant, check_length, model_keys
@@ -19,7 +20,6 @@ from runtime.errors import InputError
 from runtime.estimation.series import Series
 from runtime.model.model import Model
 
-_FITTED = 0.75
 _WORTH_A_LOAD = 2.0  # in log-likelihood
 _STANDARD_ERRORS = 2.3  # a little over 1.96, since the drift's own size is known only roughly
 _PLAINLY, _BY_FAR = 3, 10  # times the price of the numbers
@@ -45,7 +45,7 @@ def identify(series: Series, names: Model, order: int | None, tick: Callable[[],
     """`names` is any model with the log's step, outputs and inputs."""
     log = _Log(series.part(0, MOST_STEPS), names)
     most = check_length(min(map(len, log.record.y)), len(names.outputs) + len(names.inputs), order)
-    first = log.record.until(int(_FITTED * len(log.record.u)))
+    first = log.record.until(int(FITTED * len(log.record.u)))
     if min(map(len, first.y)) < 4:
         raise InputError("an output has almost no readings in the first three quarters of the log")
     with np.errstate(all="ignore"):
@@ -117,7 +117,10 @@ def _one_more(fits: list[Fitted]) -> Fitted:
 
 
 def _lowest_unbeaten(fits: Iterator[Fitted]) -> tuple[Fitted, Fitted | None]:
-    """And the next one up. A mode that outlasts the log is left to the loads, failing strong evidence."""
+    """The fit of the lowest order that no higher one beats, and that of the next order if it settles.
+
+    A mode that outlasts the log is left to the loads, failing strong evidence.
+    """
     best, rivals = next(fits), list[Fitted]()
     for fit in fits:
         is_doubtful = best.settles and not fit.settles and not load_follows_inputs(best, fit)
@@ -136,7 +139,7 @@ def _plainest_start(found: list[tuple[Fitted, Fitted | None]]) -> tuple[Fitted, 
 
 
 def _price(fit: Fitted) -> float:
-    """Of one number, by Schwarz's criterion."""
+    """The log-likelihood that one more fitted number must gain, by Schwarz's criterion."""
     return float(np.log(sum(map(len, fit.record.y))) / 2)
 
 
@@ -191,7 +194,9 @@ class _Log:
     @property
     def starts(self) -> list[Array | None]:
         """The inputs with which it may have rested before the log: the first, or 0. Or it did not rest."""
-        return [self.record.u[0], *[-self._u_mean / self.u_size] * bool(self._u[0].any()), None]
+        if self._u[0].any():
+            return [self.record.u[0], -self._u_mean / self.u_size, None]
+        return [self.record.u[0], None]
 
     def plant(self, fit: Fitted, loads: Sequence[bool]) -> Plant:
         A, B, C, x0 = fit.response.matrices
@@ -213,7 +218,7 @@ class _Log:
         )
 
     def _usual_input(self, response: Response) -> Array:
-        """That with which its state rests at 0."""
+        """The input with which the response's state rests at 0."""
         before = 0 if response.before is None else response.before
         return np.asarray(self._u_mean + before * self._u.std(axis=0))
 

@@ -57,9 +57,10 @@ class Fitted:
     @property
     def freedom(self) -> int:
         """The numbers that it has fitted, other than the disturbance's."""
-        return self.response.order * (
-            len(self.record.y) + len(self.record.u.T) + (self.response.before is None)
-        )
+        for_each_state = len(self.record.y) + len(self.record.u.T)
+        if self.response.before is None:  # its first value is fitted too
+            for_each_state += 1
+        return self.response.order * for_each_state
 
     @property
     def loss(self) -> float:
@@ -70,7 +71,7 @@ class Fitted:
 
     @cached_property
     def held_out_loss(self) -> float:
-        """The same, with each cosine foretold by a B and a first state that were fitted to all the others."""
+        """The loss, with each cosine foretold by a B and a first state that were fitted to all the others."""
         left, strengths, _ = np.linalg.svd(self._design(self.response)[0], full_matrices=False)
         leverage = np.minimum(
             (left[:, strengths > _SINGULAR * strengths[0]] ** 2).sum(axis=1), _MOST_LEVERAGE

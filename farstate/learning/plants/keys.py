@@ -54,7 +54,9 @@ def model_keys(plant: Plant, outputs: Sequence[str]) -> dict[str, Any]:
         *(f"{outputs[row]}_load" for row in loaded),
     ]
     keys = {
-        "states": [name + "_" * (place >= m and name in outputs) for place, name in enumerate(names)],
+        "states": [
+            f"{name}_" if place >= m and name in outputs else name for place, name in enumerate(names)
+        ],
         "A": np.block([[A, settling[:, loaded]], [np.zeros((more, len(A))), np.eye(more)]]),
         "B": np.pad(B, ((0, more), (0, 0))),
         "C": np.eye(m, len(sizes)),

@@ -25,8 +25,9 @@ def objections(best: Fitted, names: Model, effects: Array, reach: Array, slowest
     """`effects` are the gains times each input's range, and `reach` is that of their intervals."""
     record, inputs = best.record, names.inputs
     moving = np.flatnonzero(record.u.any(axis=0)).tolist()
-    for name in (name for column, name in enumerate(inputs) if column not in moving):
-        yield f"the input {name} never changes, so the log cannot show its effect; step it up and down"
+    for column, name in enumerate(inputs):
+        if column not in moving:
+            yield f"the input {name} never changes, so the log cannot show its effect; step it up and down"
     rough = reach > _ROUGHEST * np.abs(effects).max(axis=1, keepdims=True)
     if reacting := [inputs[column] for column in moving if _reacts(record, column)]:
         yield (
@@ -69,16 +70,16 @@ def objections(best: Fitted, names: Model, effects: Array, reach: Array, slowest
 
 
 def load_follows_inputs(best: Fitted, slower: Fitted) -> bool:
-    """Whether a mode that outlasts the log explains much of what was left to the loads. Any ramp would pass
-    for such a mode, so it must also explain the bends.
+    """Whether a mode that outlasts the log explains much of what was left to the loads.
+
+    Any ramp would pass for such a mode, so it must also explain the bends.
     """
     record = best.record
     for steps, ours, theirs in zip(
         record.steps, *(record.errors(fit.response) for fit in (best, slower)), strict=True
     ):
-        if ours.std() > _SLIGHT and _left(ours, steps[:, None] / len(record.u)) > 4 * _left(
-            theirs, steps[:, None] / len(record.u)
-        ):
+        ramp = steps[:, None] / len(record.u)
+        if ours.std() > _SLIGHT and _left(ours, ramp) > 4 * _left(theirs, ramp):
             return True
     return False
 
@@ -101,7 +102,8 @@ def _delay(best: Fitted) -> int:
 
     found = [(delay, best.afresh(moved(delay))) for delay in delays]
     delay, fit = min(found, key=lambda each: each[1].misfit(each[1].best_of(each[1].grown(1))))
-    for _ in range(best.response.order - (delay > 0)):
+    most_modes = best.response.order - 1 if delay > 0 else best.response.order
+    for _ in range(most_modes):
         fit = fit.refined(fit.best_of(fit.grown(1)))
         if fit.held_out_loss < best.held_out_loss - _PLAINLY:
             return int(delay)
@@ -117,7 +119,8 @@ def _reacts(record: Record, column: int) -> bool:
     """Whether the recent outputs explain most of what an input's own past does not."""
     steps = np.arange(len(record.u))
     # An input that is mostly held is no function of its own row's outputs, though they may be of it.
-    known = steps - (np.mean(np.diff(record.u[:, column]) == 0) > 0.5)
+    is_mostly_held = np.mean(np.diff(record.u[:, column]) == 0) > 0.5
+    known = steps - 1 if is_mostly_held else steps
     held = [
         y[np.maximum(np.searchsorted(at, known, side="right") - 1, 0)]
         for at, y in zip(record.steps, record.y, strict=True)
