@@ -28,7 +28,7 @@ def _figure(key: object, check: ValidatorFunctionWrapHandler) -> object:
 
 
 Figure = Annotated[_OfARow, WrapValidator(_figure), PlainSerializer(str)]
-"""Or one of a sensor's."""
+"""A figure of a row, or one of a sensor's such as "sensors.tank.energy"."""
 
 
 class ChooseSettings(Settings):

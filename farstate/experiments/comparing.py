@@ -47,8 +47,9 @@ class Comparing:
             self._theories = [
                 theory_of(case, plan.runs, plan.warm_up, simulate=predict) for case in plan.cases
             ]
-            for case in plan.cases if cluster or self._live else ():
-                case.scenario.check_portable()
+            if cluster or self._live:
+                for case in plan.cases:
+                    case.scenario.check_portable()
         self.schedule = Schedule(plan, live=self._live)
 
     def carry_out(
@@ -64,9 +65,9 @@ class Comparing:
                 make_folder(self._out)
                 journal = stack.enter_context(contextlib.closing(Journal(self._out)))
                 schedule.resume(journal)
-                for code in [code for each in schedule.python for code in each][:1]:
+                if code := [name for each in schedule.python for name in each]:
                     say(
-                        f"Runs that use {code} are not kept to resume from, since such code may change "
+                        f"Runs that use {code[0]} are not kept to resume from, since such code may change "
                         "unseen."
                     )
             if reused := schedule.done:

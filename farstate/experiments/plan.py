@@ -85,8 +85,8 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
             raise InputError(
                 f'this is a scenario; an experiment has scenario = "{path.name}" and [[variant]] tables'
             )
-        for key in document.keys() & {"seed", "steps", "deadline", "emit"}:
-            raise InputError(f"{key!r} belongs under [scenario]")
+        if misplaced := document.keys() & {"seed", "steps", "deadline", "emit"}:
+            raise InputError(f"{min(misplaced)!r} belongs under [scenario]")
         settings = validate(
             ExperimentSettings, document | ({} if runs is None else {"runs": runs}), path.parent
         )
@@ -109,8 +109,9 @@ def load_experiment(source: Source, *, runs: int | None = None, overrides: Point
             for name, changes, own in variants
             for point in _points(own)
         ]
-        for case in (case for case in cases if settings.score == "cost" and not case.scenario.control):
-            raise InputError(f'score = "cost" needs [control], which {case.label} lacks')
+        for case in cases:
+            if settings.score == "cost" and not case.scenario.control:
+                raise InputError(f'score = "cost" needs [control], which {case.label} lacks')
         used = (
             {settings.choose.minimise, *settings.choose.max, *settings.choose.min}
             if settings.choose
@@ -184,8 +185,8 @@ def _variants(settings: ExperimentSettings) -> list[tuple[str, Document, Documen
             if not isinstance(own, dict):
                 raise InputError(f"sweep: expected a table, found {own!r}")
             variants.append((name, changes, own))
-            for key in dict(flattened(changes)).keys() & dict(flattened(settings.sweep | own)).keys():
-                raise InputError(f"{key} is swept, which would undo this variant's value; keep one")
+            if swept := dict(flattened(changes)).keys() & dict(flattened(settings.sweep | own)).keys():
+                raise InputError(f"{min(swept)} is swept, which would undo this variant's value; keep one")
         if "seed" in (*changes, *own, *settings.sweep):
             raise InputError("seed belongs under [scenario], so that all variants meet the same luck")
     check_distinct([name for name, _, _ in variants], "variants")
@@ -208,8 +209,8 @@ def _case(
     home: Path, document: Document, name: str, shared: Point, point: Point, overrides: Point, warm_up: int
 ) -> Case:
     with located(_label(name, point)):
-        for key in overrides.keys() & point.keys():
-            raise InputError(f"{key} is swept, so it cannot also be an option")
+        if swept := overrides.keys() & point.keys():
+            raise InputError(f"{min(swept)} is swept, so it cannot also be an option")
         for key, value in (overrides | point).items():
             with located(key):
                 assign(document, key, value)

@@ -78,6 +78,9 @@ def results(
             _row(case, name, tally, theory, cases[first], tallies[first], experiment)
             for name in theory.verdicts
         ]
+    notes = [*_notes(cases)]
+    if reused:
+        notes.append(f"{reused:,} runs were reused from an earlier call")
     return {
         "title": experiment.title,
         "version": __version__,
@@ -87,7 +90,7 @@ def results(
         "seed": cases[0].scenario.settings.seed,
         "live": live,
         "score": experiment.score,
-        "notes": [*_notes(cases)] + [f"{reused:,} runs were reused from an earlier call"] * bool(reused),
+        "notes": notes,
         "links": experiment.links,
         "results": rows,
         "choose": cast(Choosing, experiment.choose.model_dump()) if experiment.choose else None,
@@ -114,12 +117,11 @@ def _row(
         else (None, None, None)
     )
 
-    notes = [verdict["advice"]] * (verdict["stable"] is False)
-    notes += (
-        [f"the controller is {theory.control['advice']}"]
-        if theory.control and theory.control["stable"] is False
-        else []
-    )
+    notes = []
+    if verdict["stable"] is False:
+        notes.append(verdict["advice"])
+    if theory.control and theory.control["stable"] is False:
+        notes.append(f"the controller is {theory.control['advice']}")
     if own is not None and len(own) >= _MANY_RUNS and own.max() > _DOMINANT * own.sum():
         notes.append("one run gave over a fifth of all the error, so the interval is not to be trusted")
     row: Row = {

@@ -23,7 +23,8 @@ def on_the_wire(scenario: Scenario, links: Mapping[str, LinkSummary]) -> tuple[i
             each = 0
         elif transport.kind == "mqtt":
             more = _REPLIES[transport.qos]
-            publish = 4 + len(f"{transport.topic}/{name}/0".encode()) + 2 * bool(transport.qos)
+            packet_id = 2 if transport.qos else 0
+            publish = 4 + len(f"{transport.topic}/{name}/0".encode()) + packet_id
             each = _TCP_HEADERS + publish + more * (_TCP_HEADERS + _MQTT_REPLY)
         packets += sent * (1 + more)
         size += links.get(name, {}).get("bytes", 0) + sent * each

@@ -11,20 +11,17 @@ import numpy as np
 
 from estimator_node.bank import Published
 from estimator_node.estimators.bounded import BoundedSettings
-from farstate.assembly.estimator import build_bank
 from farstate.experiments.fingerprint import fingerprint
 from farstate.experiments.metrics import Metrics
 from farstate.experiments.results import EstimatorResult, Failure, Outcome
 from farstate.experiments.traffic import on_the_wire
 from farstate.following.watcher import Watcher
-from farstate.launch.virtual import run_virtual
+from farstate.launch.virtual import pickled_bank, run_virtual
 from farstate.scenario.scenario import Recipe, Scenario
 from farstate.scoring.results import Summary
 from runtime.arrays import Array, covariance
-from runtime.core import CONTROL_ACK
 from runtime.devices.places import Function
 from runtime.errors import InputError
-from runtime.settings.section import Own
 
 BINS_PER_E = 200  # the tail's histogram has bins half a percent wide
 
@@ -51,7 +48,7 @@ class Trial(Watcher):
         self.board.followers.append(self._follow)
         self._errors = {name: Counter[int]() for name in scenario.estimators}
         self._ages = {name: np.zeros((2, len(scenario.sensors))) for name in scenario.estimators}
-        """Each sensor's sum and peak, in steps."""
+        """Each sensor's sum and peak, in steps. The summary has only one estimator's, with the warm-up."""
         self._bounds = bounds_of(scenario)
         self._within = dict.fromkeys(self._bounds, 0)
         self._steps = 0
@@ -160,8 +157,4 @@ def _prepare(recipe: bytes, expected: str, warm_up: int) -> tuple[Scenario, byte
         raise InputError(
             "a worker has another release of farstate, or other contents in the scenario's files"
         )
-    if any(isinstance(settings, Own) for settings in scenario.estimators.values()):  # it may not be copied
-        return scenario, None
-    return scenario, pickle.dumps(
-        build_bank(scenario, scenario.steps, acknowledged=CONTROL_ACK in scenario.links)
-    )
+    return scenario, pickled_bank(scenario)

@@ -46,9 +46,8 @@ class _Worker(SpawnProcess):
         """Python would have it run the user's script again, which may be what called us."""
         script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
         try:
-            with _environment(
-                ONE_THREAD | {"PYTHONSAFEPATH": "1"}
-            ):  # the user's files must not hide Python's
+            # With a safe path, the user's files cannot hide Python's own modules.
+            with _environment(ONE_THREAD | {"PYTHONSAFEPATH": "1"}):
                 super().start()
         finally:
             sys.modules["__main__"] = script

@@ -109,10 +109,8 @@ def run_alone(
     clock: HostClock,
     announce: Callable[[], None],
 ) -> None:
-    node, process = (
-        LoneNode(role, watcher, addresses, clock, _HEAD_START * (role == SENSOR)),
-        watcher.scenario.settings.process,
-    )
+    node = LoneNode(role, watcher, addresses, clock, _HEAD_START if role == SENSOR else 0.0)
+    process = watcher.scenario.settings.process
     for refusal in process.apply(role):
         watcher.note(Notice(refusal))
     try:

@@ -2,22 +2,24 @@
 
 import contextlib
 import itertools
+import pickle
 from collections.abc import Callable
 
 from estimator_node.bank import Bank
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.channel import build_channel
-from farstate.assembly.estimator import build_estimator
+from farstate.assembly.estimator import build_bank, build_estimator
 from farstate.assembly.sensor import build_sensor
 from farstate.assembly.start import Start
 from farstate.following.outlets import Outlet
 from farstate.following.watcher import Watcher
 from farstate.scenario.scenario import Scenario
-from runtime.core import CHANNEL, ESTIMATOR, SENSOR, Core, NodeReport, Notice, reverse, sender_of
+from runtime.core import CHANNEL, CONTROL_ACK, ESTIMATOR, SENSOR, Core, NodeReport, Notice, reverse, sender_of
 from runtime.devices.guard import Guard
 from runtime.devices.places import Topic, Udp
 from runtime.drivers.virtual import VirtualNetwork
 from runtime.errors import InputError, RunError
+from runtime.settings.section import Own
 
 _WAKES_BETWEEN_UPDATES = 5000
 
@@ -37,6 +39,13 @@ def run_virtual(
             tells_readings=bool(watcher.readers),
         )
         _run(watcher, start, on_progress, bank)
+
+
+def pickled_bank(scenario: Scenario) -> bytes | None:
+    """To load a fresh `bank` from, for each of many runs. None if an estimator is the user's own."""
+    if any(isinstance(each, Own) for each in scenario.estimators.values()):  # it may not be copied
+        return None
+    return pickle.dumps(build_bank(scenario, scenario.steps, acknowledged=CONTROL_ACK in scenario.links))
 
 
 def _run(watcher: Watcher, start: Start, on_progress: Callable[[], None], bank: Bank | None) -> None:

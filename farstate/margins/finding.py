@@ -46,8 +46,9 @@ class Finding:
         self._requirements = [check for check in scenario.settings.expect if check.is_of_a_margin]
         self._faults = [*dict.fromkeys([*self._faults, *(check.fault for check in self._requirements)])]
         self._checks = [check for check in scenario.settings.expect if not check.is_of_a_margin]
-        for fault in (fault for fault in self._faults if fault not in FAULTS):
-            raise InputError(f"vary: there is no fault {fault!r}; {suggest(fault, FAULTS)}")
+        for fault in self._faults:
+            if fault not in FAULTS:
+                raise InputError(f"vary: there is no fault {fault!r}; {suggest(fault, FAULTS)}")
         with located(scenario.path):
             self._steps = self._checked_steps()
         check_nodes(scenario)
@@ -118,9 +119,8 @@ class Finding:
             reach = (
                 scenario.steps // 2 if check.fault == "outage" else levels_of(check.fault, scenario.steps)[-1]
             )
-            if check.limits[0] > (
-                most := round(reach * (1 if check.fault == "loss" else scenario.model.dt), 9)
-            ):
+            most = round(reach * (1 if check.fault == "loss" else scenario.model.dt), 9)
+            if check.limits[0] > most:
                 raise InputError(
                     f"{check.value}: in a run of this length the search goes up to {most:g}, so it cannot "
                     f"show {check.wanted}; ask for less, or raise steps"

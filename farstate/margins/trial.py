@@ -5,14 +5,13 @@ import pickle
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from farstate.assembly.estimator import build_bank
 from farstate.following.watcher import Watcher
-from farstate.launch.virtual import run_virtual
+from farstate.launch.virtual import pickled_bank, run_virtual
 from farstate.scenario.event import ScenarioEvent
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.results import Outcome
-from runtime.core import CONTROL_ACK, Event
-from runtime.settings.section import Own, validate
+from runtime.core import Event
+from runtime.settings.section import validate
 from sensor_node.core import Truth
 
 _BETWEEN_LOOKS = 16  # steps
@@ -67,11 +66,7 @@ class Bench:
     """Files are read, and gains designed, once for many runs."""
 
     def __init__(self, scenario: Scenario, links: Sequence[str]) -> None:
-        self._scenario, self._links, self._bank = scenario, links, None
-        if not any(isinstance(each, Own) for each in scenario.estimators.values()):  # it may not be copied
-            self._bank = pickle.dumps(
-                build_bank(scenario, scenario.steps, acknowledged=CONTROL_ACK in scenario.links)
-            )
+        self._scenario, self._links, self._bank = scenario, links, pickled_bank(scenario)
 
     def run(self, trial: Trial) -> Verdict:
         scenario = self._scenario.with_seed(self._scenario.settings.seed + trial.run)
