@@ -92,9 +92,8 @@ class OwnEstimator(Estimator):
         y = np.full(len(self.model.outputs), np.nan)
         y[speaker.outputs] = 0
         if (fate := self._buffer.store(step, 0, y)) == USED:
-            self._own.receive_estimate(
-                step, message.x.copy(), P.copy(), *[speaker.name] * (len(self._speakers) > 1)
-            )
+            whose = [speaker.name] if len(self._speakers) > 1 else []
+            self._own.receive_estimate(step, message.x.copy(), P.copy(), *whose)
         return fate
 
     def _store(self, sample: Sample) -> str:

@@ -48,6 +48,11 @@ class Conditions:
     """The variances that compact packets add to a lone smart sensor's estimates."""
 
     @property
+    def applied_probability(self) -> float:
+        """The chance that an input acts as it was sent, for an estimator that has not been told."""
+        return 1.0 if self.plans else 1 - self.control.mean_loss
+
+    @property
     def window(self) -> int:
         return max(traffic.window for _, traffic in self.alone or [(self.model, self.traffic)])
 
@@ -88,7 +93,7 @@ class EstimatorSettings(Settings):
         stale_after = max(10, self.usual_age(conditions)) + conditions.traffic.habit.silence - 1
         return Options(
             stale_after=stale_after if self.stale_after is None else self.stale_after,
-            applied_probability=1.0 if conditions.plans else 1 - conditions.control.mean_loss,
+            applied_probability=conditions.applied_probability,
         )
 
 

@@ -92,8 +92,8 @@ class StationaryEstimator(Estimator):
 
     def _prior(self, step: int) -> tuple[Array, Array]:
         m, n = self._buffer.model.C.shape
-        with_mean = self.design.compensation != "optimal"
-        spread = np.vstack([np.eye(n), with_mean * np.eye(n), np.zeros((m, n))])
+        to_mean = np.zeros((n, n)) if self.design.compensation == "optimal" else np.eye(n)
+        spread = np.vstack([np.eye(n), to_mean, np.zeros((m, n))])
         if self._is_plain or step == self._buffer.beliefs.start:
             x, P = self._buffer.prior(step)
             return spread @ x, spread @ P @ spread.T

@@ -33,7 +33,7 @@ class Senders(Protocol):
     speaks_by_silence: bool
 
     def heed_silence(self, member: Member, step: int) -> None:
-        """If they do, this gives the roster what a stream's silence says of the step that is due."""
+        """If they speak by silence, gives the roster what a stream's silence says of the step now due."""
 
     def receive(self, datagram: Datagram, now: int) -> list[Member]:
         """Gives the roster what the datagram holds. Returns the streams that it was for."""
@@ -186,8 +186,9 @@ class FleetCore:
             self._plan_check(member, step, next(iter(published.estimates.values())).age)
 
     def _plan_check(self, member: Member, step: int, age: int | None) -> None:
-        """For when it would turn stale. After that they thin out, since it can only diverge or be
-        forgotten.
+        """Plan to look at the stream again when it would turn stale.
+
+        After that the checks thin out, since it can only diverge or be forgotten.
         """
         limit = self.roster.template.stale_after
         is_fresh = age is not None and age <= limit

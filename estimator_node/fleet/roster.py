@@ -104,7 +104,7 @@ class Roster:
 
     def deliver(self, member: Member, message: Data) -> str:
         is_owed_a_step = self.is_publishing and member.published < self.step - 1
-        fate = member.deliver(message, self.step - is_owed_a_step)
+        fate = member.deliver(message, self.step - 1 if is_owed_a_step else self.step)
         self.fates[fate] += 1
         if fate == "too_late":
             self._warn_of_lateness(member.name, self.step - message.step)
@@ -125,7 +125,7 @@ class Roster:
         told = self._warned.setdefault(kind, set())
         if text and name not in told and len(told) < _NAMED:
             told.add(name)
-            last = "; further streams are not named for this" * (len(told) == _NAMED)
+            last = "; further streams are not named for this" if len(told) == _NAMED else ""
             self.outputs.append(Notice(f"stream {name[:80]!r}: {text}{last}" if name else text))
 
     def _warn_of_lateness(self, name: str, steps: int) -> None:

@@ -20,9 +20,8 @@ class Discovery:
 
     def announcements(self, topic: str, stream: str) -> dict[str, bytes]:
         """By their topics: a sensor for each state, which has no value unless the status is ok."""
-        device = (
-            "farstate_" + hashlib.sha256(topic.encode()).hexdigest()[:16]
-        )  # only plain letters are allowed
+        # A topic may hold characters that an identifier may not.
+        device = "farstate_" + hashlib.sha256(topic.encode()).hexdigest()[:16]
         found = {}
         for index, state in enumerate(self.states):
             config = {

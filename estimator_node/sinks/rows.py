@@ -58,26 +58,20 @@ class Rows:
         origins: Origins | None = None,
     ) -> None:
         numbers, self._is_csv = columns(model)[5:], format == "csv"
-        names = [
-            *columns(model),
-            *["stream"] * streams,
-            *["timestamp"] * bool(stamp),
-            *DEGREES * bool(origins),
-        ]
+        word = "%s" if self._is_csv else '"%s"'
+        names, cells = columns(model), ["%s", "%d", "%s", word, "%s", *["%s"] * len(numbers)]
+        if streams:
+            names.append("stream")
+            cells.append("%s")
+        if stamp:
+            names.append("timestamp")
+            cells.append(word)
+        if origins:
+            names += DEGREES
+            cells += ["%s", "%s"]
         self._model, self._origins = model, origins
         check_distinct(names, "columns")
         self.header = csv_line(names) if self._is_csv else b""
-        word = "%s" if self._is_csv else '"%s"'
-        cells = [
-            "%s",
-            "%d",
-            "%s",
-            word,
-            "%s",
-            *["%s"] * (len(numbers) + streams),
-            *[word] * bool(stamp),
-            *["%s"] * 2 * bool(origins),
-        ]
         pairs = [
             f"{json.dumps(name).replace('%', '%%')}:{cell}" for name, cell in zip(names, cells, strict=True)
         ]
@@ -94,9 +88,8 @@ class Rows:
 
     def of(self, published: Published, steps_before: int = 0) -> list[bytes]:
         step, lines = published.step + steps_before, []
-        time = b"%r" % (
-            (self._epoch(step) if self._streams else round(step * self._dt * SECOND)) / SECOND
-        )  # 0.3, not 0.30000000000000004
+        nanoseconds = self._epoch(step) if self._streams else round(step * self._dt * SECOND)
+        time = b"%r" % (nanoseconds / SECOND)  # 0.3, not 0.30000000000000004
         last = self._last_cells(published.stream, published.step) if self._stamp or self._streams else ()
         for name, estimate in published.estimates.items():
             if self._only is not None and name not in self._only:
@@ -163,7 +156,7 @@ class Rows:
         ]
 
     def _last_cells(self, stream: str | None, step: int) -> tuple[bytes, ...]:
-        named = (self._quote(stream or ""),) * self._streams
+        named = (self._quote(stream or ""),) if self._streams else ()
         return (*named, iso_time(self._stamp(step))) if self._stamp else named
 
     def step_in(self, line: bytes) -> int | None:

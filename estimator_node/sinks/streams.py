@@ -24,7 +24,7 @@ def in_path(name: str) -> str:
 
 class SpooledSink:
     def __init__(self, rows: Rows, pattern: Path, max_size: int, keep: int | None) -> None:
-        self._rows, self._pattern, self._spool = rows, pattern, Spool(rows.header, max_size, keep)
+        self._rows, self._spool = rows, Spool(rows.header, max_size, keep)
         self._path = functools.lru_cache(2**16)(
             lambda name: Path(str(pattern).replace(STREAM, in_path(name)))
         )

@@ -29,7 +29,8 @@ class FleetServer(Collector):
     async def serve(self) -> None:
         logging.getLogger("aiohttp.server").disabled = True
         for name, sock in self._sockets.items():
-            app = web.Application(middlewares=[guard(self._hosts)] * (name == "page"), client_max_size=1024)
+            guards = [guard(self._hosts)] if name == "page" else []
+            app = web.Application(middlewares=guards, client_max_size=1024)
             app.router.add_get("/metrics", self._metrics)
             if name == "page":
                 app.router.add_get("/streams", self._streams)

@@ -41,14 +41,13 @@ class Server:
     def take(self, frame: Frame) -> None:
         self._summary, self._notices = frame["summary"], frame["notices"]
         link = self._summary["links"].get(DATA, {})
-        lost = (
-            link["dropped"] + link.get("corrupted", 0) if "dropped" in link else None
-        )  # neither can be read
+        # A corrupted packet cannot be read, so it is as good as lost.
+        lost = link["dropped"] + link.get("corrupted", 0) if "dropped" in link else None
         self._frames.append({**frame["news"], "dropped": lost})
         self._count += 1
 
     def application(self, with_page: bool) -> web.Application:
-        app = web.Application(middlewares=[guard(self._names)] * with_page, client_max_size=1024)
+        app = web.Application(middlewares=[guard(self._names)] if with_page else [], client_max_size=1024)
         app.router.add_get("/metrics", self._metrics)
         if with_page:
             app.router.add_get("/state", self._state)

@@ -32,23 +32,15 @@ class KeptLog:
     ) -> None:
         self._path, self._dt, self._live, self._began = path, model.dt, live, time.time_ns()
         self._origin, self._fix_places = origin, sensor.fix_places(model)
-        outputs, inputs = sensor.outputs or model.outputs, model.inputs * with_inputs
+        outputs, inputs = sensor.outputs or model.outputs, model.inputs if with_inputs else ()
         self._places = {sensor.column(name): model.outputs.index(name) for name in outputs}
         self._places |= {
             field: len(model.outputs) + model.outputs.index(name) for name, field in sensor.std.items()
         }
-        self._inputs, self._chosen = (
-            len(inputs) + bool(inputs),
-            [as_text(values[0]) for values in sensor.where.values()],
-        )
-        names = [
-            _FIRST_COLUMN,
-            sensor.time or "timestamp",
-            *sensor.where,
-            *self._places,
-            *map(sensor.column, inputs),
-            *["applied"] * bool(inputs),
-        ]
+        input_columns = [*map(sensor.column, inputs), "applied"] if inputs else []
+        self._inputs = len(input_columns)
+        self._chosen = [as_text(values[0]) for values in sensor.where.values()]
+        names = [_FIRST_COLUMN, sensor.time or "timestamp", *sensor.where, *self._places, *input_columns]
         self._header = csv_line(map(as_text, names))
         self._problem: str | None = None
         self._first = 0

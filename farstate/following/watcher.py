@@ -191,10 +191,8 @@ class Watcher:
                 "predicted_cost_error": verdict["predicted_cost_error"] if verdict else None,
                 "stable": verdict["stable"] if verdict else None,
             }
-        summary["runaway"], summary["warnings"] = (
-            self.growth.finding if self.growth else None,
-            list(self._warnings),
-        )
+        summary["runaway"] = self.growth.finding if self.growth else None
+        summary["warnings"] = list(self._warnings)
         if self.expectations:
             summary["expectations"] = self.expectations.outcomes(summary, final=final)
         return summary
@@ -202,7 +200,10 @@ class Watcher:
     def finish(self) -> Summary:
         if self.growth and self.growth.finding and not self.failures:
             # With no controller to hold it, an unstable plant does no more than was asked of it.
-            (self.failures.append if self.control else self._warn)(self.growth.finding)
+            if self.control:
+                self.failures.append(self.growth.finding)
+            else:
+                self._warn(self.growth.finding)
         summary = self.summary(final=True)
         self.failures += filter(None, [log.close() for log in self._kept.values()])
         if self._recorder:

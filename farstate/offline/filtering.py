@@ -130,8 +130,9 @@ def _steps(log: Log, column: str, earliest: Steps) -> Array:
     values = log.table.numbers(column) if log.table.has(column) else np.full(len(earliest), np.nan)
     values -= log.shift * (values >= log.shift)  # for a fleet, either count of steps will do
     values = np.where(np.isnan(values), earliest, values)
-    for row in np.flatnonzero((values < earliest) | (values != np.rint(values)))[:1]:
-        raise log.table.fault(int(row), column, f"a whole step, {earliest[row]} or later, or inf for never")
+    if (is_wrong := (values < earliest) | (values != np.rint(values))).any():
+        row = int(is_wrong.argmax())
+        raise log.table.fault(row, column, f"a whole step, {earliest[row]} or later, or inf for never")
     return values
 
 

@@ -46,8 +46,7 @@ class Readings:
 
     @property
     def applied_probability(self) -> float:
-        conditions = conditions_of(self.scenario)
-        return 1.0 if conditions.plans else 1 - conditions.control.mean_loss
+        return conditions_of(self.scenario).applied_probability
 
 
 def read_readings(scenario: Path | None, path: Path | None) -> list[Readings]:
@@ -96,11 +95,8 @@ def of_logs(scenario: Scenario, logs: Sequence[Log]) -> Readings:
     truth = log_truth(scenario.model, *told[0]) if told else None
     doubts = doubts_of(scenario, logs)
     series = series_of(scenario, logs)
-    truth = (
-        None
-        if truth is None
-        else np.pad(truth, ((0, len(series) - len(truth)), (0, 0)), constant_values=np.nan)
-    )
+    if truth is not None:
+        truth = np.pad(truth, ((0, len(series) - len(truth)), (0, 0)), constant_values=np.nan)
     return Readings(
         scenario, series, 0, truth, doubts, logs[0], logs[0].stream, logs[0].shift, origin_of(scenario, logs)
     )
@@ -184,16 +180,16 @@ def series_of(scenario: Scenario, logs: Sequence[Log]) -> Series:
     for log in logs:
         counts[: log.length] = np.maximum(counts[: log.length], np.diff(log.starts))
     starts, m = np.append(0, np.cumsum(counts)), len(model.outputs)
-    rows = np.full((starts[-1], m * (1 + any(sensor.std for sensor in scenario.sensors))), np.nan)
+    has_deviations = any(sensor.std for sensor in scenario.sensors)
+    rows = np.full((starts[-1], 2 * m if has_deviations else m), np.nan)
     for sensor, log in zip(scenario.sensors, logs, strict=True):
         values, steps = log_readings(model, sensor, log), log.steps[log.order]
         if log.table.has("arrival"):
             values[log.table.numbers("arrival") == np.inf] = np.nan
         places = starts[steps] + np.arange(len(steps)) - log.starts[steps]
-        for column in (
-            column for column in range(values.shape[1]) if sensor.measures(model.outputs[column % m])
-        ):
-            rows[places, column] = values[log.order, column]
+        for column in range(values.shape[1]):
+            if sensor.measures(model.outputs[column % m]):
+                rows[places, column] = values[log.order, column]
     readings = np.where(np.abs(rows[:, :m]) <= limits.MAGNITUDE, rows[:, :m], np.nan)
     given, applied = inputs_of(scenario, logs[0]), None
     inputs = (

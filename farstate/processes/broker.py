@@ -70,9 +70,10 @@ async def _announce(address: Address) -> None:
 
 def mosquitto_settings(address: Address) -> str:
     lines = [f"listener {address.port} {address.host}", "allow_anonymous true", "set_tcp_nodelay true"]
-    lines += ["max_inflight_messages 0"]
-    # As root of a user namespace, it would fail in changing to a user of its own.
-    return "\n".join([*["user root"] * (not address.is_loopback), *lines, "log_dest none\n"])
+    lines += ["max_inflight_messages 0", "log_dest none"]
+    if not address.is_loopback:  # as root of a user namespace, it would fail in changing to a user of its own
+        lines.insert(0, "user root")
+    return "\n".join(lines) + "\n"
 
 
 async def _keep_mosquitto(program: str, address: Address) -> None:

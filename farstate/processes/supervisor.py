@@ -92,9 +92,8 @@ class _Supervisor:
 
     def _start(self) -> bool:
         nodes = self._nodes.values()
-        clock = (
-            secrets.randbits(32) | 2**31
-        )  # time counts from this run's step 0, so it is a clock of its own
+        # Time counts from this run's step 0, so it is a clock of its own.
+        clock = secrets.randbits(32) | 2**31
         for node in nodes:
             node.tell(
                 Job(

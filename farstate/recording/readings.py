@@ -36,9 +36,8 @@ class Collector(Estimator):
         super().__init__(model, 0)
         self.max_delay = limits.MAX_DELAY
         self.steps = range(0)
-        self._readings: dict[
-            tuple[int, int], Array
-        ] = {}  # by step and number: the values, then their variances
+        # By step and number: the values, then their variances.
+        self._readings: dict[tuple[int, int], Array] = {}
         self._inputs: dict[int, Array] = {}
         self._applied: dict[int, bool] = {}
 
@@ -105,7 +104,7 @@ def recorded_readings(
     if not collector.steps:
         raise InputError(f"{path}: no reading reached the estimator in it")
     series, cut = collector.series(), replay.recording.cut_short
-    doubts = [f"{cut} is cut short, damaged or missing, so the readings end there"] * bool(cut)
+    doubts = [f"{cut} is cut short, damaged or missing, so the readings end there"] if cut else []
     unsure = 0 if series.applied is None else int(np.isnan(series.applied[:-20]).sum())
     if unsure and scenario.control and scenario.control.plans(scenario.model):
         doubts.append(
@@ -126,31 +125,24 @@ def recorded_streams(
     origins: dict[str, Origin | None] = {}
     for name, sample, origin in samples_in(path, recording, len(scenario.model.outputs)):
         first_origin = origins[name] = origins.get(name) or origin
-        if (
-            origin and first_origin and origin != first_origin and scenario.tracker
-        ):  # it was forgotten, and came back
+        # A stream that was forgotten comes back with another origin.
+        if origin and first_origin and origin != first_origin and scenario.tracker:
             places = scenario.tracker.fix_places(scenario.model)
             sample.y[places] = first_origin.metres(origin.degrees(sample.y[places]))
         streams[name].append(sample)
     if not streams:
         raise InputError(f"{path}: it holds no readings")
-    found, doubts = (
-        [],
-        [f"{recording.cut_short} is cut short or missing, so the readings end there"]
-        * bool(recording.cut_short),
-    )
+    found, doubts = [], []
+    if recording.cut_short:
+        doubts.append(f"{recording.cut_short} is cut short or missing, so the readings end there")
     for name, samples in streams.items():
         steps = np.unique([sample.step for sample in samples])
-        first, collector = (
-            int(steps[1:][np.diff(steps) > limits.STEP_GAP].max(initial=steps[0])),
-            Collector(scenario.model),
-        )
-        doubts += [f"stream {name!r}: readings from long before the rest are left out"] * int(
-            first > steps[0]
-        )
-        distinct = {
-            (each.step, each.reading, each.y.tobytes()): each for each in samples
-        }  # a window repeats them
+        first = int(steps[1:][np.diff(steps) > limits.STEP_GAP].max(initial=steps[0]))
+        if first > steps[0]:
+            doubts.append(f"stream {name!r}: readings from long before the rest are left out")
+        # A packet of several samples repeats those of the packets before it.
+        distinct = {(each.step, each.reading, each.y.tobytes()): each for each in samples}
+        collector = Collector(scenario.model)
         collector.deliver(
             Samples(tuple(each._replace(reading=number) for number, each in enumerate(distinct.values())))
         )

@@ -58,7 +58,8 @@ class Recorder:
         if isinstance(event, Began):
             self._begin(event.facts)
         elif self._early is not None:
-            self._early += [event] * isinstance(event, Truth | Changed | Scripted)
+            if isinstance(event, Truth | Changed | Scripted):
+                self._early.append(event)
         elif isinstance(event, Call):
             self._call(event)
         elif isinstance(event, Heard):

@@ -163,7 +163,8 @@ class Replay:
         model, call = self.scenario.model, None
         for topic, message in self.recording.messages():
             if topic in (layout.DATAGRAMS, layout.TICKS):
-                yield from [call] if call else []
+                if call:
+                    yield call
                 call = _Call(topic, json.loads(message))
             elif topic == layout.TRUTH:
                 truth = json.loads(message)
@@ -174,7 +175,8 @@ class Replay:
                 call.inputs[command["step"]] = np.array(command.get("plan", [command["u"]]), dtype=float)
             elif call and topic.startswith(layout.ESTIMATES):
                 call.estimates.append(message)
-        yield from [call] if call else []
+        if call:
+            yield call
 
 
 @contextlib.contextmanager
@@ -200,18 +202,18 @@ def recorded_scenario(path: Path, recording: Recording, other: Path | None, fold
     if code and (other is None or "model" not in read_document(other)):
         raise InputError(f"{path}: it was made with {code[0]}, which is run only from your own --scenario")
     if other is None:
-        for kind in (
-            entry["kind"]
-            for entry in one_or_many(document.get("estimator", []))
-            if ":" in entry.get("kind", "")
-        ):
-            raise InputError(f"{path}: it was made with {kind}, which is run only from your own --scenario")
+        for entry in one_or_many(document.get("estimator", [])):
+            if ":" in (kind := entry.get("kind", "")):
+                raise InputError(
+                    f"{path}: it was made with {kind}, which is run only from your own --scenario"
+                )
         return Scenario(Recipe(path, document, about["speed"]))
 
     document.pop("estimator", None)
     given = read_document(other)
-    for key in given.keys() - ScenarioSettings.model_fields.keys():
-        raise InputError(f"{other}: unknown key {key!r}; {suggest(key, ScenarioSettings.model_fields)}")
+    for key in given:
+        if key not in ScenarioSettings.model_fields:
+            raise InputError(f"{other}: unknown key {key!r}; {suggest(key, ScenarioSettings.model_fields)}")
     changes = {key: given[key] for key in ("model", "channel", "estimator") if key in given}
     scenario = Scenario(Recipe(other, document | changes, about["speed"]))
     recorded = about.get("model") or model_facts(

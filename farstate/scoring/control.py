@@ -30,8 +30,6 @@ class ControlBlock:
     commanded: Array
     applied: Array
     reference: Array
-    distance: Array
-    """Of the true state from its target."""
     cost: Array
 
 
@@ -137,7 +135,7 @@ class ControlBoard:
             x = x + 0 * self._reference.offsets.sum()  # NaN if there is no telling where the state should be
             cost = _weighed(x, self._weights[0]) + _weighed(u, self._weights[1])
         self._cost.extend(cost[~np.isnan(cost)])
-        return ControlBlock(np.array(steps), np.array(commanded), u, r, x, cost)
+        return ControlBlock(np.array(steps), np.array(commanded), u, r, cost)
 
 
 def _times(rows: Array, matrix: Array) -> Array:

@@ -22,7 +22,10 @@ def fate_of(heard: Heard) -> str | None:
     """One of FATES; None for a copy of a packet, or one that holds no data."""
     if heard.fate in _REPEATS:
         return None
-    return FATES[2 if heard.fate != "used" else bool(heard.steps_late)]
+    on_time, late, rejected, _ = FATES
+    if heard.fate != "used":
+        return rejected
+    return late if heard.steps_late else on_time
 
 
 def side_by_side(published: Published, truth: Array | None, turns: Array | None) -> Array:

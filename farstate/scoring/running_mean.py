@@ -38,9 +38,7 @@ class Mean:
                     self._marks, self._batch_length = self._marks[::2], 2 * self._batch_length
 
     def end_episode(self) -> None:
-        """Episodes follow one script, such as a trace, so only their differences from each other are
-        chance.
-        """
+        """Episodes follow one script, such as a trace, so only the differences between them are chance."""
         self._episodes.append((self._total, self.weight))
 
     @property
@@ -66,8 +64,7 @@ class Mean:
                 return float((totals / np.maximum(weights, 1)).std(ddof=1) / math.sqrt(len(totals)))
         if len(self._marks) <= _BATCHES or not self.value:
             return None
-        totals, weights = np.diff(
-            [*self._marks, (self._total, self.weight)], axis=0
-        ).T  # the unfinished one too
+        # The unfinished batch counts too.
+        totals, weights = np.diff([*self._marks, (self._total, self.weight)], axis=0).T
         strays, batches = totals / self._total - weights / self.weight, len(self._marks) - 1
         return float(self.value * math.sqrt(strays @ strays * batches / (batches - 1)))

@@ -37,13 +37,10 @@ class Score:
 
     def __post_init__(self) -> None:
         model = self.model
-        self._sums = np.zeros(
-            (4, len(model.A))
-        )  # for each state: steps, squared errors, variances, steps inside
-        self._sizes, self._is_exact = (
-            sizes_in_noise(model.A, model.C, model.Q, model.R),
-            taken_as_exact(model),
-        )
+        # For each state: steps, squared errors, variances, and steps inside the band.
+        self._sums = np.zeros((4, len(model.A)))
+        self._sizes = sizes_in_noise(model.A, model.C, model.Q, model.R)
+        self._is_exact = taken_as_exact(model)
 
     def note(self, estimates: Sequence[Estimate], truths: Array | None) -> None:
         """The error is over whichever states the truth has at each step."""
