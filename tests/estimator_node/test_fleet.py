@@ -22,7 +22,7 @@ from runtime.estimation.series import variances_of
 from runtime.files.mcap.reader import Recording
 from runtime.transports.port import Topical
 from runtime.wire.messages import LocalEstimate, Sample, Samples
-from tests.rigs.fleet import HOUR, ROOMS, START, Fleet, naive
+from tests.rigs.fleet import HOUR, ROOMS, START, Fleet, naive, through_a_file
 from tests.rigs.virtual import scenario
 
 
@@ -219,12 +219,7 @@ def test_a_stream_resumes_with_its_estimate_and_what_was_not_yet_in_it(tmp_path,
     for k in (0, 1, 3):
         before.send(10 * k, {"t": START + 10 * k, "y": y[k]})
     before.send(31, {"t": START + 30, "y": 7}, "new")
-    state = StateFile(tmp_path / "s.db", model, pytest.fail)
-    state.save({name: member.kept() for name, member in before.core.roster.members.items()})
-    state.close()
-    state = StateFile(tmp_path / "s.db", model, pytest.fail)
-    after = Fleet(text, 30 + gap, state.load())
-    state.close()
+    after = Fleet(text, 30 + gap, before.saved_and_loaded(tmp_path))
     after.send(30 + gap, {"t": START + 30, "y": 1.2}, retained=True)
     after.until(35 + gap)
     track, found = farstate.filter(model, y + [np.nan] * (gap // 10)), after.rows["a"][3 + gap // 10]
@@ -292,12 +287,7 @@ def test_a_zone_is_remembered_over_a_restart_and_given_up_when_the_device_leaves
     before = Fleet()
     for at in range(0, 160, 40):
         before.send(at, {"t": naive(at + hours * HOUR), "y": 1})
-    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
-    state.save({"a": before.core.roster.members["a"].kept()})
-    state.close()
-    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
-    after = Fleet(start=300, saved=state.load())
-    state.close()
+    after = Fleet(start=300, saved=before.saved_and_loaded(tmp_path))
     after.send(300, {"t": naive(250 + hours * HOUR), "y": 2}, retained=True)
     after.send(320, {"t": naive(320 + hours * HOUR), "y": 3})
     after.send(360, {"t": naive(360), "y": 4})
@@ -311,12 +301,7 @@ def test_an_infinite_deviation_or_value_is_still_so_after_a_restart(tmp_path):
         Samples((Sample(0, n, np.array([y], float), np.array([std], float)),))
         for n, (y, std) in enumerate(values)
     ]
-    state = StateFile(tmp_path / "s.db", model, pytest.fail)
-    state.save({"a": Kept(None, pending)})
-    state.close()
-    state = StateFile(tmp_path / "s.db", model, pytest.fail)
-    ((_, kept),) = state.load()
-    state.close()
+    ((_, kept),) = through_a_file(tmp_path, model, {"a": Kept(None, pending)})
     estimator = farstate.BufferedEstimator(model)
     assert [*map(estimator.deliver, kept.pending)] == ["used", "not_finite", "used"]
     assert estimator.estimate(0).x == pytest.approx([1])

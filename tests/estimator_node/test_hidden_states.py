@@ -1,14 +1,11 @@
 """`wander` and `resolution`, which the estimators follow as states of their own."""
 
-from contextlib import closing
-
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
 import farstate
 from farstate import InputError, Model
-from farstate.state.state_file import StateFile
 from runtime.model.rounding import LAGS, rounding
 from tests.rigs import signals
 from tests.rigs.fleet import ROOMS, Fleet
@@ -153,10 +150,7 @@ def test_a_stream_resumes_with_what_it_knew_of_its_sensors_error(tmp_path):
     for step in range(1, 20):
         steady.send(10 * step, {"y": y[step]})
     steady.until(200)
-    with closing(StateFile(tmp_path / "s.db", steady.scenario.model, pytest.fail)) as state:
-        state.save({"a": steady.core.roster.members["a"].kept()})
-    with closing(StateFile(tmp_path / "s.db", steady.scenario.model, pytest.fail)) as state:
-        resumed = Fleet(text, start=200, saved=state.load())
+    resumed = Fleet(text, start=200, saved=steady.saved_and_loaded(tmp_path))
     for fleet in (steady, resumed):
         fleet.send(220, {"y": 23})
         fleet.until(230)

@@ -5,7 +5,6 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from farstate.state.state_file import StateFile
 from tests.rigs.devices import CLOCKS, messages_of
 from tests.rigs.fleet import HOUR, ROOMS, START, Fleet, naive
 
@@ -108,12 +107,7 @@ def test_a_message_that_is_overtaken_or_repeated_is_not_taken_for_a_restart(star
 def test_a_clock_that_is_ahead_is_still_known_to_be_for_the_backlog_after_a_restart(tmp_path):
     before = Fleet()
     before.send(0, {"t": START + 50, "y": 1})
-    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
-    state.save({"a": before.core.roster.members["a"].kept()})
-    state.close()
-    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
-    after = Fleet(start=140, saved=state.load())
-    state.close()
+    after = Fleet(start=140, saved=before.saved_and_loaded(tmp_path))
     for sampled in (50, 130):
         after.send(140, {"t": START + 50 + sampled, "y": 1}, held=True)
     assert after.steps_used()[-2:] == [5, 13]

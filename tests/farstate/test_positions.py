@@ -11,7 +11,6 @@ import pytest
 import farstate
 from farstate.assembly.sensor import build_sensor
 from farstate.assembly.start import Start
-from farstate.state.state_file import StateFile
 from runtime.core import READING, Datagram
 from runtime.devices.formats import VectorReader
 from runtime.devices.position import Origin
@@ -98,12 +97,7 @@ def test_each_stream_of_a_fleet_has_its_own_origin_and_keeps_it_over_a_restart(t
     before = Fleet(text)
     for name, lat, lon in (("a", 0, 0), ("a", 91, 8), ("a", 50, 8), ("b", -33, 151)):
         before.send(0, {"lat": lat, "lon": lon, "accuracy": 5}, name)
-    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
-    state.save({name: member.kept() for name, member in before.core.roster.members.items()})
-    state.close()
-    state = StateFile(tmp_path / "s.db", before.scenario.model, pytest.fail)
-    after = Fleet(text, 100, state.load())
-    state.close()
+    after = Fleet(text, 100, before.saved_and_loaded(tmp_path))
     after.send(100, {"lat": 50.001, "lon": 8, "accuracy": 5})
     assert [each.origin for each in after.core.roster.members.values()] == [(50, 8), (-33, 151)]
     assert after.received[-1].message.samples[0].y == pytest.approx([0, 111.229], abs=1e-3)

@@ -1,11 +1,15 @@
 """A fleet's core, on a clock of the test's own."""
 
 import json
+from contextlib import closing
 from datetime import UTC, datetime
+
+import pytest
 
 from estimator_node.bank import Published
 from estimator_node.fleet.roster import Received
 from farstate.assembly.fleet import build_fleet
+from farstate.state.state_file import StateFile
 from runtime.clocks.steps import SECOND
 from runtime.core import READING, Datagram, Notice
 from runtime.transports.port import Topical
@@ -41,6 +45,14 @@ class Fleet:
             )
         )
 
+    def saved_and_loaded(self, folder):
+        """Its streams, as a state file gives them back after a restart."""
+        return through_a_file(
+            folder,
+            self.scenario.model,
+            {name: each.kept() for name, each in self.core.roster.members.items()},
+        )
+
     def steps_used(self, name="a"):
         """Those of the readings that it holds."""
         return [
@@ -56,6 +68,13 @@ class Fleet:
             self.rows.setdefault(each.stream, {})[each.step - START // 10] = next(
                 iter(each.estimates.values())
             )
+
+
+def through_a_file(folder, model, streams):
+    with closing(StateFile(folder / "s.db", model, pytest.fail)) as state:
+        state.save(streams)
+    with closing(StateFile(folder / "s.db", model, pytest.fail)) as state:
+        return [*state.load()]
 
 
 def naive(seconds):
