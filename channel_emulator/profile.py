@@ -47,7 +47,7 @@ def profile(settings: LinkSettings, timing: LinkTiming, sent_late: float = 0.0) 
     return LinkProfile(chain.thinned(kept), on_time, per_step)
 
 
-def crowding(settings: LinkSettings, timing: LinkTiming, size: int, per_second: float) -> Crowding:
+def crowding(settings: LinkSettings, size: int, per_second: float) -> Crowding:
     """What `rate` and `limit` do to a steady stream of packets of `size` bytes, which have escaped loss."""
     per_second *= 1 + settings.duplicate
     bits = 8 * (size + HEADER_BYTES)

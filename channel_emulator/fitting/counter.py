@@ -21,7 +21,7 @@ def counted_on(
     highest = first = numbers[0] if numbers else 0
     leader = patience = 0  # the row of the highest, and that up to which rows are known to be late
     for row, number in enumerate(numbers):
-        top = numbers[leader]
+        top, late = numbers[leader], 0
         forward = (number - top) % modulus
         due = abs(times[row] - times[leader]) / period if times and period else None  # packets, by the clock
         in_time = None if due is None else forward <= 2 * due + _OVERTAKEN

@@ -14,8 +14,7 @@ from runtime.clocks.steps import SECOND
 from runtime.errors import InputError, located
 from runtime.tables.log import whole_numbers
 from runtime.tables.table import Table, listed
-from runtime.tables.timestamps import TimeUnit, timestamps
-from runtime.units import TIME_UNITS
+from runtime.tables.timestamps import NANOSECONDS, TimeUnit, timestamps
 
 _NO_OTHER = r"^(?!.*(byte|size|len|power|rssi|seq|freq|x info(?!.*time))).*"
 # What a column holds, by the words of its name.
@@ -147,7 +146,7 @@ def _delays(table: Table, column: str, unit: TimeUnit | None) -> Array:
         raise InputError(
             f'{table.path}: column {column!r} names no unit; give one, as in --unit ms or trace.unit = "ms"'
         )
-    values *= TIME_UNITS[named]
+    values *= NANOSECONDS[named] / SECOND
     wrong = (values < 0) | ((values > limits.LONGEST_DURATION) & (values < np.inf))
     if wrong.any():
         raise table.fault(int(wrong.argmax()), column, "a delay of 0 or more, or a blank for a lost packet")

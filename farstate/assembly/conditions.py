@@ -77,7 +77,7 @@ def _crowding(scenario: Scenario, index: int) -> Crowding:
         usual.chance / usual.every / dt * (1 - _profile(scenario, data).chain.mean_loss) if usual else 0.0
     )
     size = scenario.packet_bytes(index)
-    return crowding(scenario.link_settings(data), scenario.timing(data), size, per_second)
+    return crowding(scenario.link_settings(data), size, per_second)
 
 
 def _traffic(scenario: Scenario, index: int) -> Traffic:

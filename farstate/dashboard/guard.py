@@ -25,11 +25,9 @@ def guard(hosts: Iterable[str]) -> Any:
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
-        name = (
-            request.host.lower().rpartition(":")[0]
-            if ":" in request.host.rpartition("]")[2]
-            else request.host
-        )
+        name = request.host.lower()
+        if ":" in name.rpartition("]")[2]:
+            name = name.rpartition(":")[0]
         if name not in names and address_in(name.strip("[]")) is None:
             raise web.HTTPForbidden(
                 text="open this page by its IP address, or by the name that it was started with"

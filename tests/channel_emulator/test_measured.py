@@ -5,6 +5,8 @@ import math
 import numpy as np
 import pytest
 
+import farstate
+from channel_emulator.fitting.counter import counted_on
 from channel_emulator.fitting.files import read_measured
 from runtime.errors import InputError
 
@@ -187,3 +189,14 @@ def test_what_had_to_be_assumed_is_said(write, text, delays, doubt):
 def test_what_is_doubtful_is_refused(write, text, message):
     with pytest.raises(InputError, match=message):
         read_measured(write("link.txt", text))
+
+
+def test_a_restart_just_after_some_late_packets_is_still_a_restart():
+    counted, doubts = counted_on([*range(50), 53, 50, 51, 52, 54, *range(40)], 2**16, range(95))
+    assert len({*counted}) == 95 and "restarts" in doubts[0]
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("ns", 1e-9), ("min", 60), ("d", 86_400)])
+def test_delays_may_be_in_any_unit_that_a_time_may(write, unit, seconds):
+    found = farstate.fit(write("t.csv", f"seq,delay ({unit})\n0,1\n1,2\n2,1\n"))
+    assert found["delay_ms"]["max"] == pytest.approx(2000 * seconds)
