@@ -1,4 +1,4 @@
-"""What a fit finds. docs/fit.md has the meaning of each key."""
+"""What a fit finds. docs/links.md has the meaning of each key."""
 
 from dataclasses import dataclass
 from typing import Generic, TypedDict, TypeVar

@@ -1,4 +1,4 @@
-"""What `farstate margin --json` prints. docs/margin.md explains each key."""
+"""What `farstate margin --json` prints. docs/bench.md explains each key."""
 
 from typing import NotRequired, TypedDict
 
