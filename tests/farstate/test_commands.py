@@ -14,7 +14,7 @@ from tests.rigs.processes import farstate, free_addresses, started, summary_of
 from tests.rigs.virtual import Run, scenario
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "docs/guides/rig.md"]
 
 
 def blocks(language):
