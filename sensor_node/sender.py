@@ -45,6 +45,8 @@ class Sender:
         self._random = uniforms(stream(seed, "trigger", settings.name))
         self._max_silence = settings.trigger.max_silence or math.inf
         self._sends_estimates, self._hears_back = settings.send == "estimate", settings.ack
+        # With no prior, the mirror has nothing to go by until an estimate is known to have arrived.
+        self._must_be_heard = bool(mirror and model.no_prior and self._sends_estimates and settings.ack)
         self._window: deque[Sample] = deque(maxlen=settings.window)
         self._steady = ideal_visible(view.model if view else model) if settings.send == "estimate" else None
         self._counts: dict[int, int] | None = {} if settings.is_backdated else None  # readings, by step
@@ -160,6 +162,8 @@ class Sender:
         if self.permission and not self.permission.allows(step):
             return False
         if self._last_sent is None and self._sends_first:
+            return True
+        if self._must_be_heard and self._seen.acknowledged is None and self._last_sent != step:
             return True
         if self._last_sent == step:  # a step has any number of readings, but one estimate
             return not self._sends_estimates
