@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class Sender:
         permission: Permission | None = None,
     ) -> None:
         self.name, self.permission = settings.name, permission
+        self.as_received: Callable[[Data], Data] | None = None
+        """What a message is after its packet has rounded it."""
         self._step, self._readings, self._luck = -1, 0, 0.0
         self._local, self._mirror, self._view, self._place = local, mirror, view, place
         self._rule, self._sends_first = settings.trigger.rule(model), settings.trigger.sends_first
@@ -150,7 +152,7 @@ class Sender:
 
     def delivered(self, message: Data) -> None:
         if self._mirror:
-            self._mirror.deliver(message)
+            self._mirror.deliver(self.as_received(message) if self.as_received else message)
 
     def _in_view(self, samples: Sequence[Sample]) -> Samples:
         view = self._view

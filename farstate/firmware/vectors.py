@@ -106,6 +106,7 @@ def _sent(scenario: Scenario, sensor: Sensor, seed: int, doubles: bool) -> Itera
     if not doubles:
         codec.use_floats()
     senders = [_sender(scenario, index, factor) for factor in (1, 1 - share, 1 + share)]
+    senders += [_rounding_aside(scenario, sensor, sign, doubles) for sign in (-1, 1) if sensor.compact]
     rows, sequence, none = scenario.outputs_of(index), 0, np.zeros(len(scenario.sent_models[index].A))
     session = 0 if sensor.compact else 1  # what the C sensor makes of 0
     for step, whole in enumerate(_readings(scenario.model, seed)):
@@ -118,15 +119,11 @@ def _sent(scenario: Scenario, sensor: Sensor, seed: int, doubles: bool) -> Itera
             continue
         (message,), x, tolerance, answer = decided[0], none, none, b""
         if isinstance(message, LocalEstimate):
-            P = sensor.steady if message.P is None else message.P
-            assert P is not None
-            x, tolerance = message.x, _tolerance(message.x, P, doubles)
+            x, tolerance = message.x, _tolerance_of(message, sensor, doubles)
         time = step * nanoseconds(sensor.dt)
         forms = [
             codec.encode(
-                Packet(
-                    index, session, sequence, STEP_COUNT, time, _nudged(message, sensor, by, tolerance, share)
-                )
+                Packet(index, session, sequence, STEP_COUNT, time, _nudged(message, sensor, by, doubles))
             )
             for by in (-1, 1)
         ]
@@ -155,13 +152,30 @@ def _sender(scenario: Scenario, index: int, factor: float) -> Sender:
     return build_sender(scenario, index)
 
 
+def _rounding_aside(scenario: Scenario, sensor: Sensor, sign: int, doubles: bool) -> Sender:
+    """Its mirror takes a value that is near the edge of a step to have been rounded to this side."""
+    sender = build_sender(scenario, sensor.place)
+    rounded = sender.as_received
+    assert rounded
+    sender.as_received = lambda message: rounded(_nudged(message, sensor, sign, doubles))
+    return sender
+
+
+def _tolerance_of(message: LocalEstimate, sensor: Sensor, doubles: bool) -> Array:
+    P = sensor.steady if message.P is None else message.P
+    assert P is not None
+    return _tolerance(message.x, P, doubles)
+
+
 def _tolerance(x: Array, P: Array, doubles: bool) -> Array:
     share, digit = (_DOUBLES, 1e-14) if doubles else (_FLOATS, 1e-6)
     return np.asarray(share * np.sqrt(np.abs(P.diagonal())) + digit * np.abs(x))
 
 
-def _nudged(message: Data, sensor: Sensor, sign: int, tolerance: Array, share: float) -> Data:
+def _nudged(message: Data, sensor: Sensor, sign: int, doubles: bool) -> Data:
+    share = _DOUBLES if doubles else _FLOATS
     if isinstance(message, LocalEstimate):
+        tolerance = _tolerance_of(message, sensor, doubles)
         P = None if message.P is None else message.P * (1 + sign * share / 10)
         return LocalEstimate(message.step, message.x + sign * tolerance, P, message.sensor)
     if not sensor.grid:

@@ -12,7 +12,17 @@ from runtime import limits
 from runtime.arrays import Array
 from runtime.model.model import Model
 from runtime.wire.codec import BadPacket, Codec, compact_tag_of
-from runtime.wire.messages import SHORT_COUNT, Data, DataAck, LocalEstimate, Message, Packet, Sample, Samples
+from runtime.wire.messages import (
+    SHORT_COUNT,
+    Data,
+    DataAck,
+    LocalEstimate,
+    Message,
+    Packet,
+    Sample,
+    Samples,
+    shifted,
+)
 
 STEPS, SESSIONS = 2**16, 2**7  # the counts wrap at these
 READINGS = 2**7  # of one step, that an acknowledgement tells apart
@@ -122,6 +132,15 @@ class CompactCodec(Codec):
             return self._read(framed, is_data)
         except (ValueError, IndexError, struct.error):
             raise BadPacket("malformed") from None
+
+    def rounded(self, sensor: int, message: Data) -> Data:
+        """As its receiver will have it."""
+        try:
+            received = self.decode(self.encode(Packet(sensor, 0, 0, 0, 0, message))).message
+        except BadPacket:  # the sensor's filter has diverged
+            return message
+        assert isinstance(received, Data)
+        return shifted(received, message.step - received.step)
 
     def signed_again(self, payload: bytes) -> bytes:
         return self._sealed(payload[:-MAC_BYTES], self._tag)
