@@ -34,11 +34,15 @@ def compact_tag(model: Model, sensors: Sequence[SensorSettings]) -> int:
 
 def check_compact(model: Model, settings: ScenarioSettings) -> None:
     sensors, is_keyed = settings.sensor, settings.transport.keyed
+    sends_estimates = any(each.send == "estimate" for each in sensors)
     others = {
         "a model without matrices, which has no noise to choose the rounding by": settings.model.is_bare,
         "sensor.std, since the rounding is chosen by R": any(each.std for each in sensors),
         'the estimates of a nonlinear model; set send = "measurement"': not model.is_linear
-        and any(each.send == "estimate" for each in sensors),
+        and sends_estimates,
+        "estimates and a target of several states (Cz), since they do not carry how the states' errors go "
+        'together; make the target a state, or set send = "measurement"': sends_estimates
+        and (np.count_nonzero(model.Cz, axis=1) > 1).any(),
         "both a key and [control]": is_keyed and settings.control,
         "both a key and [schedule]": is_keyed and settings.schedule,
     }

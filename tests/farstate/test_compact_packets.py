@@ -106,6 +106,7 @@ def test_a_log_is_filtered_without_rounding(write):
     [
         (MOTOR + 'sensor.std = { y0 = "e" }', "sensor.std"),
         ('model.preset = "pendubot"\ncontrol.kind = "lqr"\ntransport.key_env = "K"', "a key and .control"),
+        (MOTOR + "model.Cz = [[1, 1]]\n" + SMART, "a target of several states"),
         ("model = { A = [[1, 0], [0, 2]], C = [[1, 0]], Q = 1, R = 1 }\n" + SMART, "undetectable"),
     ],
 )
