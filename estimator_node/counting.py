@@ -9,15 +9,17 @@ from dataclasses import dataclass, field
 
 from runtime.clocks.steps import SECOND, StepGrid
 from runtime.wire.compact import READINGS, STEPS
-from runtime.wire.messages import SHORT_COUNT, Data, Packet, shifted
+from runtime.wire.messages import SHORT_COUNT, Data, LocalEstimate, Packet, shifted
 
 DRIFT = 0.02
 _WITNESSES = 3  # packets in a row, which must all be too late and keep pace, to show a new count
 _REPEATS_WITHIN = 60 * SECOND  # a network server may hand an uplink over again for this long
+_UNDECLARED_STEPS, _UNDECLARED = 2, SECOND  # the more of these is allowed for, on top of a link's own delay
 _AHEAD = 1024  # steps by which a count on our own clock may seem to be early
 LOST_COUNT = (
     "the sensor's count of steps has fallen behind its packets' arrivals, so it is dated afresh; it may have "
-    "restarted with the same session, skipped steps, or have a clock that is over 2% slow"
+    "restarted with the same session, skipped steps, or have a clock that is over 2% slow; if it is the link "
+    "that is slow, give its delay in [channel.data]"
 )
 
 
@@ -35,21 +37,22 @@ class _Count:
 
 
 class Counting:
-    """A link delays a packet by at most `patience` nanoseconds.
+    """The links are declared to delay a packet by up to `delay` nanoseconds.
 
     With `shared`, the senders began at our own step 0 and on our own clock, which that names. With a
     `latency`, every packet is dated that long before its arrival.
     """
 
     def __init__(
-        self, dt: float, patience: int, shared: tuple[int, int] | None = None, latency: int | None = None
+        self, dt: float, delay: int, shared: tuple[int, int] | None = None, latency: int | None = None
     ) -> None:
         self.by_arrival, self._latency = latency is not None, latency or 0
         self.has_lost_count = False
         self._grid, self._shared = StepGrid(dt), shared
-        self._patience = _REPEATS_WITHIN if self.by_arrival else max(patience, SECOND)
+        self._patience = delay + max(self._grid.time_of(_UNDECLARED_STEPS), _UNDECLARED)
         self._counts: dict[int, dict[int, _Count]] = {}  # by sensor and session: the newest two
         self._lives = 0
+        self._recent: dict[tuple[int, int, int, bytes], int] = {}  # when each of the last minute's first came
 
     def dated(self, packet: Packet, arrived: int) -> Packet:
         """With its whole step, and the time of that on our clock."""
@@ -73,13 +76,14 @@ class Counting:
         return near + (step - near + STEPS // 2) % STEPS - STEPS // 2 if packet.clock == SHORT_COUNT else step
 
     def _follow(self, packet: Packet, now: int) -> tuple[_Count, int]:
+        is_repeat = self.by_arrival and self._is_repeat(packet, now)
         count = self._counts.setdefault(packet.sensor, {}).get(packet.session)
         if count is None:
             return self._begin(packet, now)
         step = self._whole(packet, self._grid.nearest(now - count.origin))
         late, slack = now - count.origin - self._grid.time_of(step), round(DRIFT * max(now - count.heard, 0))
         if self.by_arrival:
-            if step <= count.newest and late > self._patience:
+            if step <= count.newest and not is_repeat and late > SECOND:
                 return self._begin(packet, now)
             slack = max(late, 0) if step > count.newest else 0
         elif late < -slack - self._patience:
@@ -94,6 +98,18 @@ class Counting:
             count.origin, count.heard = count.origin + min(late, slack), now
             count.newest = max(count.newest, step)
         return count, step
+
+    def _is_repeat(self, packet: Packet, now: int) -> bool:
+        """Whether the very same was handed over lately. If not, a count that goes back shows a restart."""
+        message, recent = packet.message, self._recent
+        while recent and now - next(iter(recent.values())) > _REPEATS_WITHIN:
+            del recent[next(iter(recent))]
+        assert isinstance(message, Data)
+        values = message.x if isinstance(message, LocalEstimate) else message.samples[-1].y
+        contents = packet.sensor, packet.session, message.step, values.tobytes()
+        is_repeat = contents in recent
+        recent.setdefault(contents, now)
+        return is_repeat
 
     def _keeps_pace(self, count: _Count, step: int, now: int, late: int) -> bool:
         """A backlog comes in a rush, and is less late with every packet. A new count keeps pace."""

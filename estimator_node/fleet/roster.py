@@ -130,7 +130,7 @@ class Roster:
 
     def _warn_of_lateness(self, name: str, steps: int) -> None:
         cause = (
-            "set sensor.time_zone if its times are local, or else check its clock or raise the "
+            "check its clock, set sensor.time_zone if it sends local times, or raise the "
             "estimator's max_delay"
             if steps > self.template.reach
             else "it is from before the estimate that this stream resumed from"

@@ -40,6 +40,7 @@ from runtime.clocks.steps import nanoseconds
 from runtime.core import (
     CONTROL,
     CONTROL_ACK,
+    DATA,
     DATA_ACK,
     Core,
     lane,
@@ -134,9 +135,10 @@ def counting_of(scenario: Scenario, start: Start) -> Callable[[], Counting]:
     dt, origin = scenario.model.dt, start.origin
     if origin is not None:
         return functools.partial(Counting, dt, 0, (start.clock, origin))
-    steps = 0 if scenario.is_bare else conditions_of(scenario).covering_delay
+    links = [lane(DATA, place) for place in range(len(scenario.sensors))]
+    delay = max(usual_delay(scenario.link_settings(link), scenario.timing(link)) for link in links)
     latency = nanoseconds(scenario.sensors[0].latency) if scenario.sensors[0].payload else None
-    return functools.partial(Counting, dt, nanoseconds(steps * dt), latency=latency)
+    return functools.partial(Counting, dt, nanoseconds(delay), latency=latency)
 
 
 def _granting(scenario: Scenario, bank: Bank, replies: Replies) -> Granting | None:

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from tests.rigs.counting import CLOCK, Listening
+from runtime.core import DATA, Datagram
+from tests.rigs.counting import CLOCK, Listening, packet
+from tests.rigs.fleet import Fleet
 
 KINDS = pytest.mark.parametrize("kind", ["compact", "full"])
 
@@ -71,3 +73,13 @@ def test_a_clock_that_is_far_too_slow_is_told_of():
         node.send(time := 1 + step * 0.11, step, time)
     assert ["2% slow" in text for text in node.warnings] == [True]
     assert node.core.report()["sensors"]["sensor"]["age"] < 20
+
+
+@pytest.mark.parametrize(("link", "is_afresh"), [("", True), ('channel.data.netem = "delay 6s"', False)])
+def test_a_fleet_dates_a_device_that_skipped_steps_afresh_unless_its_link_is_that_slow(link, is_afresh):
+    fleet = Fleet(CLOCK % (0.1, 0.1) + 'transport.packets = "compact"\n' + link)
+    for step in range(200):
+        arrival = fleet.until(time := 1 + step / 10 + 5 * (step > 50))
+        fleet.note(fleet.core.receive(Datagram(DATA, packet(fleet.scenario, step, time), "a"), arrival))
+    assert any("dated afresh" in text for text in fleet.warnings) == is_afresh
+    assert (fleet.rows["a"][max(fleet.rows["a"])].age < 3) == is_afresh

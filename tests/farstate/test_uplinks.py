@@ -94,6 +94,13 @@ def test_a_packet_is_dated_by_its_arrival_whatever_its_count_says(kind, steps):
     assert {each.message.step - START // 10 for each in fleet.received} == {10, 40, 70, 100, 130}
 
 
+def test_a_restart_with_the_same_session_within_a_minute_is_no_repeat():
+    node = Listening(LORA + COMPACT)
+    for time, step in zip(range(100, 200, 10), [0, 1, 2, 3] * 3, strict=False):
+        node.send(time, step, time)
+    assert not node.rejected and node.worst() < 0.1
+
+
 @pytest.mark.parametrize("more", ["sensor.ack = true", 'sensor.time = "received_at"'])
 def test_what_needs_more_than_an_uplink_is_refused(more):
     with pytest.raises(InputError, match=r"payload cannot be combined with (ack|time)"):
