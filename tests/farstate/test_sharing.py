@@ -208,5 +208,5 @@ def test_design_gives_each_sensors_rate_and_power():
         farstate.design(scenario)["sensors"],
     )
     assert (found["a"]["power"], found["b"]["packets_per_second"]) == pytest.approx((1.5, 1 - math.exp(-1)))
-    rate, error, _ = found["c"].values()
+    rate, error, *_ = found["c"].values()
     assert rate == pytest.approx(summary["sensors"]["c"]["packets"] / 3000, abs=3 * error)
