@@ -46,12 +46,18 @@ def test_streams_equal_filter_through_a_broker_restart_and_a_kill(broker, write,
     )
     log, random, out = ["room,t,y"], np.random.default_rng(0), tmp_path / "all.csv"
 
+    def has_used_a_probe(since):  # a retained estimate would not show that this fleet is listening
+        row = last_row(out, "probe")
+        return bool(row.get("age")) and (int(row["step"]) - int(row["age"])) * 0.2 > since
+
     def send_some():
+        began = time.time()
         with client_of(broker, [("tele/+/estimate", 0), ("ha/#", 0)]) as client:
             wait_until(
                 lambda: (
                     client.publish("tele/in", '{"room": "probe", "y": 0}')
                     and "tele/probe/estimate" in client.heard
+                    and has_used_a_probe(began)
                 )
             )
             for _ in range(4):

@@ -27,7 +27,7 @@ def follow(guide, folder, run=None):
         if language == "sh":
             for line in text.splitlines():
                 status = int(match[1]) if (match := re.search(r"exits with status (\d)", line)) else 0
-                is_plain = line.startswith("farstate") and not line.endswith("&")
+                is_plain = line.startswith("farstate") and not line.endswith("&") and ">" not in line
                 unread = ["--no-predict"] * line.startswith("farstate compare")  # no test reads its theory
                 yield (
                     farstate(*shlex.split(line, comments=True)[1:], *unread, cwd=folder, status=status)
@@ -45,7 +45,7 @@ def follow(guide, folder, run=None):
 
 
 def in_a_shell(folder, line):
-    line = re.sub("^python", sys.executable, line)
+    line = re.sub("^python", sys.executable, re.sub("^farstate", "python -m farstate", line))
     return subprocess.run(
         ["bash", "-c", line], cwd=folder, capture_output=True, text=True, timeout=PATIENCE, check=True
     )

@@ -120,7 +120,7 @@ def test_an_estimator_takes_chirpstacks_events_over_udp_and_its_recording_replay
         udp_socket() as sock,
     ):
         sock.sendto(chirpstack(packet(scenario(text), 9, 21.5)), ("127.0.0.1", int(address.split(":")[1])))
-        wait_until(lambda: len(rows_in(tmp_path / "estimates.csv")) > 3)
+        wait_until(lambda: any(row["status"] == "ok" for row in rows_in(tmp_path / "estimates.csv")))
         node.terminate()
         node.wait(PATIENCE)
     assert float(rows_in(tmp_path / "estimates.csv")[-1]["x0"]) == pytest.approx(21.5, abs=0.01)
