@@ -44,9 +44,7 @@ def wrong_noise(name: str, totals: Array, first: int, last: int) -> str | None:
 def uneven_noise(name: str, nis: float) -> str:
     return (
         f"{name} has a low NIS for long stretches, but {nis:.3g} over all steps so far. The readings have "
-        "outliers or "
-        f"bad spells, so set damp_outliers = true before you lower Q or R. "
-        f"{LEARN}"
+        f"outliers or bad spells, so set damp_outliers = true before you lower Q or R. {LEARN}"
     )
 
 

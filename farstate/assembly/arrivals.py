@@ -23,7 +23,7 @@ def only_arrivals_matter(scenario: Scenario) -> bool:
         scenario.control
         or scenario.settings.event
         or scenario.settings.schedule
-        or any(grid.outputs is None for grid in scenario.grids)  # its decoder adds to the covariance
+        or any(grid.outputs is None for grid in scenario.packets.grids)  # its decoder adds to the covariance
         or scenario.settings.emit != "deadline"
         or any(sensor.ack or sensor.std for sensor in scenario.sensors)
         or any(scenario.link_settings(link).shared for link in links)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from channel_emulator.profile import Crowding, crowding, profile, usual_delay
+from channel_emulator.profile import Crowding, crowding, profile
 from estimator_node.estimators.settings import Conditions, Speaker
 from farstate.assembly.loop import ack_delays, cut_chances, loop_of, single_inputs
 from farstate.scenario.packets import as_received
@@ -19,7 +19,8 @@ from runtime.theory.traffic import Habit, Traffic, all_at_once
 
 
 def conditions_of(scenario: Scenario) -> Conditions:
-    control, model = scenario.control, as_received(scenario.measured_model.full, scenario.grids)
+    grids = scenario.packets.grids
+    control, model = scenario.control, as_received(scenario.measured_model.full, grids)
     each = [_traffic(scenario, index) for index in range(len(scenario.sensors))]
     alone = [seen_through(model, sensor.outputs or model.outputs) for sensor in scenario.sensors]
 
@@ -52,17 +53,14 @@ def conditions_of(scenario: Scenario) -> Conditions:
             Speaker(s.name, scenario.outputs_of(index), s.send == "estimate")
             for index, s in enumerate(scenario.sensors)
         ),
-        rounding=grids[0].added if len(grids := scenario.grids) == 1 and not grids[0].outputs else None,
+        rounding=grids[0].added if len(grids) == 1 and not grids[0].outputs else None,
     )
 
 
 def retry_wait(scenario: Scenario, index: int) -> float:
     """Seconds. By default a quarter more than a slow round trip, and at least a step."""
-    links = [lane(kind, index) for kind in (DATA, DATA_ACK)]
-    return scenario.sensors[index].retry_after or max(
-        1.25 * sum(usual_delay(scenario.link_settings(link), scenario.timing(link)) for link in links),
-        scenario.model.dt,
-    )
+    round_trip = scenario.usual_delay(DATA, index) + scenario.usual_delay(DATA_ACK, index)
+    return scenario.sensors[index].retry_after or max(1.25 * round_trip, scenario.model.dt)
 
 
 def _profile(scenario: Scenario, link: str, sent_late: float = 0.0) -> LinkProfile:
@@ -76,7 +74,7 @@ def _crowding(scenario: Scenario, index: int) -> Crowding:
     per_second = (
         usual.chance / usual.every / dt * (1 - _profile(scenario, data).chain.mean_loss) if usual else 0.0
     )
-    size = scenario.packet_bytes(index)
+    size = scenario.packets.size(index)
     return crowding(scenario.link_settings(data), size, per_second)
 
 

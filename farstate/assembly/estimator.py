@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from channel_emulator.profile import usual_delay
 from estimator_node.admission import Admission, Lobby
 from estimator_node.bank import Bank
 from estimator_node.control.inputs import Inputs
@@ -37,14 +36,7 @@ from farstate.assembly.start import Start, station_for
 from farstate.scenario.scenario import Scenario
 from runtime import limits
 from runtime.clocks.steps import nanoseconds
-from runtime.core import (
-    CONTROL,
-    CONTROL_ACK,
-    DATA,
-    DATA_ACK,
-    Core,
-    lane,
-)
+from runtime.core import CONTROL, CONTROL_ACK, DATA, DATA_ACK, Core
 from runtime.devices.places import Function, Udp
 from runtime.errors import located
 from runtime.estimation.ledger import Ledger
@@ -91,7 +83,7 @@ def build_estimator(scenario: Scenario, start: Start, bank: Bank | None = None) 
     if control and scenario.model.D.any():
         stream.foretell = lambda step: stream.bank.command(step, control.recorded_input(step))
     waits = not start.legacy and not one_way and any(sensor.retries for sensor in scenario.sensors)
-    lobby = Lobby(start.clock, station.session) if waits and not scenario.grids else None
+    lobby = Lobby(start.clock, station.session) if waits and not scenario.packets.are_compact else None
     replies = Replies(station, [sensor.ack for sensor in scenario.sensors], None if one_way else Prober())
     core = EstimatorCore(
         Admission(station.codec, len(scenario.sensors), counting, gate_for(station, one_way), lobby),
@@ -135,21 +127,16 @@ def counting_of(scenario: Scenario, start: Start) -> Callable[[], Counting]:
     dt, origin = scenario.model.dt, start.origin
     if origin is not None:
         return functools.partial(Counting, dt, 0, (start.clock, origin))
-    links = [lane(DATA, place) for place in range(len(scenario.sensors))]
-    delay = max(usual_delay(scenario.link_settings(link), scenario.timing(link)) for link in links)
-    latency = nanoseconds(scenario.sensors[0].latency) if scenario.sensors[0].payload else None
-    return functools.partial(Counting, dt, nanoseconds(delay), latency=latency)
+    latency = nanoseconds(scenario.sensors[0].latency) if scenario.has_uplinks else None
+    return functools.partial(Counting, dt, nanoseconds(scenario.usual_delay(DATA)), latency=latency)
 
 
 def _granting(scenario: Scenario, bank: Bank, replies: Replies) -> Granting | None:
     if not (schedule := scenario.settings.schedule):
         return None
-    conditions, places = conditions_of(scenario), range(len(scenario.sensors))
+    conditions = conditions_of(scenario)
     with located(scenario.path), located("schedule"):
-        back = max(
-            usual_delay(scenario.link_settings(link), scenario.timing(link))
-            for link in (lane(DATA_ACK, place) for place in places)
-        )
+        back = scenario.usual_delay(DATA_ACK)
         lead = schedule.lead or int(
             min((scenario.deadline + back) / scenario.model.dt + 1 + 1e-9, limits.LEAD)
         )

@@ -24,7 +24,6 @@ from runtime.model.model import seen_through
 from runtime.randomness import stream, uniforms
 from runtime.tables.log import Log
 from runtime.tables.table import named_unit
-from runtime.wire.compact import CompactCodec
 from sensor_node.actuator import Actuator, Rules
 from sensor_node.core import SensorCore
 from sensor_node.faults import Fault, Faults
@@ -100,8 +99,8 @@ def build_sender(scenario: Scenario, index: int = 0) -> Sender:
         luck = uniforms(stream(seed, "joining", sensor.name))
         permission = Permission(index, len(scenario.sensors), schedule.slots, luck)
     sender = Sender(model, sensor, seed, local, mirror, view, index, permission)
-    if isinstance(codec := scenario.codec(None), CompactCodec):
-        sender.as_received = functools.partial(codec.rounded, index)
+    if scenario.packets.are_compact:
+        sender.as_received = functools.partial(scenario.packets.compact_codec(None).rounded, index)
     return sender
 
 

@@ -56,6 +56,7 @@ def station_for(scenario: Scenario, start: Start, sensor: int | None = None) -> 
     session = secrets.randbits(32) | 2**31  # always five bytes on the wire, so that byte counts repeat
     transport = scenario.settings.transport
     key = (b"any" if transport.keyed else None) if start.rehearsal else transport.key()
-    if scenario.grids and sensor is not None:
+    if scenario.packets.are_compact and sensor is not None:
         session = SESSIONS + session % SESSIONS  # as the estimator will know it
-    return Station(scenario.codec(key), session, start.clock, sensor or 0, stream=scenario.recipe.stream)
+    codec = scenario.packets.codec(key)
+    return Station(codec, session, start.clock, sensor or 0, stream=scenario.recipe.stream)

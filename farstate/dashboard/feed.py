@@ -81,7 +81,7 @@ class Feed:
         if isinstance(event, Notice):
             self._notices = [*self._notices, event.text][-_MOST_NOTICES:]
         elif isinstance(event, Heard):
-            if not self._watcher.scenario.grids:  # compact packets are not numbered
+            if not self._watcher.scenario.packets.are_compact:  # compact packets are not numbered
                 self._count_gap(event)
             if fate := fate_of(event):
                 self._fates[fate] += 1

@@ -172,12 +172,12 @@ def describe_sensor(scenario: Scenario, index: int, *, doubles: bool) -> Sensor:
         filter=_filter(scenario, index, doubles) if has_filter(scenario, index) else None,
         trigger=_rule(scenario, index),
         pending=min(max(under_way, _FEWEST_PENDING), _MOST_PENDING) if waits else 0,
-        compact=bool(scenario.grids),
-        grid=scenario.grids[index] if scenario.grids else None,
+        compact=scenario.packets.are_compact,
+        grid=scenario.packets.grids[index] if scenario.packets.are_compact else None,
         steady=ideal_visible(model) if sensor.send == "estimate" else None,
-        usual=scenario.packet_bytes(index),
+        usual=scenario.packets.size(index),
         longest=_longest(scenario, index, len(model.A) if sensor.send == "estimate" else len(rows), doubles),
-        tag=scenario.compact_tag,
+        tag=scenario.packets.tag,
         fingerprint=scenario.model.fingerprint,
     )
 
@@ -239,7 +239,7 @@ def _rule(scenario: Scenario, index: int) -> Rule:
 def _longest(scenario: Scenario, index: int, values: int, doubles: bool) -> int:
     """The size of the buffer for a packet, which no reading and no count can overrun."""
     sensor, each = scenario.sensors[index], 9 if doubles else 5
-    if scenario.grids:
+    if scenario.packets.are_compact:
         ages = 6 if sensor.window > 1 else 0
         body = values * (1 + each) if sensor.send == "estimate" else sensor.window * (ages + values * each)
         return 5 + (len(scenario.sensors) > 1) + body

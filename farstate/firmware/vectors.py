@@ -102,12 +102,12 @@ def _readings(model: Model, seed: int, inputs: Array | None = None) -> Iterator[
 
 
 def _sent(scenario: Scenario, sensor: Sensor, seed: int, doubles: bool) -> Iterator[Sent]:
-    codec, index, share = scenario.codec(None), sensor.place, _DOUBLES if doubles else _FLOATS
+    codec, index, share = scenario.packets.codec(None), sensor.place, _DOUBLES if doubles else _FLOATS
     if not doubles:
         codec.use_floats()
     senders = [_sender(scenario, index, factor) for factor in (1, 1 - share, 1 + share)]
     senders += [_rounding_aside(scenario, sensor, sign, doubles) for sign in (-1, 1) if sensor.compact]
-    rows, sequence, none = scenario.outputs_of(index), 0, np.zeros(len(scenario.sent_models[index].A))
+    rows, sequence, none = scenario.outputs_of(index), 0, np.zeros(len(scenario.packets.sent_models[index].A))
     session = 0 if sensor.compact else 1  # what the C sensor makes of 0
     for step, whole in enumerate(_readings(scenario.model, seed)):
         y = np.where(np.isin(np.arange(len(whole)), rows), whole, np.nan)

@@ -106,7 +106,7 @@ class Connections:
         """To the other nodes. On UDP without `addresses` they listen on free ports, and are returned."""
         links = links_sent_by(self._role, self._scenario)
         host = self._together and self._together.host_of(self._role)
-        if self._role == ESTIMATOR and self._scenario.sensors[0].payload and not self._together:
+        if self._role == ESTIMATOR and self._scenario.has_uplinks and not self._together:
             self._open_uplinks()
         elif self._together and self._together.hosts and not host:
             near, far = self._together.hosts
@@ -155,7 +155,7 @@ class Connections:
         if devices:
             self._open_input(devices, READING, 0)
             return where_is(devices)
-        if self._scenario.sensors[0].payload:
+        if self._scenario.has_uplinks:
             return where_is(self._open_uplinks())
         if self._transport.kind == "udp":
             self.ports += udp_ports({DATA_ACK: self._transport.estimator}, self._notify)
@@ -233,8 +233,7 @@ class Connections:
             if self._role == FLEET:
                 state, reads_devices = (
                     fleet and fleet.state,
-                    isinstance(self._scenario.sensors[0].source, Topic)
-                    and not self._scenario.sensors[0].payload,
+                    isinstance(self._scenario.sensors[0].source, Topic) and not self._scenario.has_uplinks,
                 )
                 # Only a state outlives the process, so only with one is there a session to come back to.
                 instance = f"{socket.gethostname()} {state.resolve()}" if state else secrets.token_hex(8)
@@ -298,8 +297,7 @@ class Connections:
         if not isinstance(source := sensor.source, Topic | Udp):
             raise InputError(
                 f"{self._scenario.path}: sensor.payload needs the network server's messages as the source, "
-                "as "
-                'in source = "mqtt:v3/my-app@ttn/devices/+/up"'
+                'as in source = "mqtt:v3/my-app@ttn/devices/+/up"'
             )
         self._open_input(source, DATA, 0)
         assert sensor.payload is not None

@@ -227,8 +227,7 @@ def evidence(outages: Outages, radius: float) -> str:
             return outages.obstacle or "no packet arrives in time"
         return (
             f"a long outage goes on with a chance of {outages.low:.3g} a step, and the error's square "
-            "grows by "
-            f"{radius**2:.3g}, so the rare long ones make its mean unbounded"
+            f"grows by {radius**2:.3g}, so the rare long ones make its mean unbounded"
         )
     if outages.longest:
         growth = (

@@ -14,7 +14,7 @@ def data_route(scenario: Scenario, index: int, traffic: Traffic) -> Route:
     if sensor.send == "estimate":  # it is sent again only until the next is ready
         retries = [late for late in retries if late < traffic.habit.busiest.every * dt * (1 - 1e-9)]
     senders = len(scenario.sensors) if scenario.link_settings(link).shared or scenario.at_ip_level else 1
-    size = scenario.packet_bytes(index)
+    size = scenario.packets.size(index)
     return Route(
         scenario.lasting_settings(link), scenario.timing(link), size, traffic.habit, tuple(retries), senders
     )

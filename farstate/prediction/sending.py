@@ -26,7 +26,7 @@ def sending(setting: Setting) -> dict[str, Sending]:
             packets, seconds = counted = counted or _counted(setting)
             if seconds and (count := packets[lane(DATA, index)]):
                 rate, error = count / seconds, math.sqrt(count) / seconds
-        size = scenario.packet_bytes(index)
+        size = scenario.packets.size(index)
         found[sensor.name] = {
             "packets_per_second": rate,
             "packets_per_second_error": error,

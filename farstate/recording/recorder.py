@@ -39,7 +39,7 @@ class Recorder:
         model, key = scenario.model, scenario.settings.transport.key()
         self._scenario, self._warn, self._has_truth = scenario, warn, has_truth
         self._rows = Rows(model, "jsonl", None, ending="")
-        self._codec = scenario.codec(key) if key else None
+        self._codec = scenario.packets.codec(key) if key else None
         self._truths = model.states + model.targets
         estimate = dict.fromkeys(columns(model), "number")
         estimate |= {"estimator": "string", "step": "integer", "status": "string", "age": "integer"}
@@ -131,10 +131,12 @@ class Recorder:
             "sensors": [sensor.name for sensor in scenario.sensors],
             "retries": [sensor.retries for sensor in scenario.sensors],
         }
-        if scenario.grids:  # a replay with another model must still read the packets by this one
+        if (
+            scenario.packets.are_compact
+        ):  # a replay with another model must still read the packets by this one
             about["compact"] = {
-                "tag": scenario.compact_tag,
-                "grids": [grid.plain() for grid in scenario.grids],
+                "tag": scenario.packets.tag,
+                "grids": [grid.plain() for grid in scenario.packets.grids],
             }
         self._writer.begin({**about, **facts})
         for event in early or ():

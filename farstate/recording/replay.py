@@ -8,7 +8,7 @@ import json
 import secrets
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -73,12 +73,13 @@ class Replay:
             self.from_the_start = not about["first_message"]
             self.scenario = scenario = recorded_scenario(path, recording, other, Path(folder))
             if compact := about.get("compact"):
-                scenario.compact_tag, scenario.grids = compact["tag"], [*map(Grid.of, compact["grids"])]
+                grids = [*map(Grid.of, compact["grids"])]
+                scenario.packets = replace(scenario.packets, tag=compact["tag"], grids=grids)
             self.board = Scoreboard(
                 scenario.model, () if stand_in else scenario.estimators, expects_truth=about["has_truth"]
             )
             # The recording says which datagrams were authentic, so any key will do for signing those again.
-            self._codec = scenario.codec(
+            self._codec = scenario.packets.codec(
                 secrets.token_bytes(16) if scenario.settings.transport.keyed else None
             )
             self._codec.fingerprint = about["fingerprint"]

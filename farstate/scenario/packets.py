@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from runtime.errors import InputError
 from runtime.model.model import Model, with_sensor
 from runtime.theory.riccati import ideal_visible
 from runtime.wire.codec import Codec
-from runtime.wire.compact import Grid
+from runtime.wire.compact import CompactCodec, Grid
 from runtime.wire.messages import Data, LocalEstimate, Packet, Sample, Samples
 from sensor_node.settings import SensorSettings
 
@@ -21,6 +22,52 @@ _FORMAT = "compact 1"
 _THINNEST = 1e-4  # the least share of a variance that counts, where errors are all but tied together
 _KNOWN = 1e-12  # the noise, in a state's own size, that stands in where its filter would never settle
 _USUAL = 1000  # steps of its grid from its centre, which is a value of two bytes
+
+
+@dataclass(frozen=True)
+class Packets:
+    """The sequences are by sensor."""
+
+    model: Model
+    sensors: Sequence[SensorSettings]
+    sent_models: Sequence[Model]
+    """Those whose sizes the packets have."""
+    speed: float
+    keyed: bool
+    tag: int
+    """Full packets need it too, to tell a compact one of this scenario from damage."""
+    grids: Sequence[Grid] = ()
+    """Only compact packets have any."""
+
+    @property
+    def are_compact(self) -> bool:
+        return bool(self.grids)
+
+    def compact(self, measured: Model, outputs: Sequence[list[int]]) -> "Packets":
+        """`outputs` are the rows that each sensor reads, and `measured` is the model with only those."""
+        grids = [
+            grid_of_estimates(measured if sent is self.model else sent)
+            if sensor.send == "estimate"
+            else grid_of_readings(self.model, rows)
+            for sensor, sent, rows in zip(self.sensors, self.sent_models, outputs, strict=True)
+        ]
+        return replace(self, grids=grids)
+
+    def codec(self, key: bytes | None) -> Codec:
+        if self.grids:
+            return self.compact_codec(key)
+        return Codec(self.model, self.speed, key, self.sent_models, self.tag)
+
+    def compact_codec(self, key: bytes | None) -> CompactCodec:
+        return CompactCodec(self.model, self.speed, key, self.tag, self.grids)
+
+    def size(self, index: int, *, largest: bool = False) -> int:
+        """The bytes of a sensor's usual packet, or of its `largest`."""
+        grid = self.grids[index] if self.grids else None
+        step, time = (2**40, 2**50) if largest else (10_000, 10**11)
+        message = _specimen(self.sent_models[index], self.sensors[index], grid, step, largest=largest)
+        codec = self.codec(b"any" if self.keyed else None)
+        return len(codec.encode(Packet(index, 2**31, step, 2**31, time, message)))
 
 
 def compact_tag(model: Model, sensors: Sequence[SensorSettings]) -> int:
@@ -48,6 +95,20 @@ def check_compact(model: Model, settings: ScenarioSettings) -> None:
     }
     for other in (other for other, is_used in others.items() if is_used):
         raise InputError(f'transport.packets = "compact" cannot be combined with {other}')
+
+
+def check_apart(settings: ScenarioSettings) -> None:
+    """For compact packets between nodes that are started by hand, and so share no step 0."""
+    others = {
+        "[control]": settings.control,
+        "[schedule]": settings.schedule,
+        "live readings that have a time or a latency": any(each.is_backdated for each in settings.sensor),
+    }
+    for other in (other for other, is_used in others.items() if is_used):
+        raise InputError(
+            "compact packets carry no time, so nodes that are started by hand cannot combine them with "
+            f'{other}; use `farstate run`, or set transport.packets = "full"'
+        )
 
 
 def grid_of_readings(model: Model, outputs: list[int]) -> Grid:
@@ -93,26 +154,21 @@ def as_received(model: Model, grids: Sequence[Grid]) -> Model:
     return model if (noise == model.noise).all() else with_sensor(model, model.C, noise)
 
 
-def packet_bytes(
-    codec: Codec, model: Model, sensor: SensorSettings, place: int, grid: Grid | None, *, largest: bool
-) -> int:
-    """The size of a usual packet, or of the `largest`."""
-    step, time = (2**40, 2**50) if largest else (10_000, 10**11)
+def _specimen(model: Model, sensor: SensorSettings, grid: Grid | None, step: int, *, largest: bool) -> Data:
     x, y = model.x0, np.array([0.0 if sensor.measures(output) else np.nan for output in model.outputs])
     if grid:
         x = grid.centre + (math.inf if largest else _USUAL * grid.step)
         if grid.outputs:
             y[grid.outputs] = x
+    if sensor.send == "estimate":
+        return LocalEstimate(step, x, 1e6 * np.eye(len(x)) + model.P0 if largest else None)
     gap = 2**20 if grid and largest else 1
-    message: Data = Samples(
+    return Samples(
         tuple(
             Sample(step - age * gap, 0, y, y if sensor.std else None)
             for age in reversed(range(sensor.window))
         )
     )
-    if sensor.send == "estimate":
-        message = LocalEstimate(step, x, 1e6 * np.eye(len(x)) + model.P0 if largest else None)
-    return len(codec.encode(Packet(place, 2**31, step, 2**31, time, message)))
 
 
 def _half_deviations(P: Array) -> Array:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from channel_emulator.loss import Bernoulli
+from channel_emulator.profile import usual_delay
 from channel_emulator.settings import LinkSettings
 from channel_emulator.timing import LinkTiming
 from estimator_node.estimators import ESTIMATORS
@@ -29,8 +30,6 @@ from runtime.model.names import check_distinct
 from runtime.settings.section import Own, validate
 from runtime.tables.log import Log, on_one_timeline
 from runtime.theory.views import View, view_through
-from runtime.wire.codec import Codec
-from runtime.wire.compact import CompactCodec, Grid
 from sensor_node.sources.table import log_origin, with_silences
 
 NEEDS_ORIGIN = (
@@ -93,10 +92,6 @@ class Scenario:
             check_together(self.features)
             if Feature.FUSION in self.features:
                 consistency.check_fusion(self.model, settings)
-            self.sent_models = [
-                view.model if view else self.model for view in map(self.view, range(len(self.sensors)))
-            ]
-            """By sensor: the one whose sizes its packets have."""
             consistency.check_control(self.model, self.control, self.deadline, self.sensors)
             consistency.check_estimators(self.measured_model, self.estimators, self.sensors, self.features)
             if settings.schedule:
@@ -105,13 +100,8 @@ class Scenario:
             consistency.check_outputs(settings, names)
             if any(sensor.payload for sensor in self.sensors):
                 consistency.check_payload(settings)
-            self.compact_tag = packets.compact_tag(self.model, self.sensors)
-            self.grids: list[Grid] = []
-            """By sensor, if packets are compact."""
-            if settings.transport.packets == "compact":
-                packets.check_compact(self.model, settings)
-                self.grids = [*map(self._grid, range(len(self.sensors)))]
-            sizes = (self.packet_bytes(index, largest=True) for index in range(len(self.sensors)))
+            self.packets = self._plan_packets()
+            sizes = (self.packets.size(index, largest=True) for index in range(len(self.sensors)))
             consistency.check_sizes(sizes, settings.transport)
             consistency.check_bench(settings, self.sensors, self.links)
             if self.at_ip_level:
@@ -145,18 +135,6 @@ class Scenario:
         if len(self.sensors) == 1 or self.sensors[index].send != "estimate":
             return None
         return view_through(self.model, self.outputs_of(index))
-
-    def codec(self, key: bytes | None) -> Codec:
-        if self.grids:
-            return CompactCodec(self.model, self.recipe.speed, key, self.compact_tag, self.grids)
-        return Codec(self.model, self.recipe.speed, key, self.sent_models, self.compact_tag)
-
-    def packet_bytes(self, index: int, *, largest: bool = False) -> int:
-        codec = self.codec(b"any" if self.settings.transport.keyed else None)
-        grid = self.grids[index] if self.grids else None
-        return packets.packet_bytes(
-            codec, self.sent_models[index], self.sensors[index], index, grid, largest=largest
-        )
 
     def sharing(self, index: int) -> list[int]:
         """The places of the sensors that read the same live source as this one, itself included."""
@@ -194,6 +172,11 @@ class Scenario:
         slack = {DATA: self.deadline, DATA_ACK: dt, CONTROL: to_act, CONTROL_ACK: self.deadline}
         return LinkTiming(dt, slack[kind_of(link)])
 
+    def usual_delay(self, kind: str, index: int | None = None) -> float:
+        """The seconds within which 99% arrive on one sensor's link of a kind, or on the slowest sensor's."""
+        links = [lane(kind, place) for place in range(len(self.sensors)) if index in (None, place)]
+        return max(usual_delay(self.link_settings(link), self.timing(link)) for link in links)
+
     @property
     def simulated(self) -> bool:
         return self.sensors[0].simulated
@@ -229,8 +212,13 @@ class Scenario:
         return self.simulated or any(sensor.truth for sensor in self.sensors)
 
     @property
+    def has_uplinks(self) -> bool:
+        """Whether the packets come wrapped in the messages of a network server."""
+        return bool(self.sensors[0].payload)
+
+    @property
     def is_one_way(self) -> bool:
-        return self.settings.transport.one_way or bool(self.sensors[0].payload)
+        return self.settings.transport.one_way or self.has_uplinks
 
     @property
     def at_ip_level(self) -> bool:
@@ -308,17 +296,9 @@ class Scenario:
 
     def check_apart(self) -> None:
         """For nodes that are started by hand, and so share no step 0."""
-        others = {
-            "[control]": self.control,
-            "[schedule]": self.settings.schedule,
-            "live readings that have a time or a latency": any(each.is_backdated for each in self.sensors),
-        }
-        for other in (other for other, is_used in others.items() if is_used and self.grids):
-            raise InputError(
-                f"{self.path}: compact packets carry no time, so nodes that are started by hand cannot "
-                "combine "
-                f'them with {other}; use `farstate run`, or set transport.packets = "full"'
-            )
+        if self.packets.are_compact:
+            with located(self.path):
+                packets.check_apart(self.settings)
 
     def doubts(self) -> list[str]:
         """Warnings of settings that have no effect."""
@@ -336,11 +316,11 @@ class Scenario:
             for key in ("latency", "report", "payload")
             if sensor.simulated and key in sensor.model_fields_set
         ]
-        if self.grids and self.settings.transport.keyed:
+        if self.packets.are_compact and self.settings.transport.keyed:
             live.append(
                 "compact packets are too small to show when they were made, so with them the key does not "
-                "stop "
-                'a recorded packet from being sent again; if that matters, set transport.packets = "full"'
+                "stop a recorded packet from being sent again; if that matters, "
+                'set transport.packets = "full"'
             )
         return [*consistency.idle_links(self.model, self.settings), *idle, *live]
 
@@ -361,15 +341,18 @@ class Scenario:
     def without_rounding(self) -> "Scenario":
         """For readings that never go into a packet."""
         other = copy.copy(self)
-        other.grids = []
+        other.packets = replace(self.packets, grids=())
         return other
 
-    def _grid(self, index: int) -> Grid:
-        if self.sensors[index].send == "estimate":
-            return packets.grid_of_estimates(
-                self.sent_models[index] if self.view(index) else self.measured_model
-            )
-        return packets.grid_of_readings(self.model, self.outputs_of(index))
+    def _plan_packets(self) -> packets.Packets:
+        model, sensors, transport = self.model, self.sensors, self.settings.transport
+        sent = [view.model if view else model for view in map(self.view, range(len(sensors)))]
+        tag = packets.compact_tag(model, sensors)
+        full = packets.Packets(model, sensors, sent, self.recipe.speed, transport.keyed, tag)
+        if transport.packets != "compact":
+            return full
+        packets.check_compact(model, self.settings)
+        return full.compact(self.measured_model, [*map(self.outputs_of, range(len(sensors)))])
 
     def _choose(self, name: str | None) -> list[int]:
         names = [sensor.name for sensor in self.sensors]

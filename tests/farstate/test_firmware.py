@@ -83,7 +83,7 @@ def drawn(seed):
 def side_by_side(document, firmware, steps):
     """Each step's truth, and each sensor's packet. Acknowledgements are late or lost."""
     scenario, random = load_scenario(document), np.random.default_rng(1)
-    index, codec = len(scenario.sensors) - 1, scenario.codec(None)
+    index, codec = len(scenario.sensors) - 1, scenario.packets.codec(None)
     sender, plant, rows = (
         build_sender(scenario, index),
         SimulatedPlant(scenario.model, 5),
@@ -97,10 +97,20 @@ def side_by_side(document, firmware, steps):
         ours, theirs = None, firmware.step(y[rows])
         for message in sender.step(step, [y]):
             ours = codec.encode(
-                Packet(index, 0 if scenario.grids else 1, sequence, STEP_COUNT, step * 10**8, message)
+                Packet(
+                    index,
+                    0 if scenario.packets.are_compact else 1,
+                    sequence,
+                    STEP_COUNT,
+                    step * 10**8,
+                    message,
+                )
             )
             ack = DataAck(
-                step, 0 if scenario.grids else 1, number_of(message) if scenario.grids else sequence, True
+                step,
+                0 if scenario.packets.are_compact else 1,
+                number_of(message) if scenario.packets.are_compact else sequence,
+                True,
             )
             sequence += 1
             if (
@@ -126,8 +136,8 @@ def test_with_doubles_it_sends_the_same_packets_in_the_same_steps(seed, tmp_path
     for _, ours, theirs in side_by_side(document, Firmware(tmp_path, doubles=True), 300):
         sent += bool(ours)
         if ours != theirs:  # only the last digits of a full estimate may differ
-            assert ours and theirs and not scenario.grids
-            one, other = (scenario.codec(None).decode(each) for each in (ours, theirs))
+            assert ours and theirs and not scenario.packets.are_compact
+            one, other = (scenario.packets.codec(None).decode(each) for each in (ours, theirs))
             assert len(ours) == len(theirs) and (one.sequence, one.time) == (other.sequence, other.time)
             np.testing.assert_allclose(other.message.x, one.message.x, rtol=1e-6)
             if (P := one.message.P) is not None:
@@ -140,7 +150,7 @@ def test_with_doubles_it_sends_the_same_packets_in_the_same_steps(seed, tmp_path
 def remote_errors(document, folder, steps):
     """The RMS errors of the remote estimates from our packets and from the firmware's, in deviations."""
     scenario = load_scenario(document)
-    codec, squares = scenario.codec(None), []
+    codec, squares = scenario.packets.codec(None), []
     estimators = [farstate.SmartEstimator(scenario.model) for _ in range(2)]
     for step, (truth, *packets) in enumerate(side_by_side(document, Firmware(folder, doubles=False), steps)):
         for estimator, packet in zip(estimators, packets, strict=True):
@@ -226,7 +236,7 @@ def test_no_reading_overruns_the_packet_or_spoils_the_filter_for_good(more, tmp_
     call(tmp_path, "cc", *SANITISED, "host.c", "sensor.c", "-o", "host", "-lm")
     readings = ["1e30", "-3e38", "inf", "nan", "1e-44", *[""] * 2000, *["5"] * 50]
     *_, last, counts = call(tmp_path, "./host", "--print", input="\n".join(readings)).splitlines()
-    codec = load_scenario(tomllib.loads(text)).codec(None)
+    codec = load_scenario(tomllib.loads(text)).packets.codec(None)
     assert counts.startswith("2055 steps") and codec.decode(bytes.fromhex(last.split()[1])).message.x[
         0
     ] == pytest.approx(5, abs=1)
@@ -235,7 +245,7 @@ def test_no_reading_overruns_the_packet_or_spoils_the_filter_for_good(more, tmp_
 def test_an_angle_goes_the_short_way_round(tmp_path):
     document = {"model": {"preset": "trend", "outputs": ["heading"], "angles": {"heading": "deg"}}}
     export(document := document | {"sensor": {"send": "estimate"}}, tmp_path)
-    firmware, codec = Firmware(tmp_path, doubles=False), load_scenario(document).codec(None)
+    firmware, codec = Firmware(tmp_path, doubles=False), load_scenario(document).packets.codec(None)
     *_, last = (firmware.step([(300 + 7 * step) % 360]) for step in range(100))
     assert codec.decode(last).message.x == pytest.approx([300 + 7 * 99 - 360, 7], abs=0.01)
 
@@ -317,7 +327,7 @@ def test_a_variance_that_fades_below_the_least_float_does_no_harm(tmp_path):
         "sensor": {"send": "estimate"},
     }
     export(document, tmp_path)
-    codec = load_scenario(document).codec(None)
+    codec = load_scenario(document).packets.codec(None)
     for _, *packets in side_by_side(document, Firmware(tmp_path, doubles=False), 400):
         ours, theirs = (codec.decode(each).message.x if each else 0 for each in packets)
         assert theirs == pytest.approx(ours, abs=1e-3)

@@ -27,7 +27,7 @@ def test_with_no_prior_estimates_are_sent_until_one_is_acknowledged():
 @pytest.mark.parametrize("sends", [SMART, "sensor.window = 3\n"])
 def test_the_rounding_of_compact_packets_cannot_drift_past_the_level_unseen(sends, rate):
     made = scenario(TREND + sends + 'transport.packets = "compact"')
-    sender, codec, errors = build_sender(made), made.codec(None), []
+    sender, codec, errors = build_sender(made), made.packets.codec(None), []
     remote = (
         farstate.SmartEstimator(made.model) if sends == SMART else farstate.BufferedEstimator(made.model, 9)
     )

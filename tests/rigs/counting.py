@@ -20,7 +20,7 @@ sensor.send = "estimate"
 def packet(of, step, value, session=5):
     time = round(step * of.model.dt * SECOND)
     message = LocalEstimate(step, np.array([value]), None)
-    return of.codec(None).encode(Packet(0, session, step, STEP_COUNT, time, message))
+    return of.packets.codec(None).encode(Packet(0, session, step, STEP_COUNT, time, message))
 
 
 class Listening:

@@ -21,7 +21,7 @@ VALUES = st.floats(-1e90, 1e90) | st.floats(-1e3, 1e3)
 
 
 def encoded(of, message, key=None, stream=None, sensor=0):
-    return of.codec(key).encode(Packet(sensor, 5, 0, 0, 0, message, stream))
+    return of.packets.codec(key).encode(Packet(sensor, 5, 0, 0, 0, message, stream))
 
 
 def reason(codec, payload):
@@ -44,7 +44,7 @@ def test_no_reading_moves_by_more_than_half_a_step_however_large_it_is(rows, is_
         Sample(int(step), 0 if is_regular else reading, np.array(y))
         for step, (_, reading, *y) in zip(steps, rows, strict=True)
     ]
-    packet = READINGS.codec(key).decode(encoded(READINGS, Samples(tuple(sent)), key, stream))
+    packet = READINGS.packets.codec(key).decode(encoded(READINGS, Samples(tuple(sent)), key, stream))
     assert (packet.session, packet.stream) == (SESSIONS + 5, stream)
     for before, after in zip(sent, packet.message.samples, strict=True):
         assert ((after.step - before.step) % STEPS, after.reading) == (0, before.reading)
@@ -54,7 +54,7 @@ def test_no_reading_moves_by_more_than_half_a_step_however_large_it_is(rows, is_
 @given(VALUES, VALUES, st.floats(0.01, 1e15), st.floats(0.01, 1e15))
 def test_an_estimates_variance_covers_its_own_and_its_rounding(x0, x1, p0, p1):
     x, own = np.array([x0, x1]), np.array([p0, p1])
-    got = ESTIMATES.codec(None).decode(encoded(ESTIMATES, LocalEstimate(3, x, np.diag(own)))).message
+    got = ESTIMATES.packets.codec(None).decode(encoded(ESTIMATES, LocalEstimate(3, x, np.diag(own)))).message
     wanted = np.maximum(own, 1)  # the filter settles at 1
     assert (np.abs(got.x - x) <= 0.2501 * np.sqrt(wanted) * 2 ** (1 / 16)).all()
     assert (got.P.diagonal() / wanted > 0.91).all() and (got.P.diagonal() / wanted < 1.12).all()
@@ -69,14 +69,14 @@ def test_two_states_fit_eleven_bytes_at_the_stated_distances(x, P):
 
 
 def test_rounding_has_no_bias_even_where_it_beats_with_the_sensors_own():
-    codec, errors = READINGS.codec(None), []
+    codec, errors = READINGS.packets.codec(None), []
     for step in range(2000):
         y = np.array([100.17, 0.35])
         errors.append(
             codec.decode(encoded(READINGS, Samples((Sample(step, 0, y),)))).message.samples[0].y - y
         )
     assert np.abs(np.mean(errors, axis=0)).max() < 1e-3
-    np.testing.assert_allclose(np.var(errors, axis=0), READINGS.grids[0].added, rtol=0.01)
+    np.testing.assert_allclose(np.var(errors, axis=0), READINGS.packets.grids[0].added, rtol=0.01)
 
 
 def test_coarse_readings_and_those_without_noise_lose_nothing():
@@ -85,41 +85,47 @@ def test_coarse_readings_and_those_without_noise_lose_nothing():
         "x0 = [20.03, 0] }\n" + COMPACT
     )
     y = np.array([-17.3, np.pi])
-    got = exact.codec(None).decode(encoded(exact, Samples((Sample(9, 0, y),)))).message.samples[0].y
-    assert got == pytest.approx(y, rel=1e-14) and not exact.grids[0].added.any()
+    got = exact.packets.codec(None).decode(encoded(exact, Samples((Sample(9, 0, y),)))).message.samples[0].y
+    assert got == pytest.approx(y, rel=1e-14) and not exact.packets.grids[0].added.any()
 
 
 def test_each_wrong_packet_is_refused_under_its_own_reason():
-    estimate, codec = LocalEstimate(7, np.array([1.0, 2.0]), None), ESTIMATES.codec(None)
+    estimate, codec = LocalEstimate(7, np.array([1.0, 2.0]), None), ESTIMATES.packets.codec(None)
     sound = encoded(ESTIMATES, estimate)
     for bit in range(8 * len(sound)):
         assert reason(codec, (int.from_bytes(sound) ^ 1 << bit).to_bytes(len(sound))) == "corrupt"
     other = scenario(MODEL.replace("1.75", "1.76") + COMPACT + 'sensor.send = "estimate"')
-    assert reason(other.codec(None), sound) == reason(READINGS.codec(None), sound) == "wrong_model"
+    assert (
+        reason(other.packets.codec(None), sound)
+        == reason(READINGS.packets.codec(None), sound)
+        == "wrong_model"
+    )
     full = scenario(MODEL + 'sensor.send = "estimate"')
-    assert reason(full.codec(None), sound) == reason(codec, encoded(full, estimate)) == "wrong_kind"
+    assert reason(full.packets.codec(None), sound) == reason(codec, encoded(full, estimate)) == "wrong_kind"
     signed = encoded(ESTIMATES, estimate, b"one key")
     assert len(signed) == len(sound) + 6
-    assert reason(ESTIMATES.codec(b"another"), signed) == reason(ESTIMATES.codec(b"one key"), sound)
-    assert reason(ESTIMATES.codec(b"another"), signed) == "unauthenticated"
+    assert reason(ESTIMATES.packets.codec(b"another"), signed) == reason(
+        ESTIMATES.packets.codec(b"one key"), sound
+    )
+    assert reason(ESTIMATES.packets.codec(b"another"), signed) == "unauthenticated"
 
 
 @pytest.mark.parametrize("reading", range(6))
 def test_an_acknowledgement_names_its_step_and_reading(reading):
     ack = DataAck(7, SESSIONS + 9, 7 * 128 + reading, True)
-    assert TWO.codec(None).decode(encoded(TWO, ack, sensor=1)).message == ack
+    assert TWO.packets.codec(None).decode(encoded(TWO, ack, sensor=1)).message == ack
 
 
 @pytest.mark.parametrize("of", [READINGS, ESTIMATES, TWO])
 def test_the_decoder_survives_any_bytes_that_pass_the_check(of):
-    codec, random, decoded = of.codec(None), np.random.default_rng(0), 0
+    codec, random, decoded = of.packets.codec(None), np.random.default_rng(0), 0
     likely = np.array([0, 0, 1, 1, 2, 3, 4, 4, 5, 6, 0x7F, 0x80, 0xFF, 0xF0], np.uint8)
     for _ in range(20_000):
         size = random.integers(30 if random.random() < 0.3 else 9)
         framed = np.where(
             random.random(size) < 0.7, random.choice(likely, size), random.integers(0, 256, size)
         )
-        framed, tag = framed.astype(np.uint8).tobytes(), of.compact_tag ^ (0xFFFF if size == 4 else 0)
+        framed, tag = framed.astype(np.uint8).tobytes(), of.packets.tag ^ (0xFFFF if size == 4 else 0)
         with contextlib.suppress(BadPacket):
             message = codec.decode(framed + compact_tag_of(framed + tag.to_bytes(2)).to_bytes(2)).message
             decoded += 1
@@ -130,7 +136,7 @@ def test_the_decoder_survives_any_bytes_that_pass_the_check(of):
 
 def test_the_vectors_of_the_specification():
     page = next((Path(__file__).parents[2] / "docs").rglob("wire.md")).read_text()
-    assert MODEL.strip() in page and f"0x{READINGS.compact_tag:04x}" in page
+    assert MODEL.strip() in page and f"0x{READINGS.packets.tag:04x}" in page
     rows = re.findall(
         r"^\| (Readings|Estimate|Acknowledgement) \| `(.*?)` \| (`.*?`)? ?\| `(\w+)` \|$", page, re.M
     )
