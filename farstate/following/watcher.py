@@ -1,11 +1,12 @@
 """Following a run, however it is driven."""
 
 import shlex
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
 from channel_emulator.change import Change
 from estimator_node.noise_check import naming
@@ -22,7 +23,7 @@ from farstate.scoring.summary import Reports, summarise
 from runtime.core import ESTIMATOR, ROLES, SENSOR, Event, Notice
 from runtime.errors import InputError, RunError, located
 from runtime.files.folder import write_json
-from sensor_node.core import Read
+from sensor_node.core import Read, Truth
 from sensor_node.sources.table import log_doubts
 
 if TYPE_CHECKING:
@@ -30,6 +31,14 @@ if TYPE_CHECKING:
 
 _SECONDS_TO_PREDICT = 2.0
 _WARNINGS_KEPT = 100
+
+
+class _Scorer(Protocol):
+    @property
+    def wanted(self) -> Collection[type[Event]]:
+        """The kinds of event that `note` has a use for."""
+
+    def note(self, event: Event) -> None: ...
 
 
 class Watcher:
@@ -88,6 +97,11 @@ class Watcher:
                 Expectations(scenario) if scenario.settings.expect and self._is_whole else None
             )
             self.growth = Growth(scenario) if self._has_truth and Growth.applies_to(scenario) else None
+        self._scorers: defaultdict[type[Event], list[Callable[[Event], None]]] = defaultdict(list)
+        scorers: list[_Scorer | None] = [self.board, self.control, self.expectations, self.growth]
+        for scorer in filter(None, scorers):
+            for kind in scorer.wanted:
+                self._scorers[kind].append(scorer.note)
 
     @property
     def tracing(self) -> bool:
@@ -138,6 +152,7 @@ class Watcher:
             self._folder = ResultsFolder(self.scenario, self.out, patient=patient, recording=replaces)
             if self._senses and self.scenario.simulated:
                 self._folder.keep_truth()
+                self._scorers[Truth].append(self._folder.note)
             if self.control:
                 self._folder.keep_inputs(self.control, self._warn)
             path = path or self.out / RECORDING_FILE
@@ -160,17 +175,10 @@ class Watcher:
             if event.sensor in self._kept:
                 self._kept[event.sensor].note(event)
             return
-        self.board.note(event)
-        if self.control:
-            self.control.note(event)
+        for score in self._scorers[type(event)]:
+            score(event)
         for trace in self.tracers:
             trace(event)
-        if self.expectations:
-            self.expectations.note(event)
-        if self.growth:
-            self.growth.note(event)
-        if self._folder:
-            self._folder.note(event)
         if type(event) is Notice:
             text = naming(event.text, shlex.quote(str(self._recording))) if self._recording else event.text
             self._say(text)

@@ -36,6 +36,8 @@ class ControlBlock:
 class ControlBoard:
     """`roles` are the nodes whose events it is given."""
 
+    wanted = (Truth, Commanded, Applied)
+
     def __init__(self, scenario: Scenario, roles: Collection[str]) -> None:
         assert scenario.control is not None
         self.warm_up = 0
@@ -45,10 +47,8 @@ class ControlBoard:
         self.names = self._reference.names
         self._lag, self._weights, self._bounds = control.lag, control.weights(model), control.bounds(model)
         self._targets = loop_of(scenario).targets if ESTIMATOR in roles else None
-        self._blank_state, self._blank_input = (
-            np.full(len(model.states), np.nan),
-            np.full(len(model.inputs), np.nan),
-        )
+        self._states, self._blank_input = len(model.states), np.full(len(model.inputs), np.nan)
+        self._blank_truth = np.full(self._states + len(model.targets), np.nan)
         self._set_points = self._reference.at(0, 1)[0]
         self._truths: dict[int, Array] = {}
         self._commands: dict[int, Commanded] = {}
@@ -60,12 +60,12 @@ class ControlBoard:
         self._squares = np.zeros(len(self._tracked))
 
     def note(self, event: Event) -> None:
-        if isinstance(event, Truth):
-            self._truths[event.step] = event.values[: len(self._blank_state)]
+        if type(event) is Truth:
+            self._truths[event.step] = event.values
             return
-        if isinstance(event, Commanded):
+        if type(event) is Commanded:
             self._commands[event.step + self._lag], self._newest[ESTIMATOR] = event, event.step
-        elif isinstance(event, Applied):
+        elif type(event) is Applied:
             self._applied[event.step], self._newest[SENSOR] = event, event.step - self._lag
         else:
             return
@@ -116,7 +116,8 @@ class ControlBoard:
             self._saturated.extend(
                 ((u <= self._bounds[0]) | (u >= self._bounds[1])).any(axis=1).astype(float)
             )
-        x, r = np.array([self._truths.get(step, self._blank_state) for step in steps]), np.array(references)
+        x = np.array([self._truths.get(step, self._blank_truth) for step in steps])[:, : self._states]
+        r = np.array(references)
         if self._targets is None:
             x, r = x * np.nan, r * np.nan
         else:

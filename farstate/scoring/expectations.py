@@ -114,6 +114,8 @@ class Expectations:
             [each for each in self._signals.values() if each.kind == kind] for kind in ("truth", "input")
         )
         self._of_estimates = len(self._signals) > len(self._of_truth) + len(self._of_inputs)
+        uses = {Published: self._of_estimates, Truth: self._signals, Applied: self._of_inputs}
+        self.wanted = [kind for kind, is_used in uses.items() if is_used]
 
     @property
     def needs_a_summary(self) -> bool:

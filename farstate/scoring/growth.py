@@ -1,5 +1,6 @@
 """Noticing that the true state has run away, however well it is being estimated."""
 
+import operator
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,6 +22,8 @@ _STEPS = 10_000  # over which the plant on perfect links is looked at, if the ru
 
 class Growth:
     """A state has run away when it is a thousand times as far from x0 as it would be with perfect links."""
+
+    wanted = (Truth, Commanded)
 
     def __init__(self, scenario: Scenario) -> None:
         model, n = scenario.model, len(scenario.model.A)
@@ -64,9 +67,9 @@ class Growth:
         return scenario.simulated and control is None and spectral_radius(scenario.model.A) > 1
 
     def note(self, event: Event) -> None:
-        if isinstance(event, Truth):
-            rows = zip(event.values.tolist(), self._start, self._shares, strict=False)
-            if (size := max([abs(value - start) * share for value, start, share in rows])) > self._peak:
+        if type(event) is Truth:
+            ways = map(operator.sub, event.values.tolist(), self._start)
+            if (size := max(map(operator.mul, map(abs, ways), self._shares))) > self._peak:
                 x, self._peak = event.values[: len(self._start)], size
                 worst = int(np.abs((x - self._model.x0) / self._limits).argmax())
                 reached = f"{x[worst]:.1e} in {self._model.states[worst]}"
@@ -74,9 +77,7 @@ class Growth:
                     f"the plant ran away: by step {event.step:,} its true state had reached {reached}"
                 )
         elif (
-            isinstance(event, Commanded)
-            and len(event.reference)
-            and event.reference.tobytes() != self._reference
+            type(event) is Commanded and len(event.reference) and event.reference.tobytes() != self._reference
         ):
             self._reference = event.reference.tobytes()
             self._allow_for(event.reference)

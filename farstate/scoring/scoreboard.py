@@ -98,6 +98,8 @@ class Score:
 class Scoreboard:
     """Pairs estimates with the truth. Each comes in order of step, and either may lead."""
 
+    wanted = (Published, Truth)
+
     def __init__(self, model: Model, names: Iterable[str], expects_truth: bool) -> None:
         self.steps = 0
         self.warm_up = 0
