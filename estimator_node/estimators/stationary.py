@@ -74,8 +74,8 @@ class StationaryEstimator(Estimator):
         self._maps: dict[bytes, ErrorMaps] = {}
         self._stages: dict[int, _Stage] = {}
         self._buffer.refilter = self._filter
-        self._is_plain = self.design.compensation == "optimal" and not (model.N.any() or model.targets)
-        if self._is_plain:  # then it is an ordinary filter with a fixed gain
+        self._is_plain = is_fixed_gain(model, self.design.compensation)
+        if self._is_plain:
             self._buffer.gains = (self.design.gains[: len(model.A)] * self.design.scale)[None]
             self._buffer.relocate()
 
@@ -177,6 +177,11 @@ class StationarySettings(EstimatorSettings):
         _check(model, self.compensation)
         if self.memory and self.compensation != "optimal":
             raise InputError('memory needs compensation = "optimal"')
+
+
+def is_fixed_gain(model: Model, compensation: Compensation) -> bool:
+    """Whether it is then an ordinary filter with a fixed gain, which the kernels can run."""
+    return compensation == "optimal" and not (model.N.any() or model.targets)
 
 
 def _check(model: Model, compensation: str) -> None:

@@ -46,7 +46,7 @@ def _calibrate(scenario: Scenario) -> Claims:
     ):
         return {}
     rehearsal = Rehearsal(scenario, "noisy", None)
-    most = min(_STEPS, max(_SECONDS / rehearsal.seconds_a_step, 1000))
+    most = min(_STEPS, max(_SECONDS / rehearsal.seconds_a_step(calibrating=True), 1000))
     watched, sums = _watched(scenario), defaultdict[tuple[str, int], dict[int, tuple[int, Array]]](dict)
     with contextlib.suppress(RunError):  # the loop has fallen, which the run will show too
         for block in rehearsal.blocks():

@@ -16,6 +16,8 @@ from channel_emulator.core import ChannelCore
 from estimator_node.bank import Bank, Claims, Published
 from estimator_node.estimators import ESTIMATORS
 from estimator_node.estimators.buffered import KalmanEstimator
+from estimator_node.estimators.settings import EstimatorSettings
+from estimator_node.estimators.stationary import StationarySettings, is_fixed_gain
 from farstate.assembly.arrivals import estimates_by_arrival, only_arrivals_matter
 from farstate.assembly.channel import build_channel
 from farstate.assembly.conditions import conditions_of
@@ -103,11 +105,10 @@ class Rehearsal:
             life = max(int(math.log(_GROWTH) / math.log(radius)), 4)
             self._length, self._warm_up = min(length or life, life), min(self._warm_up, life // 4)
 
-    @property
-    def seconds_a_step(self) -> float:
+    def seconds_a_step(self, *, calibrating: bool = False) -> float:
         """Roughly, on a desktop. Work is shared out by this and not by the clock, so that results repeat.
 
-        It sets the length of a calibration too, so with a noisy plant it must stay as it was released.
+        A replay repeats the calibration of its run, so when `calibrating` this must stay as it was released.
         """
         scenario, conditions = self._scenario, conditions_of(self._scenario)
         depth = 1 + min(conditions.traffic.link.delay_quantile(0.5), 1000) + conditions.window // 4
@@ -127,7 +128,7 @@ class Rehearsal:
                 if kind == "static-gain"
                 else min(depth, 1 + settings.delay(conditions))
             )
-            each = _MICROSECONDS.get(kind, 0) * (1 + kernel / 5) * 2 ** min(max(_memory(settings) - 2, 0), 8)
+            each = _own_microseconds(settings, scenario.model, calibrating) * (1 + kernel / 5)
             if self.skips_nodes:
                 total += 1 + kernel + steps * (kernel / 8 + each)
                 continue
@@ -243,8 +244,15 @@ def has_logs(scenario: Scenario) -> bool:
     return any(isinstance(sensor.source, Path) for sensor in scenario.sensors)
 
 
-def _memory(settings: object) -> int:
-    return memory if isinstance(memory := getattr(settings, "memory", 0), int) else 10
+def _own_microseconds(settings: EstimatorSettings, model: Model, calibrating: bool) -> int:
+    """What a kind of estimator adds to the filtering of one step."""
+    memory = getattr(settings, "memory", 0)
+    if isinstance(settings, StationarySettings) and memory is None and not calibrating:
+        memory = 0
+        if is_fixed_gain(model.full, settings.compensation):
+            return 0
+    doublings = min(max(memory - 2, 0), 8) if isinstance(memory, int) else 8
+    return _MICROSECONDS.get(ESTIMATORS.kind_of(settings), 0) << doublings
 
 
 def _settled(scenario: Scenario) -> tuple[Model, Model]:

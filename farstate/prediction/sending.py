@@ -43,7 +43,7 @@ def _counted(setting: Setting) -> tuple[Counter[str], float]:
     if can_rehearse(setting) and not isinstance(next(iter(few.estimators.values())), Own):
         logged = has_logs(scenario)
         rehearsal = Rehearsal(few, "logs" if logged else "noisy", scenario.steps if logged else None)
-        most = min(max(_SECONDS / rehearsal.seconds_a_step, _FEWEST), _MOST)
+        most = min(max(_SECONDS / rehearsal.seconds_a_step(), _FEWEST), _MOST)
         with contextlib.suppress(RunError):  # the plant has fallen, which the verdict on its loop will tell
             for _ in rehearsal.blocks():
                 if rehearsal.steps >= most:

@@ -102,7 +102,7 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     score = _LoopScore(scenario, found.cost, growth)
     if feedback and noisy:
         rehearsal.on_episode = score.begin
-    most = int(max(min(effort.seconds / rehearsal.seconds_a_step, effort.steps), _LEAST_STEPS))
+    most = int(max(min(effort.seconds / rehearsal.seconds_a_step(), effort.steps), _LEAST_STEPS))
     whole = length or 1  # stopping within it would leave a part out
     if whole > most:
         found.notes.append(f"the simulation covers only the first {most:,} of {whole:,} steps")

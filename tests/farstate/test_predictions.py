@@ -274,3 +274,15 @@ def test_no_prediction_is_far_outside_what_theory_allows(A, every, netem):
     verdict = found["estimators"]["buffered"]
     margin = 3 * (verdict["predicted_mse_error"] or 0) + 0.002 * verdict["predicted_mse"]
     assert found["least_mse"] - margin <= verdict["predicted_mse"] <= verdict["bound_mse"] + margin
+
+
+def test_a_cheap_estimator_beside_another_leaves_its_prediction_as_precise():
+    sensor = {"ack": True, "retries": 2}
+    both = {"model": {"preset": "motor"}, "sensor": sensor, "channel": {"data": {"netem": "loss 30%"}}}
+    errors = [
+        verdicts(load_scenario(both | {"estimator": estimators}), Effort(0.5)).estimators["buffered"][
+            "predicted_mse_error"
+        ]
+        for estimators in ([{"kind": "buffered"}], [{"kind": "buffered"}, {"kind": "stationary"}])
+    ]
+    assert 0 < errors[1] < 1.3 * errors[0]
