@@ -6,7 +6,6 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
-from channel_emulator.fitting.files import read_measured
 from channel_emulator.fitting.measured import Measured
 from runtime.arrays import Array
 from runtime.settings.section import File, Settings
@@ -29,6 +28,8 @@ class Trace(Settings):
 
     @cached_property
     def measured(self) -> Measured:
+        from channel_emulator.fitting.files import read_measured
+
         return read_measured(self.path, self.column, self.unit)
 
     @cached_property

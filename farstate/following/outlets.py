@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from estimator_node.bank import Published
 from estimator_node.fleet.roster import Forgotten
@@ -11,11 +12,13 @@ from estimator_node.sinks.messages import MessageSink
 from estimator_node.sinks.rows import Origins, Rows
 from estimator_node.sinks.streams import SpooledSink
 from farstate.following.results_folder import ESTIMATES_FILE
-from farstate.network.connections import Connections
 from farstate.scenario.scenario import Scenario
 from runtime.clocks.steps import EpochGrid, StepGrid
 from runtime.core import Event, Notice
 from runtime.devices.places import Stream
+
+if TYPE_CHECKING:  # a virtual run has no need of asyncio
+    from farstate.network.connections import Connections
 
 _FLEET_PART = 100_000_000  # bytes
 
@@ -39,7 +42,7 @@ class Outlet:
         out: Path | None,
         forward: Callable[[Event], None],
         *,
-        connections: Connections | None = None,
+        connections: "Connections | None" = None,
         standard_output: int = 1,
         patient: bool = False,
         resumes: bool = False,

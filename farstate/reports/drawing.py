@@ -13,6 +13,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from farstate.reports.meanwhile import meanwhile
+
 # Okabe and Ito's colours, which stay apart for the colour-blind. Markers do the same in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>PX"
@@ -45,14 +47,21 @@ class Drawing:
     caption: str
     figure: Figure
 
-    def save(self, folder: Path) -> Path:
-        """Returns the SVG file."""
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a glyph that the font lacks
-            _settle(self.figure)
-            self.figure.savefig(folder / f"{self.name}.png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-            self.figure.savefig(folder / f"{self.name}.pdf", metadata={"CreationDate": None})
-            self.figure.savefig(folder / f"{self.name}.svg", metadata={"Date": None})
-        return folder / f"{self.name}.svg"
+
+def save(drawings: Sequence[Drawing], folder: Path) -> None:
+    """As PNG, SVG and PDF. The last takes as long as the other two, most of it in embedding the font."""
+
+    def write_pdfs() -> None:
+        for each in drawings:
+            each.figure.savefig(folder / f"{each.name}.pdf", metadata={"CreationDate": None})
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a glyph that the font lacks
+        for each in drawings:
+            _settle(each.figure)
+        with meanwhile(write_pdfs):
+            for each in drawings:
+                each.figure.savefig(folder / f"{each.name}.png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+                each.figure.savefig(folder / f"{each.name}.svg", metadata={"Date": None})
 
 
 def _settle(figure: Figure) -> None:

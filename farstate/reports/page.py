@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -50,10 +50,7 @@ def write_report(folder: Path, view: Group, draw: Callable[[], Iterable["Drawing
     problem = missing("matplotlib", "lab", "drawing figures")
     with writing(folder):
         _remove_earlier_figures(folder)
-        parts = [
-            *map(_html, rest),
-            *([_html(problem)] if problem else (_figure(folder, each) for each in draw())),
-        ]
+        parts = [*map(_html, rest), *([_html(problem)] if problem else _figures(folder, [*draw()]))]
         (folder / REPORT_FILE).write_text(
             '<!doctype html>\n<html lang="en"><meta charset="utf-8">\n'
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -103,8 +100,15 @@ def _html(part: RenderableType) -> str:
     )
 
 
+def _figures(folder: Path, drawings: Sequence["Drawing"]) -> list[str]:
+    from farstate.reports.drawing import save
+
+    save(drawings, folder)
+    return [_figure(folder, drawing) for drawing in drawings]
+
+
 def _figure(folder: Path, drawing: "Drawing") -> str:
-    svg = base64.b64encode(drawing.save(folder).read_bytes()).decode()
+    svg = base64.b64encode((folder / f"{drawing.name}.svg").read_bytes()).decode()
     caption = escape(drawing.caption)
     return (
         f'<figure><img alt="{caption}" src="data:image/svg+xml;base64,{svg}">'
