@@ -13,9 +13,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 import farstate
-from benchmarks.nodes import COMMAND
+from benchmarks.nodes import COMMAND, PENDUBOT_DELAYED
 from benchmarks.result import Result, alternately
-from benchmarks.virtual import PENDUBOT_DELAYED
 from farstate import examples
 
 _UNIT = "importing numpy and scipy.linalg"

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import statistics
 import tempfile
 import threading
 import urllib.request
@@ -11,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.nodes import PLANT, free_port, run
 from benchmarks.result import Result
-from benchmarks.ticks import bare_timerfd
+from benchmarks.ticks import bare_share_on_time
 
 STEPS = 60_000
 LINK = 'channel.data.netem = "loss gemodel 5% 40% delay 25ms 23ms"'
@@ -39,10 +38,10 @@ def viewer(address: str) -> Iterator[None]:
 
 
 def punctual(name: str, *options: str | Path) -> Result:
-    before, summary, after = bare_timerfd(STEPS // 6), run(SCENARIO, *options), bare_timerfd(STEPS // 6)
+    before, summary = bare_share_on_time(STEPS // 6), run(SCENARIO, *options)
+    bare = (before + bare_share_on_time(STEPS // 6)) / 2
     assert summary["steps"] == STEPS
     ours = 100 * (1 - summary["late_ticks"] / STEPS)
-    bare = 100 * statistics.mean(lateness <= 250 for lateness in before + after)
     return Result(name, ours, bare, "%", "bare timerfd loop", at_least=0.95, higher_is_better=True)
 
 

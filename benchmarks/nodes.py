@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 COMMAND = [sys.executable, "-m", "farstate"]
+PENDUBOT_DELAYED = Path(__file__).parents[1] / "tests" / "scenarios" / "pendubot-delayed.toml"
 PLANT = 'model = { preset = "constant-velocity", dt = "1ms" }\n'
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import estimators
+from benchmarks.nodes import PENDUBOT_DELAYED
 from benchmarks.result import Result, alternately, microseconds
 from farstate.following.watcher import Watcher
 from farstate.launch.virtual import run_virtual
@@ -15,9 +16,6 @@ model.preset = "motor"
 channel.data.arrival = {[min(0.05 * h, 0.75) for h in range(16)]}
 estimator = [{{ kind = "buffered", max_delay = 15 }}, {{ kind = "static-gain", max_delay = 15 }}]
 """
-
-
-PENDUBOT_DELAYED = Path(__file__).parents[1] / "tests" / "scenarios" / "pendubot-delayed.toml"
 
 
 def simulate(text: str, steps: int) -> None:

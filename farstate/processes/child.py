@@ -29,8 +29,8 @@ from runtime.drivers.signals import on_stop_signal
 from runtime.errors import InputError, RunError
 from runtime.files.outbox import Outbox
 
-_UPDATE_PERIOD = 0.1  # seconds
-_UPDATES_PER_REPORT = 2
+_STEPS_AN_UPDATE = 20  # the events of many more take longer to pickle than a fast step may wait
+_SHORTEST_PERIOD, _LONGEST_PERIOD, _REPORT_PERIOD = 0.02, 0.1, 0.2  # seconds
 
 
 def main() -> None:
@@ -79,6 +79,8 @@ class _Child:
         self._events += map(Notice, scenario.settings.process.apply(job.role))
         self._spins = job.role in scenario.settings.process.spin
         self._stopped_by: int | None = None
+        wanted = _STEPS_AN_UPDATE * scenario.model.dt / job.recipe.speed
+        self._period = min(max(wanted, _SHORTEST_PERIOD), _LONGEST_PERIOD)
 
     def serve(self, orders: Iterator[object]) -> None:
         try:
@@ -153,11 +155,11 @@ class _Child:
 
     async def _keep_updating(self, driver: LiveDriver) -> None:
         """Counts take longer to gather than events do to send, so they go less often."""
-        for turn in itertools.count():
-            await asyncio.sleep(_UPDATE_PERIOD)
+        for turn in itertools.cycle(range(round(_REPORT_PERIOD / self._period))):
+            await asyncio.sleep(self._period)
             if self._outlet and self._outlet.unread:
                 driver.halt()
-            self._update(driver, with_report=self._core.finished or turn % _UPDATES_PER_REPORT == 0)
+            self._update(driver, with_report=self._core.finished or turn == 0)
 
     def _note(self, event: Event) -> None:
         self._events.append(pack(event))
