@@ -52,11 +52,12 @@ class Sender:
         self._window: deque[Sample] = deque(maxlen=settings.window)
         self._steady = ideal_visible(view.model if view else model) if settings.send == "estimate" else None
         self._counts: dict[int, int] | None = {} if settings.is_backdated else None  # readings, by step
-        self._is_plain = (
+        self.is_plain = (
             not (local or settings.std or permission)
             and settings.window == 1
             and settings.trigger == Periodic()
         )
+        """Whether it sends each reading by itself, whatever it has sent before."""
         self._has_news = False
         self._has_std = bool(settings.std)
         self._last_sent: int | None = None
@@ -75,7 +76,7 @@ class Sender:
                 self._counts[self._step] = self._readings
                 self._counts.pop(self._step - limits.MAX_DELAY, None)
             self._step, self._readings, self._luck = step, 0, self._random()
-        if self._is_plain and len(readings) == 1 and (y := readings[0]).item(0) == y.item(0):  # a short cut
+        if self.is_plain and len(readings) == 1 and (y := readings[0]).item(0) == y.item(0):  # a short cut
             self._readings, self._last_sent = self._readings + 1, step
             return [Samples((Sample(step, self._readings - 1, y),))]
         samples: list[Sample] = []

@@ -44,10 +44,17 @@ def estimates_by_arrival(
     due: defaultdict[float, list[Data]] = defaultdict(list)
     for first in range(0, end, at_once) if end else itertools.count(0, at_once):
         steps = range(first, min(first + at_once, end) if end else first + at_once)
+        patience = max((estimator.max_delay for estimator in estimators.values()), default=0)
         for sender, readings, link, timing in sensors:
-            messages = [message for step in steps for message in sender.step(step, readings)]
-            sent = [message.step for message in messages]
-            arrivals = sent + steps_late(link.transits(sent), timing)
+            if sender.is_plain:  # so a packet that nobody would use need not be made
+                late = steps_late(link.transits(steps), timing)
+                sent = first + np.flatnonzero(late <= patience)
+                messages = [sender.step(step, readings)[0] for step in sent.tolist()]
+                arrivals = sent + late[late <= patience]
+            else:
+                messages = [message for step in steps for message in sender.step(step, readings)]
+                sent = np.array([message.step for message in messages], int)
+                arrivals = sent + steps_late(link.transits(sent.tolist()), timing)
             for arrival, message in zip(arrivals.tolist(), messages, strict=True):
                 due[arrival].append(message)
         due.pop(np.inf, None)

@@ -193,6 +193,7 @@ def test_a_link_sampled_at_once_meets_the_fates_of_single_packets(link, write):
     "rest",
     [
         'estimator = [{}, { kind = "kalman" }, { kind = "static-gain" }]',
+        'estimator = [{ kind = "kalman" }, { max_delay = 1 }]',
         'sensor = { window = 3, trigger.every = 2 }\nestimator = [{}, { kind = "bounded" }]',
         'sensor = { send = "estimate", trigger = { kind = "poisson", rate = 40 } }',
         'model.C = [[1, 0], [0, 1]]\nmodel.P0 = "unknown"\n'
