@@ -51,6 +51,7 @@ class Sender:
         self._must_be_heard = bool(mirror and model.no_prior and self._sends_estimates and settings.ack)
         self._window: deque[Sample] = deque(maxlen=settings.window)
         self._steady = ideal_visible(view.model if view else model) if settings.send == "estimate" else None
+        self._settled = b""  # the last covariance, if it was the steady one
         self._counts: dict[int, int] | None = {} if settings.is_backdated else None  # readings, by step
         self.is_plain = (
             not (local or settings.std or permission)
@@ -174,6 +175,8 @@ class Sender:
         return silence >= self._max_silence or self._luck < self._rule(silence, d, self._seen)
 
     def _describe(self, estimate: Estimate) -> LocalEstimate:
-        steady, scale = self._steady, np.outer(estimate.std, estimate.std)
-        settled = steady is not None and (np.abs(estimate.P - steady) <= 1e-10 * scale).all()
-        return LocalEstimate(estimate.step, estimate.x, None if settled else estimate.P, self._place)
+        if self._steady is not None and estimate.P.tobytes() != self._settled:
+            deviations = estimate.std
+            is_near = (np.abs(estimate.P - self._steady) <= 1e-10 * deviations[:, None] * deviations).all()
+            self._settled = estimate.P.tobytes() if is_near else b""
+        return LocalEstimate(estimate.step, estimate.x, None if self._settled else estimate.P, self._place)

@@ -40,8 +40,10 @@ class LossChain:
         """The long-run share of each state, for a chain that starts in its first."""
         power = (self.transition + np.eye(len(self.loss))) / 2  # the same law, with no oscillation
         for _ in range(64):
-            power = power @ power
+            power, before = power @ power, power
             power /= power.sum(axis=1, keepdims=True)
+            if power.tobytes() == before.tobytes():
+                break
         return np.asarray(power[0])
 
     def recurrent(self) -> "LossChain":

@@ -31,7 +31,9 @@ def gain(P: Array, U: Array, C: Array, S: Array, sizes: Array) -> tuple[Array, A
     count = int((strengths > _SLIGHT).sum())
     fixing = (U @ right[:count].T / strengths[:count]) @ (left[:, :count].T / lengths)
     spare = left[:, count:].T / lengths if count else np.eye(len(C))
-    if len(spare):
+    if not len(spare):
+        return fixing, U @ right[count:].T, spare
+    if count:  # otherwise they are the identity's
         heaviest_first = spare.T[np.argsort(lengths)]  # or the light rows would be lost in rounding
         spare = spare / np.exp(np.log(np.abs(np.linalg.qr(heaviest_first)[1].diagonal())).mean())
     K = fixing + (P @ C.T - fixing @ S) @ spare.T @ inverse(spare @ S @ spare.T) @ spare
