@@ -61,4 +61,6 @@ def compare(
         terminal.show_json(result) if as_json else terminal.show(view)
         if out:
             terminal.say(write_comparison(out, view, result, job.plan.labels))
+    for warning in job.warnings():
+        terminal.warn(warning)
     exit_after(signals[0] if signals else None, job.failures())

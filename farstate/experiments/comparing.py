@@ -7,6 +7,7 @@ from pathlib import Path
 from farstate.experiments import workers as pools
 from farstate.experiments.journal import Journal
 from farstate.experiments.plan import load_experiment
+from farstate.experiments.repeating import UNREPEATABLE
 from farstate.experiments.results import Comparison
 from farstate.experiments.rows import results, theory_of
 from farstate.experiments.schedule import Schedule
@@ -75,6 +76,9 @@ class Comparing:
             if schedule.done < schedule.total:
                 schedule.carry_out(stack.enter_context(self._pool(say)), show, stopped)
         return None if stopped() else results(self.plan, schedule.tallies, self._theories, self._live, reused)
+
+    def warnings(self) -> list[str]:
+        return [] if self.schedule.is_repeatable else [f"these figures may be wrong: {UNREPEATABLE}"]
 
     def failures(self) -> list[str]:
         return [

@@ -4,10 +4,12 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from dataclasses import replace
 
 from farstate.experiments.fingerprint import fingerprint, python_of
 from farstate.experiments.journal import Journal
 from farstate.experiments.plan import Experiment
+from farstate.experiments.repeating import repeats
 from farstate.experiments.results import Failure, Outcome
 from farstate.experiments.tally import Tally
 from farstate.experiments.trial import Batch
@@ -28,6 +30,9 @@ class Schedule:
             [*python_of(case.scenario), *map(str, experiment.metrics.values())] for case in experiment.cases
         ]
         """By case. The runs of one that has any are neither kept nor taken up."""
+        self.is_repeatable = True
+        self._witnesses: dict[tuple[str, ...], tuple[Batch, Outcome]] = {}
+        """A run of each set of the user's code, to make again at the end."""
 
     def resume(self, journal: Journal) -> None:
         """Take up the runs that it holds, and add the others to it as they end."""
@@ -46,7 +51,18 @@ class Schedule:
         return sum(len(tally.runs) for tally in self.tallies)
 
     def carry_out(self, workers: Workers, show: Callable[[int], None], stopped: Callable[[], bool]) -> None:
-        batches, pending = self._batches(), dict[Future[list[Outcome]], Batch]()
+        self._carry_out(self._batches(), workers, show, stopped)
+        again = (batch for batch, _ in [*self._witnesses.values()])
+        self._carry_out(again, workers, show, stopped)
+
+    def _carry_out(
+        self,
+        batches: Iterator[Batch],
+        workers: Workers,
+        show: Callable[[int], None],
+        stopped: Callable[[], bool],
+    ) -> None:
+        pending: dict[Future[list[Outcome]], Batch] = {}
         try:
             while not stopped():
                 show(self.done)
@@ -71,6 +87,13 @@ class Schedule:
                 if type(error).__module__.startswith("distributed") or isinstance(error, ImportError):
                     raise RunError(f"a worker failed, and may lack farstate: {error}") from None
                 raise
+        if (code := tuple(self.python[batch.case])) and not self._live:
+            witness, first = self._witnesses.setdefault(
+                code, (replace(batch, runs=batch.runs[:1]), results[0])
+            )
+            if batch is witness:
+                self.is_repeatable &= repeats(_figures(first), _figures(results[0]))
+                return
         for run, result in zip(batch.runs, results, strict=True):
             self.tallies[batch.case].add(run, result)
             if self._journal and not isinstance(result, Failure) and not self.python[batch.case]:
@@ -95,3 +118,9 @@ class Schedule:
                 wanted[first : first + size],
                 experiment.metrics,
             )
+
+
+def _figures(outcome: Outcome) -> list[list[float]]:
+    if isinstance(outcome, Failure):
+        return []
+    return [[outcome["cost"] or 0, *(each["mse"] or 0 for each in outcome["estimators"].values())]]

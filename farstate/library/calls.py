@@ -133,6 +133,8 @@ def compare(
         from farstate.reports.files import write_comparison
 
         _LOG.info(write_comparison(folder, compare_view(result, job.plan.labels), result, job.plan.labels))
+    for warning in job.warnings():
+        _LOG.warning(warning)
     if failures := job.failures():
         raise RunError("; ".join(failures), result)
     return result

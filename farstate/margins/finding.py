@@ -13,9 +13,10 @@ from scipy.special import betaincinv
 from estimator_node.control.reference import Reference
 from farstate.assembly.nodes import check_nodes
 from farstate.experiments import workers as pools
+from farstate.experiments.repeating import UNREPEATABLE, repeats
 from farstate.margins.results import Level, Margin, Margins
 from farstate.margins.search import Edge, Search, Searcher, levels_of, starts_of
-from farstate.margins.trial import Bench, Trial, Verdict, run_elsewhere
+from farstate.margins.trial import AS_IT_IS, Bench, Trial, Verdict, run_elsewhere
 from farstate.scenario.expect import FAULTS
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.expectations import Expectations
@@ -27,7 +28,6 @@ from runtime.devices.places import Factory, Udp
 from runtime.errors import InputError, RunError, located, suggest
 from runtime.settings.section import one_or_many
 
-_AS_IT_IS = Trial("", 0, 0)
 _UNLUCKY = 0.1  # the share of the runs that may fail with no fault added
 
 
@@ -80,8 +80,10 @@ class Finding:
                 return pool.executor.submit(work, trial)
 
             self._drive([self._as_it_is()], submit, tick)
+            self._drive([self._again()], submit, tick)
             if not self.edges:
                 self._drive([*map(self._search, reversed(self._faults))], submit, tick)
+                self._drive([self._again()], submit, tick)  # it may be only a fault that leaves a mark
         margins = {fault: self._margin(fault) for fault in self._faults}
         required = [*self._required(margins)]
         return {
@@ -170,7 +172,7 @@ class Finding:
 
     def _as_it_is(self) -> Search[None]:
         """A few runs that fail already, by bad luck, would hide what a fault does to the rest."""
-        yield (trials := self._searcher.every_run(_AS_IT_IS))
+        yield (trials := self._searcher.every_run(AS_IT_IS))
         failed = [trial for trial in trials if not self._verdicts[trial].passes]
         self._unlucky = [trial.run for trial in failed]
         if len(failed) <= self._runs * _UNLUCKY:
@@ -182,6 +184,16 @@ class Finding:
             )
         else:
             self.edges = dict.fromkeys(self._faults, Edge(0, failed[0]))
+
+    def _again(self) -> Search[None]:
+        first = self._verdicts.pop(AS_IT_IS)
+        yield [AS_IT_IS]
+        both = first, self._verdicts[AS_IT_IS]
+        if not (
+            repeats(*([[each["found"] for each in verdict.outcomes]] for verdict in both))
+            and repeats(*([] if verdict.inputs is None else verdict.inputs for verdict in both))
+        ):
+            raise RunError(f"no margin can be found, because {UNREPEATABLE}")
 
     def _search(self, fault: str) -> Search[None]:
         if fault == "outage":
@@ -214,7 +226,7 @@ class Finding:
                 for check, each in zip(self._checks, self._verdicts[which].outcomes, strict=True)
                 if each["found"] is not None
             ]
-            for which in (trial, _AS_IT_IS._replace(run=trial.run))
+            for which in (trial, AS_IT_IS._replace(run=trial.run))
         ]
         return max((1 - left / whole for left, whole in zip(*rooms, strict=True) if whole > 0), default=0.0)
 

@@ -5,13 +5,17 @@ import pickle
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from farstate.following.watcher import Watcher
 from farstate.launch.virtual import pickled_bank, run_virtual
 from farstate.scenario.event import ScenarioEvent
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.results import Outcome
+from runtime.arrays import Array
 from runtime.core import Event
 from runtime.settings.section import validate
+from sensor_node.actuator import Applied
 from sensor_node.core import Truth
 
 _BETWEEN_LOOKS = 16  # steps
@@ -34,10 +38,15 @@ class Trial(NamedTuple):
         )
 
 
+AS_IT_IS = Trial("", 0, 0)
+
+
 class Verdict(NamedTuple):
     broke_off: str | None
     """Why the run did not reach its end, if it did not."""
     outcomes: list[Outcome]
+    inputs: Array | None = None
+    """Those applied, with a row for each step. Only `AS_IT_IS` keeps them."""
 
     @property
     def passes(self) -> bool:
@@ -47,17 +56,20 @@ class Verdict(NamedTuple):
 class _Judge(Watcher):
     """It keeps no score that no expectation reads, and ends the run once one is broken."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, *, keeps_inputs: bool) -> None:
         super().__init__(scenario, None, lambda _: None)
         assert self.expectations is not None
         self._checks = self.expectations
         self._note = super().note if self.growth or self._checks.needs_a_summary else self._checks.note
+        self.inputs: list[Array] | None = [] if keeps_inputs else None
 
     def predict(self) -> None:
         """Nobody would read it."""
 
     def note(self, event: Event) -> None:
         self._note(event)
+        if self.inputs is not None and type(event) is Applied:
+            self.inputs.append(event.u)
         if type(event) is Truth and not event.step % _BETWEEN_LOOKS and self._checks.is_broken:
             self.is_decided = True
 
@@ -75,13 +87,15 @@ class Bench:
             scenario.settings = scenario.settings.model_copy(
                 update={"event": [*scenario.settings.event, added]}
             )
-        judge = _Judge(scenario)
+        judge = _Judge(scenario, keeps_inputs=trial == AS_IT_IS)
         with judge.noting_failure():
             run_virtual(judge, bank=pickle.loads(self._bank) if self._bank else None)
         outcomes = judge.finish()["expectations"]
         if judge.is_decided:  # what it did not get to see has not failed
             outcomes = [each for each in outcomes if each["time"] is not None]
-        return Verdict(next(iter(judge.failures), None), outcomes)
+        return Verdict(
+            next(iter(judge.failures), None), outcomes, np.array(judge.inputs) if judge.inputs else None
+        )
 
 
 def run_elsewhere(recipe: bytes, links: tuple[str, ...], trial: Trial) -> Verdict:

@@ -128,3 +128,42 @@ def test_a_required_margin_is_searched_whatever_is_varied_and_one_beyond_the_sea
     assert [each["holds"] for each in found("1min")["expectations"]] == [False]
     with pytest.raises(farstate.InputError, match="goes up to 100, so it cannot show at least 101"):
         found(101)
+
+
+LEAKY = """
+import random
+from tests.rigs.loops import Integrator, Proportional
+
+class Mine(Proportional):
+    kept = 0
+
+    def act(self, seen):
+        {mark}
+        return None if (u := super().act(seen)) is None else u + 1e-3 * Mine.kept
+"""
+
+
+@pytest.mark.parametrize(
+    ("mark", "workers"),
+    [
+        ("Mine.kept += 1e-3", 2),
+        ("Mine.kept = random.SystemRandom().random()", 1),
+        ("Mine.kept |= int(seen.age[0] == 5)", 1),  # only an added delay sets it
+    ],
+)
+def test_code_that_does_not_repeat_a_run_gets_no_margin(mark, workers, write, tmp_path):
+    write(f"{tmp_path.name}.py", LEAKY.format(mark=mark))
+    document = integrator({}) | {"steps": 40, "expect": BOUNDED}
+    document["plant"] = {"use": f"python:{tmp_path}/{tmp_path.name}:Integrator"}
+    document["control"]["use"] = f"python:{tmp_path}/{tmp_path.name}:Mine"
+    with pytest.raises(farstate.RunError, match="static or a global"):
+        farstate.margin(document, vary="delay", runs=2, workers=workers)
+
+
+@pytest.mark.parametrize(("mark", "warns"), [("Mine.kept += 1e-3", True), ("", False)])
+def test_compare_warns_of_such_code(mark, warns, write, tmp_path, caplog):
+    write(f"leaky{warns}.py", LEAKY.format(mark=mark))
+    document = integrator({}) | {"steps": 40, "plant": {"use": f"python:{tmp_path}/leaky{warns}:Integrator"}}
+    document["control"]["use"] = f"python:{tmp_path}/leaky{warns}:Mine"
+    found = farstate.compare({"scenario": document, "runs": 3, "warm_up": 0}, workers=1)
+    assert ("static or a global" in caplog.text) == warns and len(found["results"]) == 1
