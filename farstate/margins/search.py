@@ -4,11 +4,15 @@ A search is a generator. It yields trials, and is resumed once their verdicts ar
 on nothing but those, however many workers there are.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from farstate.margins.trial import Trial, Verdict
+import numpy as np
+
+from farstate.margins.trial import AS_IT_IS, Trial, Verdict
+from runtime.arrays import Array
 
 Found = TypeVar("Found")
 Search = Generator[list[Trial], None, Found]
@@ -17,7 +21,8 @@ _AT_ONCE = 4
 _EVERY_STEP, _LONGEST_DELAY = 32, 500  # steps
 _LOSSES = (0.01, 0.02, 0.03, 0.05, 0.07, *(share / 20 for share in range(2, 20)), 0.98)
 _AFTER_A_CHANGE, _MOST_CHANGES, _ELSEWHERE = (4, 0, 8, 2, 14, 24), 8, 16
-_PLACES_REFINED, _LEVELS_DRAWN = 3, 6
+_PLACES_REFINED, _LEVELS_DRAWN, _BUSIEST = 3, 6, 4
+_MOMENTS_A_LENGTH = 8  # for each outage below the longest that passes
 
 
 class Edge(NamedTuple):
@@ -40,6 +45,35 @@ def starts_of(changes: Sequence[int], steps: int) -> list[int]:
     near = [change + offset for change in [*changes[:_MOST_CHANGES], 0] for offset in _AFTER_A_CHANGE]
     spread = [steps * part // _ELSEWHERE for part in range(_ELSEWHERE)]
     return [start for start in dict.fromkeys(near + spread) if start < steps]
+
+
+def busiest(inputs: Array | None, length: float) -> list[int]:
+    """Where holding the inputs for so many steps would be furthest from what was applied, the worst first.
+
+    That finds what disturbs the plant from within, of which the scenario says nothing.
+    """
+    if inputs is None or len(inputs) <= (steps := int(length)) + 1:
+        return []
+    u = inputs / (np.ptp(inputs, axis=0) + 1e-300)
+    sums = u.cumsum(axis=0)
+    missed = np.abs(sums[steps:] - sums[:-steps] - steps * u[:-steps]).max(axis=1)
+    found: list[int] = []
+    while len(found) < _BUSIEST and missed.max() > 1e-9:
+        found.append(1 + (held := int(missed.argmax())))
+        apart = max(steps, len(u) // (2 * _ELSEWHERE))  # or one long transient would have them all
+        missed[max(held - apart, 0) : held + apart] = 0
+    return found
+
+
+def _shorter(passes: float, starts: Sequence[int], steps: int, run: int, inputs: Array | None) -> list[Trial]:
+    """A long outage may pass where a short one fails, as when it trips a watchdog."""
+    moments = itertools.cycle(starts)
+    return [
+        Trial("outage", length, run, at)
+        for length in levels_of("outage", steps)
+        if length % 1 == 0 and length < passes
+        for at in dict.fromkeys([*busiest(inputs, length)[:1], *itertools.islice(moments, _MOMENTS_A_LENGTH)])
+    ]
 
 
 class Searcher:
@@ -92,7 +126,16 @@ class Searcher:
                     else:
                         best = yield from self._shortened(trial, best)
 
+        def worst_moment() -> int:
+            return max(strains, key=lambda at: strains[at]) if best is untried else best.at
+
         yield from probe((at, first) for at in starts)
+        inputs = self._verdicts[AS_IT_IS].inputs
+        for share in (1, 4):
+            yield from probe((at, first) for at in busiest(inputs, max(best.level // share, 1)))
+        if failed := (yield from self.first_failure(_shorter(best.level - 1, starts, steps, first, inputs))):
+            best = yield from self._shortened(failed, best)
+            yield from probe((at, first) for at in starts)
         likely = sorted(strains, key=lambda at: -strains[at])[: _PLACES_REFINED - 1]
         for centre in dict.fromkeys([best.at, *likely]):
             stride = max(min((abs(centre - at) for at in starts if at != centre), default=2), 2)
@@ -100,9 +143,9 @@ class Searcher:
                 near, was = [at for at in (centre, centre - stride, centre + stride) if 0 <= at < steps], best
                 yield from probe((at, first) for at in near)
                 centre = best.at if best is not was else max(near, key=lambda at: strains.get(at, 0))
-        worst = max(strains, key=lambda at: strains[at]) if best is untried else best.at
         # Each run has losses of its own, and so a worst moment a little apart.
-        yield from probe((max(worst + (2, -2, 4, -4)[run % 4], 0), run) for run in others)
+        yield from probe((max(worst_moment() + (2, -2, 4, -4)[run % 4], 0), run) for run in others)
+        worst = worst_moment()
         while True:
             was, worst = best, worst if best is untried else best.at
             yield from probe((worst, run) for run in self._runs)

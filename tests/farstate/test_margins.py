@@ -58,6 +58,42 @@ def test_a_failure_is_found_below_levels_that_pass():
     assert found["least_share"] == pytest.approx(0.05 ** (1 / 20))
 
 
+@pytest.mark.parametrize(("shortest", "longest"), [(2, 2), (30, 36)])
+def test_a_short_outage_that_fails_is_found_below_long_ones_that_pass(shortest, longest):
+    class Watchdog(Proportional):
+        silence = 0
+
+        def act(self, seen):
+            was, self.silence = self.silence, seen.age[0]
+            return 9 * (self.silence == 0 and shortest <= was <= longest)
+
+    document = integrator({}) | {"steps": 120, "expect": BOUNDED}
+    found = farstate.margin(document, vary="outage", link="data", runs=1, **OWN | {"controller": Watchdog})
+    assert found["margins"]["outage"]["passes"] == shortest - 1
+
+
+def test_an_outage_is_tried_where_the_plant_itself_is_disturbed():
+    moment = 361
+
+    class Pushed(Integrator):
+        step = 0
+
+        def advance(self, u):
+            self.step += 1
+            super().advance(u + (moment <= self.step < moment + 6))
+
+    document = integrator({}) | {"steps": 400, "control": {"reference": {"x": 0}}}
+    document["expect"] = {"signal": "truth.x", "min": -3.5, "max": 3.5}
+    own = {"plant": Pushed, "controller": lambda dt: Proportional(dt, 0.5)}
+
+    def fails(at, length):
+        event = {"at": at, "duration": length, "cut": True}
+        return not farstate.run(document | {"event": event}, virtual=True, steps=moment + 30, **own).passed
+
+    least = next(n for n in range(1, 9) if any(fails(at, n) for at in range(moment - 3, moment + 8)))
+    assert farstate.margin(document, vary="outage", runs=1, **own)["margins"]["outage"]["fails"] == least
+
+
 def test_what_never_fails_says_so_and_what_always_does_has_no_margin():
     idle = OWN | {"controller": lambda dt: Proportional(dt, 0), "runs": 2, "steps": 20}
     found = farstate.margin(integrator({}) | {"expect": BOUNDED}, **idle)
