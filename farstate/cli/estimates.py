@@ -115,6 +115,10 @@ def replay(
     from farstate.recording.replay import Replay
 
     job = Replay(recording, scenario)
+    if job.scenario.is_bare:
+        terminal.warn(
+            "this run had no matrices, so there is nothing to estimate; give a model with --scenario"
+        )
     if not job.from_the_start:
         terminal.warn(
             "this is a later part, so the estimators start afresh, and at first differ from the live ones"

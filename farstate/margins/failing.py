@@ -1,5 +1,6 @@
 """The smallest failure of each fault, as a plain scenario."""
 
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,14 @@ def write_failures(folder: Path, job: Finding) -> list[Path]:
             if path.resolve() == scenario.path.resolve():
                 continue
             path.unlink(missing_ok=True)
-            if not fails or any(isinstance(use, Factory) for use in scenario.own_code):
+            if not fails:
+                continue
+            seed, added = scenario.settings.seed + fails.run, [fails.event(job.links, scenario.model.dt)]
+            if nameless := [use for use in scenario.own_code if isinstance(use, Factory)]:
+                logging.getLogger("farstate").warning(
+                    f"{path.name} is not written, since no file can name {nameless[0]}. "
+                    f"It would have seed {seed}" + f" and the event {added[0]}" * bool(fails.level)
+                )
                 continue
             document = {
                 key: value
@@ -30,17 +38,14 @@ def write_failures(folder: Path, job: Finding) -> list[Path]:
                 if key not in ("output", "recording")
             }
             document = _moved(document, "", scenario.path.parent, folder)
-            document["seed"] = scenario.settings.seed + fails.run
+            document["seed"] = seed
             document["expect"] = [
                 each
                 for each in one_or_many(document["expect"])
                 if not each.get("value", "").startswith("margin")
             ]
             if fails.level:
-                document["event"] = [
-                    *one_or_many(document.get("event", [])),
-                    fails.event(job.links, scenario.model.dt),
-                ]
+                document["event"] = [*one_or_many(document.get("event", [])), *added]
             heading = (
                 f"# The least {fault} that was found to fail. See it with: farstate run {path.name} "
                 "--virtual --out results\n"

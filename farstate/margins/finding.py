@@ -200,7 +200,11 @@ class Finding:
             edge = yield from self._searcher.place(starts_of(self._changes(), self._steps), self._steps)
             levels = [*range(int(edge.passes) + 1, self._steps, int(edge.passes) // 10 + 1)]
         else:
+            unit = 1.0 if fault == "loss" else self.scenario.model.dt
+            required = [check.limits[0] / unit for check in self._requirements if check.fault == fault]
             levels = levels_of(fault, self._steps)
+            levels += [each for each in required if each > 0 and not np.isclose(levels, each, 1e-12, 0).any()]
+            levels.sort()
             edge = yield from self._searcher.climb(fault, levels)
         self.edges[fault] = edge
         if self._thorough and edge.fails:

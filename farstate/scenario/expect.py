@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from runtime.errors import InputError
 from runtime.settings.section import Duration, Settings
-from runtime.units import seconds
+from runtime.units import quantity, seconds
 
 FAULTS = ("delay", "jitter", "loss", "outage")
 _MARGINS = [f"margins.{fault}.passes" for fault in FAULTS]
@@ -26,14 +26,12 @@ class Expectation(Settings):
     @model_validator(mode="before")
     @classmethod
     def _margins_take_units(cls, table: Any) -> Any:
-        is_a_time = (
-            isinstance(table, dict) and table.get("value") in _MARGINS and "loss" not in table["value"]
-        )
-        return (
-            table | {"min": seconds(table["min"])}
-            if is_a_time and isinstance(table.get("min"), str)
-            else table
-        )
+        if not (
+            isinstance(table, dict) and table.get("value") in _MARGINS and isinstance(table.get("min"), str)
+        ):
+            return table
+        least = quantity(table["min"], {"%": 0.01}) if "loss" in table["value"] else seconds(table["min"])
+        return table if least is None else table | {"min": least}
 
     @model_validator(mode="after")
     def _is_one_check(self) -> Self:

@@ -309,6 +309,11 @@ class Scenario:
             for number, (start, stop) in spans
             if start >= min(end, stop)
         ]
+        idle += [
+            f"expect[{number}] is checked only up to {end:g} s, where the run ends; check its to and steps"
+            for number, check in enumerate(self.settings.expect, start=1)
+            if check.start < end and (check.to or 0) > end + self.model.dt
+        ]
         live = [doubt for sensor in self.sensors if sensor.live for doubt in sensor.doubts()]
         idle += [
             f"sensor.{key} is for a real device, and does nothing to a simulated one"

@@ -156,6 +156,29 @@ def test_a_mistake_is_told_before_the_first_run(change, options, words):
         farstate.margin(integrator({}) | {"expect": BOUNDED} | change, **OWN | options)
 
 
+@pytest.mark.parametrize(("fault", "least"), [("delay", "4.3s"), ("loss", "12%")])
+def test_a_required_margin_between_two_levels_is_itself_tried(fault, least):
+    class Fussy(Proportional):
+        def act(self, seen):
+            return 9 * (fault == "delay" and seen.age[0] == 5)
+
+    expect = [BOUNDED, {"value": f"margins.{fault}.passes", "min": least}]
+    document, own = integrator({}) | {"expect": expect, "steps": 20}, OWN | {"controller": Fussy}
+    found = farstate.margin(document, vary=fault, link="data", runs=1, **own)
+    assert found["passed"] and {4.3, 0.12} & {each["level"] for each in found["margins"][fault]["tried"]}
+
+
+def test_a_failure_that_no_file_can_name_is_described_and_a_window_past_the_end_is_warned_of(
+    tmp_path, caplog
+):
+    document = integrator({}) | {"steps": 40, "expect": BOUNDED | {"max": 1.2, "to": 90}}
+    own = {"plant": Integrator, "controller": lambda dt: Proportional(dt, 0.3)}
+    assert farstate.run(document, virtual=True, **own).passed
+    assert "expect[1] is checked only up to 40 s" in caplog.text
+    farstate.margin(document, vary="delay", runs=1, out=tmp_path, **own)
+    assert "fails-delay.toml is not written" in caplog.text and "'add': {'delay'" in caplog.text
+
+
 def test_a_required_margin_is_searched_whatever_is_varied_and_one_beyond_the_search_is_refused():
     def found(least):
         expect = [BOUNDED, {"value": "margins.delay.passes", "min": least}]
