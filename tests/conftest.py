@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import gc
+import logging
 import os
 import shutil
 from pathlib import Path
@@ -31,6 +32,14 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _fresh_logger():
+    """Commands and benchmarks that are called in this process set it up for themselves."""
+    logger = logging.getLogger("farstate")
+    logger.handlers, logger.propagate = [], True
+    logger.setLevel(logging.NOTSET)
 
 
 @pytest.fixture
