@@ -113,6 +113,7 @@ def _fill_in(setting: Setting, wanted: Mapping[str, tuple[EstimatorSettings, Poi
         if not found.shortcoming(mean):
             point = wanted[name][1]
             point["predicted_mse"], point["predicted_prior_trace"] = mean.value, found.priors[name].value
+            point["predicted_mse_error"] = mean.error
 
 
 def _joined(*parts: Mapping[str, object]) -> Point:

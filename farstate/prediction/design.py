@@ -19,7 +19,7 @@ from farstate.prediction.results import (
     ModelFacts,
 )
 from farstate.prediction.sending import sending
-from farstate.prediction.simulation import ROUGHEST, Effort
+from farstate.prediction.simulation import PATIENT_STEPS, ROUGHEST, Effort
 from farstate.prediction.stability import Setting
 from farstate.prediction.theories import theory_for
 from farstate.prediction.verdicts import verdicts_in
@@ -30,7 +30,7 @@ from runtime.theory import structure
 from runtime.theory.riccati import ideal_prior, ideal_visible
 
 _SECONDS = 3.0
-_PATIENT_SECONDS, _PATIENT_STEPS = 600.0, 10**7  # when a precision is asked for
+_PATIENT_SECONDS = 600.0  # when a precision is asked for
 _FINEST = 1e-4
 _OF_ANY_LINK = ("gains", "gains_by_history", "min_window", "bound_trace", "bound")
 _MOMENTS = (2, 4, 6)
@@ -108,7 +108,7 @@ def _effort(precision: float | None) -> Effort:
             f"precision: expected a share from {_FINEST:g} to {ROUGHEST:g}, such as 0.005; "
             f"found {precision!r}"
         )
-    return Effort(_PATIENT_SECONDS, _PATIENT_STEPS, precision=precision)
+    return Effort(_PATIENT_SECONDS, PATIENT_STEPS, precision=precision)
 
 
 def _model(conditions: Conditions) -> ModelFacts:

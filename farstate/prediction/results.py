@@ -35,6 +35,8 @@ class Point(Prediction, WindowDetails, total=False):
 
     max_delay: int
     window: int
+    predicted_mse_error: float | None
+    """Of one that was simulated."""
 
 
 class Curves(TypedDict, total=False):
@@ -98,6 +100,7 @@ class ControlVerdict(TypedDict):
     predicted_cost: float | None
     predicted_cost_error: float | None
     method: Method | None
+    assumes: list[str]
     warnings: list[str]
     stable: bool | None
     advice: str

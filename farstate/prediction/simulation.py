@@ -1,7 +1,7 @@
 """Predicting by rehearsal, wherever no closed form is exact."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from farstate.assembly.calibration import claims_of
 from farstate.assembly.loop import loop_of
 from farstate.assembly.rehearsal import Rehearsal, has_logs
+from farstate.prediction.rare_events import Rare, rarest
 from farstate.prediction.stability import Setting
 from farstate.scenario.scenario import Scenario
 from farstate.scoring.control import ControlBlock, ControlBoard
@@ -23,6 +24,7 @@ from runtime.settings.section import Own
 
 PRECISION = 0.015
 ROUGHEST = 0.25  # a prediction whose standard error is a larger share of it than this is left out
+PATIENT_STEPS = 10**7  # when a precision is asked for
 _FEWEST_EVENTS = 10  # of a rare kind, before their scatter shows in the standard error
 _LEAST_STEPS, _FEWEST_TO_STOP = 500, 10_000
 
@@ -52,14 +54,25 @@ class Simulated:
     notes: list[str] = field(default_factory=list)
     is_steady: bool = False
     """Whether it is of the steady state."""
-    rarest: tuple[float, str] = 0.0, ""
-    """The steps between the rarest events that matter, and what they are."""
+    rarest: dict[Mean, Rare] = field(default_factory=dict)
+    claims: dict[Mean, list[Mean]] = field(default_factory=dict)
+    """Each state's variance, by the error that it is a part of. A slow one's drift hides in that."""
+
+    def steps_needed(self, mean: Mean) -> float:
+        return _FEWEST_EVENTS * self.rarest.get(mean, Rare()).every
+
+    def left_out(self, mean: Mean, shortcoming: str) -> str:
+        words = f"{self.steps:,} simulated steps {shortcoming}, so their figure is left out"
+        is_in_reach = self.steps_needed(mean) <= PATIENT_STEPS
+        return f"{words}; `farstate design --precision 0.1` simulates for longer" if is_in_reach else words
 
     def shortcoming(self, mean: Mean, share: float = ROUGHEST) -> str | None:
         """Why the steps so far do not give this mean to within a share of it, as words that follow them."""
-        if self.steps < _FEWEST_EVENTS * self.rarest[0]:
-            return f"hold too few {self.rarest[1]}, which come once in {self.rarest[0]:,.0f} steps"
-        if self.is_steady and mean.is_drifting:
+        if self.steps < self.steps_needed(mean):
+            rare = self.rarest[mean]
+            every = f"{rare.every:,.0f}" if rare.every < 1e9 else "over a billion"
+            return f"hold too few {rare.what}, which come once in {every} steps"
+        if self.is_steady and (mean.drift or any(each.drift > 0 for each in self.claims.get(mean, ()))):
             return "are too few for the error to settle"
         return None if is_within(mean, share) else f"do not give the error to within {share:.0%}"
 
@@ -97,7 +110,16 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
         rehearsal = Rehearsal(few, "noisy" if noisy else "quiet", length, effort.warm_up)
     found = Simulated(errors={name: Mean() for name in names}, priors={name: Mean() for name in names})
     if length is None:
-        found.is_steady, found.rarest = True, max(_rare_events(setting))
+        found.is_steady = True
+        for mean, name in (
+            *zip(found.errors.values(), names, strict=True),
+            *zip([found.cost] * with_cost, first, strict=False),
+        ):
+            delay = scenario.estimators[name].delay(setting.conditions)
+            steered = feedback and (mean is found.cost or not setting.conditions.inputs_known)
+            found.rarest[mean] = rarest(setting, delay, of_the_loop=steered)
+        if len(scenario.model.states) > 1:
+            found.claims = {mean: [Mean() for _ in scenario.model.states] for mean in found.errors.values()}
     growth = Growth(scenario) if feedback and noisy and Growth.applies_to(scenario) else None
     score = _LoopScore(scenario, found.cost, growth)
     if feedback and noisy:
@@ -109,13 +131,16 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     most = most // whole * whole or most
     if with_cost and _LEAST_STEPS <= whole < most < EPISODES_FOR_AN_ERROR * whole:
         most = whole  # too few episodes to show their scatter would tell little more than one
-    model = scenario.model
+    model, means = scenario.model, [*found.errors.values(), *[found.cost] * with_cost]
+    means = [mean for mean in means if found.steps_needed(mean) <= most]  # the others are not worth the wait
     try:
         for block in rehearsal.blocks():
             for name in (name for name in names if name in block.claims):
                 moments = block.claims[name] if exact_claims else block.moments.get(name, block.claims[name])
                 with np.errstate(over="ignore", invalid="ignore"):
                     found.errors[name].extend(moments.trace(0, 1, 2))
+                    for place, state in enumerate(found.claims.get(found.errors[name], ())):
+                        state.extend(block.claims[name][:, place, place])
                     found.squares[name] = found.squares.get(name, 0) + moments.diagonal(0, 1, 2).sum(axis=0)
                     found.priors[name].extend(
                         (moments * (model.A.T @ model.A)).sum(axis=(1, 2)) + model.Q.trace()
@@ -125,7 +150,6 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
                 score.settle()
                 for mean in (*found.errors.values(), found.cost):
                     mean.end_episode()
-            means = [*found.errors.values(), *[found.cost] * with_cost]
             if effort.show:
                 effort.show(
                     min(max(found.steps / most, _share_done(means, found.steps, effort.precision)), 1)
@@ -171,22 +195,6 @@ class _LoopScore:
 
     def _follow(self, block: ControlBlock) -> None:
         self._cost.extend(block.cost[~np.isnan(block.cost)])
-
-
-def _rare_events(setting: Setting) -> Iterator[tuple[float, str]]:
-    """The steps between those of each kind. A simulation that meets none shows no scatter either."""
-    yield 0.0, ""
-    model, traffic = setting.scenario.model, setting.conditions.traffic
-    if model.jumps:
-        yield 1 / model.jumps.chance, "jumps"
-    for each in [traffic for _, traffic in setting.conditions.alone] or [traffic]:
-        chain = each.link.chain.recurrent()
-        for share, leaves, loss in zip(
-            chain.stationary, 1 - chain.transition.diagonal(), chain.loss, strict=True
-        ):
-            # Its share of the steps times its length is what it adds to the mean age of the newest packet.
-            if loss > chain.mean_loss and leaves and share * loss / leaves > PRECISION:
-                yield 1 / (share * leaves), "outages"
 
 
 def can_rehearse(setting: Setting) -> bool:

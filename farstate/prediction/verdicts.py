@@ -143,10 +143,7 @@ def _verdict(
             if verdict["stable"] is None:
                 verdict["advice"] = _held(found, verdict["advice"].removeprefix("undecided: "))
         else:
-            verdict["assumes"].append(
-                f"{found.steps:,} simulated steps {shortcoming}, so their figure is left out; "
-                "`farstate design --precision 0.1` simulates for longer"
-            )
+            verdict["assumes"].append(found.left_out(mean, shortcoming))
         verdict["assumes"] += found.notes + _heavy_tail(setting, settings)
     return verdict
 
@@ -220,8 +217,9 @@ def _loop_verdict(
         advice = "stable" + escape * loop.is_limited
     elif simulated and found and not beyond:
         advice = _held(found, holding.reason)
-    if simulated and found and found.shortcoming(simulated):
-        simulated = None
+    assumes = []
+    if simulated and found and (shortcoming := found.shortcoming(simulated)):
+        assumes, simulated = [found.left_out(simulated, shortcoming)], None
     return {
         "gain": loop.loop.law.gain.tolist(),
         "horizon": playback.horizon,
@@ -232,5 +230,6 @@ def _loop_verdict(
         "predicted_cost": simulated.value if simulated else cost,
         "predicted_cost_error": simulated.error if simulated else None if cost is None else 0.0,
         "method": "simulation" if simulated else None if cost is None else "formula",
+        "assumes": assumes,
         "warnings": [beyond.reason] if beyond else [],
     }

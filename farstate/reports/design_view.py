@@ -100,7 +100,9 @@ def _control(control: ControlVerdict) -> Iterator[RenderableType]:
         late = f"{control['late']:.0%} of the inputs that arrive are too late to be used"
         yield Text(f'Note: {late}; try horizon = "auto".', style="yellow")
     yield f"gain = {_matrix(control['gain'])}"
-    yield from (Text(f"Note: {warning}.", style="yellow") for warning in control["warnings"])
+    yield from (
+        Text(f"Note: {note}.", style="yellow") for note in (*control["warnings"], *control["assumes"])
+    )
 
 
 def _found(value: float, error: float | None, method: Method | None) -> str:
@@ -197,7 +199,8 @@ def _is_bound(points: Mapping[int, Point]) -> bool:
 def _cell(point: Point | None) -> str:
     if point is None:
         return ""
-    return "unstable" if point["stable"] is False else figure(point["predicted_mse"])
+    scatter = f" ± {error:.2g}" if (error := point.get("predicted_mse_error")) else ""
+    return "unstable" if point["stable"] is False else figure(point["predicted_mse"]) + scatter
 
 
 def _matrix(rows: Sequence[Sequence[float]]) -> str:

@@ -46,14 +46,15 @@ class Mean:
         return self._total / self.weight if self.weight and math.isfinite(self._total) else None
 
     @property
-    def is_drifting(self) -> bool:
-        """Whether it is still on its way somewhere: neighbouring batches are alike, and the two ends not."""
+    def drift(self) -> float:
+        """The share by which its second half has moved, if neighbouring batches are alike; and else 0."""
         totals, weights = np.diff(self._marks, axis=0).T
         if len(totals) < _BATCHES or not self.value:
-            return False
+            return 0.0
         means = totals / np.maximum(weights, 1) / self.value
         is_smooth = np.mean(np.diff(means) ** 2) < _SMOOTH * means.var()
-        return bool(is_smooth and abs(means[-1] - means[len(means) // 2]) > _SETTLED)
+        moved = float(means[-1] - means[len(means) // 2])
+        return moved if is_smooth and abs(moved) > _SETTLED else 0.0
 
     @property
     def error(self) -> float | None:

@@ -247,6 +247,9 @@ def test_a_prediction_that_is_too_rough_is_left_out():
     assert not any("undecided" in warning for warning in summary["warnings"])
 
 
+STALLS = {"kind": "quantiles", "shares": [0, 0.9999, 0.99991, 1], "values": [0, 0.001, 2, 3]}
+
+
 @pytest.mark.parametrize(
     ("model", "link", "words"),
     [
@@ -256,6 +259,13 @@ def test_a_prediction_that_is_too_rough_is_left_out():
             "too few outages",
         ),
         ({"Q": 0.01, "jumps": {"rate": 0.01, "variance": 1e4}}, {"netem": "loss 30%"}, "too few jumps"),
+        ({}, {"rate": "1mbit", "delay": STALLS}, "too few long stalls"),
+        ({}, {"delay": {"kind": "lognormal", "median": 0.01, "sigma": 1, "correlation": 0.9999}}, "spells"),
+        (
+            {"A": 1.02},
+            {"loss": {"kind": "markov", "fail": 0.001, "recover": 0.05}, "duplicate": 0.01},
+            "too few long outages",
+        ),
         ({"Q": 1e-10}, {"netem": "loss 90%"}, "to settle"),
         ({}, {"rate": 60750, "limit": 50}, "to settle"),
     ],
@@ -287,3 +297,20 @@ def test_a_cheap_estimator_beside_another_leaves_its_prediction_as_precise():
         for estimators in ([{"kind": "buffered"}], [{"kind": "buffered"}, {"kind": "stationary"}])
     ]
     assert 0 < errors[1] < 1.3 * errors[0]
+
+
+def test_a_slow_state_that_is_still_growing_is_not_hidden_by_a_quick_one(rough_curves):
+    model = {"A": [[0.5, 0], [0, 1]], "C": [[1, 0], [0, 1]], "Q": [1, 1e-6], "R": 1}
+    sensors = [{"outputs": ["y0"], "channel": {"data": {"netem": "loss 20%"}}}]
+    sensors.append({"outputs": ["y1"], "trigger": {"every": 600}})
+    found = farstate.design({"model": model, "sensor": sensors})["estimators"]["buffered"]
+    # Half way between two readings of a random walk, whose variance grows by q from one to the next.
+    q = 600 * 1e-6
+    assert found["predicted_by_state"]["x1"] == pytest.approx((q * q / 4 + q) ** 0.5, rel=0.15)
+
+
+def test_rare_outages_of_the_control_link_leave_the_cost_out(rough_curves):
+    model, loss = {"A": 1, "B": 1, "C": 1, "Q": 1, "R": 1}, {"kind": "markov", "fail": 2e-5, "recover": 0.005}
+    document = {"model": model, "control": {"kind": "lqr"}, "channel": {"control": {"loss": loss}}}
+    found = farstate.design(document)["control"]
+    assert found["predicted_cost"] is None and "too few outages" in found["assumes"][0]
