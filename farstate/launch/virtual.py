@@ -42,10 +42,14 @@ def run_virtual(
 
 
 def pickled_bank(scenario: Scenario) -> bytes | None:
-    """To load a fresh `bank` from, for each of many runs. None if an estimator is the user's own."""
+    """To load a fresh `bank` from, for each of many runs. None if the user's code prevents that."""
     if any(isinstance(each, Own) for each in scenario.estimators.values()):  # it may not be copied
         return None
-    return pickle.dumps(build_bank(scenario, scenario.steps, acknowledged=CONTROL_ACK in scenario.links))
+    bank = build_bank(scenario, scenario.steps, acknowledged=CONTROL_ACK in scenario.links)
+    try:
+        return pickle.dumps(bank)
+    except pickle.PicklingError:  # its name alone does not find a function of the model
+        return None
 
 
 def _run(watcher: Watcher, start: Start, on_progress: Callable[[], None], bank: Bank | None) -> None:

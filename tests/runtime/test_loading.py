@@ -8,38 +8,56 @@ from runtime.devices.loading import load_function
 from runtime.devices.places import Function
 from runtime.errors import InputError
 
-LAW = "from own_gains import GAIN\ndef gain():\n    return GAIN\n"
+FILES = {
+    "itself": {"own_law.py": "gain = lambda: {}"},
+    "a helper": {
+        "own_law.py": "from own_gains import GAIN\ngain = lambda: GAIN",
+        "own_gains.py": "GAIN = {}",
+    },
+    "a package": {
+        "own_law/__init__.py": "from .inner import gain",
+        "own_law/inner.py": "import own_gains\ngain = lambda: own_gains.GAIN",
+        "own_gains.py": "GAIN = {}",
+    },
+    "a data file": {
+        "own_law.py": "gain = lambda: int(open(__file__[:-2] + 'txt').read())",
+        "own_law.txt": "{}",
+    },
+    "an installed name": {"own_law.py": "import json\ngain = lambda: json.loads('{}')", "json.py": ""},
+}
 
 
 @pytest.fixture
 def load(tmp_path, monkeypatch):
-    def load(folder, module, **files):
-        (tmp_path / folder).mkdir()
+    def load(number, files):
         for name, text in files.items():
-            (tmp_path / folder / f"{name}.py").write_text(text)
-        return load_function(Function(module, "gain", tmp_path / folder))()
+            (path := tmp_path / str(number) / name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text.format(number))
+        return load_function(Function("own_law", "gain", tmp_path / str(number)))
 
     monkeypatch.setattr(sys, "path", [*sys.path])
-    assert load("old", "own_law", own_law=LAW, own_gains="GAIN = 1") == 1
     yield load
-    for name in ("own_law", "own_gains", "other_law"):
-        sys.modules.pop(name, None)
+    for name in [name for name in sys.modules if name.startswith(("own_law", "own_gains"))]:
+        del sys.modules[name]
 
 
-@pytest.mark.parametrize(
-    ("module", "files", "hidden"),
-    [
-        ("own_law", {"own_law": "gain = lambda: 2"}, "own_law"),
-        ("own_law", {"own_law": LAW, "own_gains": "GAIN = 2"}, "own_gains"),
-        ("other_law", {"other_law": LAW, "own_gains": "GAIN = 2"}, "own_gains"),
-    ],
-)
-def test_another_folders_module_is_never_taken_in_silence(load, module, files, hidden):
-    with pytest.raises(InputError, match=rf"old.{hidden}\.py in place of .*new.{hidden}\.py"):
-        load("new", module, **files)
+@pytest.mark.parametrize("files", FILES.values(), ids=FILES)
+def test_each_folder_gives_its_own_code_and_leaves_the_first_in_place(load, files):
+    gains = [load(number, files) for number in (1, 2, 3, 1, 2)]
+    assert [gain() for gain in gains] == [1, 2, 3, 1, 2] and sys.modules["own_law"].gain() == 1
 
 
-def test_a_copy_an_unused_namesake_and_an_installed_package_are_no_trouble(load):
-    assert load("copy", "own_law", own_law=LAW, own_gains="GAIN = 1") == 1
-    law = "import json, numpy\ngain = lambda: 3"
-    assert load("new", "other_law", other_law=law, own_gains="GAIN = 2", json="", numpy="") == 3
+def test_a_helper_that_would_come_from_the_other_folder_later_is_refused(load):
+    files = {
+        "own_law.py": "def gain():\n    import own_gains\n    return own_gains.GAIN",
+        "own_gains.py": "GAIN = {}",
+    }
+    assert load(1, files)() == 1
+    with pytest.raises(InputError, match="own_gains is imported only inside a function"):
+        load(2, files)
+
+
+def test_a_module_that_only_another_folder_has_is_missing(load):
+    load(1, FILES["itself"])
+    with pytest.raises(InputError, match="No module named 'own_law'"):
+        load(2, {"other.py": ""})
