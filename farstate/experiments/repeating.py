@@ -1,5 +1,7 @@
 """Whether the user's code gives the same run for the same seed. Many runs share a process, so it may not."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 UNREPEATABLE = (
@@ -9,9 +11,7 @@ UNREPEATABLE = (
 )
 
 
-def repeats(first: object, again: object) -> bool:
-    """To a millionth of each column's size, since a solver on several threads rounds as it pleases."""
-    one, other = (np.nan_to_num(np.array(each, float)) for each in (first, again))
-    if one.shape != other.shape:
-        return False
-    return bool((np.abs(one - other) <= 1e-6 * np.abs(one).max(axis=0, initial=0)).all())
+def repeats(first: Sequence[float | None], again: Sequence[float | None]) -> bool:
+    """To a millionth, since a solver on several threads rounds as it pleases."""
+    one, other = np.array(first, float), np.array(again, float)
+    return len(one) == len(other) and np.allclose(one, other, rtol=1e-6, atol=0, equal_nan=True)

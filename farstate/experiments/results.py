@@ -35,6 +35,8 @@ class RunResult(TypedDict):
     metrics: dict[str, float | None]
     energy: float | None
     estimators: dict[str, EstimatorResult]
+    course: NotRequired[list[float | None]]
+    """Figures that would differ in another run: of its inputs, its expectations and its errors."""
 
 
 class Failure(NamedTuple):

@@ -31,8 +31,8 @@ class Schedule:
         ]
         """By case. The runs of one that has any are neither kept nor taken up."""
         self.is_repeatable = True
-        self._witnesses: dict[tuple[str, ...], tuple[Batch, Outcome]] = {}
-        """A run of each set of the user's code, to make again at the end."""
+        self._witnesses: dict[int, tuple[Batch, Outcome]] = {}
+        """A run of each case that has the user's code, to make again at the end."""
 
     def resume(self, journal: Journal) -> None:
         """Take up the runs that it holds, and add the others to it as they end."""
@@ -87,9 +87,9 @@ class Schedule:
                 if type(error).__module__.startswith("distributed") or isinstance(error, ImportError):
                     raise RunError(f"a worker failed, and may lack farstate: {error}") from None
                 raise
-        if (code := tuple(self.python[batch.case])) and not self._live:
+        if self.python[batch.case] and not self._live:
             witness, first = self._witnesses.setdefault(
-                code, (replace(batch, runs=batch.runs[:1]), results[0])
+                batch.case, (replace(batch, runs=batch.runs[:1]), results[0])
             )
             if batch is witness:
                 self.is_repeatable &= repeats(_figures(first), _figures(results[0]))
@@ -120,7 +120,5 @@ class Schedule:
             )
 
 
-def _figures(outcome: Outcome) -> list[list[float]]:
-    if isinstance(outcome, Failure):
-        return []
-    return [[outcome["cost"] or 0, *(each["mse"] or 0 for each in outcome["estimators"].values())]]
+def _figures(outcome: Outcome) -> list[float | None]:
+    return [] if isinstance(outcome, Failure) else outcome.get("course", [])

@@ -18,6 +18,7 @@ from farstate.experiments.traffic import on_the_wire
 from farstate.following.watcher import Watcher
 from farstate.launch.virtual import pickled_bank, run_virtual
 from farstate.scenario.scenario import Recipe, Scenario
+from farstate.scoring.control import ControlBlock
 from farstate.scoring.results import Summary
 from runtime.arrays import Array, covariance
 from runtime.devices.places import Function
@@ -45,6 +46,8 @@ class Trial(Watcher):
         self._metrics = Metrics(batch.metrics, self, warm_up) if batch.metrics else None
         if self.control:
             self.control.warm_up = warm_up
+            self.control.followers.append(self._follow_control)
+        self._effort = np.zeros(len(scenario.model.inputs))
         self.board.followers.append(self._follow)
         self._errors = {name: Counter[int]() for name in scenario.estimators}
         self._ages = {name: np.zeros((2, len(scenario.sensors))) for name in scenario.estimators}
@@ -74,7 +77,15 @@ class Trial(Watcher):
             if summary["expectations"]
             else None,
             "estimators": {name: self._of(name, summary) for name in summary["estimators"]},
+            "course": [
+                *self._effort.tolist(),
+                *(each["found"] for each in summary["expectations"]),
+                *(each["mse"] for each in summary["estimators"].values()),
+            ],
         }
+
+    def _follow_control(self, block: ControlBlock) -> None:
+        self._effort += np.nansum(np.abs(block.applied), axis=0)
 
     def _of(self, name: str, summary: Summary) -> EstimatorResult:
         steps, score = max(self._steps, 1), summary["estimators"][name]

@@ -28,6 +28,7 @@ from runtime.devices.places import Factory, Udp
 from runtime.errors import InputError, RunError, located, suggest
 from runtime.settings.section import one_or_many
 
+_REPEATED = 4
 _UNLUCKY = 0.1  # the share of the runs that may fail with no fault added
 
 
@@ -55,6 +56,7 @@ class Finding:
         self._verdicts: dict[Trial, Verdict] = {}
         self._searcher = Searcher(self._verdicts, range(self._runs), self._strain)
         self._unlucky: list[int] = []
+        self._earliest: dict[str, list[Trial]] = {}  # by fault
         self.edges: dict[str, Edge] = {}
         """By fault, once it is found."""
 
@@ -77,13 +79,15 @@ class Finding:
             )
 
             def submit(trial: Trial) -> Future[Verdict]:
+                if len(some := self._earliest.setdefault(trial.fault, [])) < _REPEATED and trial not in some:
+                    some.append(trial)
                 return pool.executor.submit(work, trial)
 
             self._drive([self._as_it_is()], submit, tick)
             self._drive([self._again()], submit, tick)
             if not self.edges:
                 self._drive([*map(self._search, reversed(self._faults))], submit, tick)
-                self._drive([self._again()], submit, tick)  # it may be only a fault that leaves a mark
+                self._drive([self._again()], submit, tick)
         margins = {fault: self._margin(fault) for fault in self._faults}
         required = [*self._required(margins)]
         return {
@@ -186,18 +190,19 @@ class Finding:
             self.edges = dict.fromkeys(self._faults, Edge(0, failed[0]))
 
     def _again(self) -> Search[None]:
-        first = self._verdicts.pop(AS_IT_IS)
-        yield [AS_IT_IS]
-        both = first, self._verdicts[AS_IT_IS]
-        if not (
-            repeats(*([[each["found"] for each in verdict.outcomes]] for verdict in both))
-            and repeats(*([] if verdict.inputs is None else verdict.inputs for verdict in both))
-        ):
-            raise RunError(f"no margin can be found, because {UNREPEATABLE}")
+        """The first few runs with each fault and with none, since only a fault may leave a mark."""
+        before = {trial: self._verdicts.pop(trial) for some in self._earliest.values() for trial in some}
+        yield [*before]
+        for trial, first in before.items():
+            both = first, self._verdicts[trial]
+            if not repeats(*([*each.effort, *(one["found"] for one in each.outcomes)] for each in both)):
+                raise RunError(f"no margin can be found, because {UNREPEATABLE}")
 
     def _search(self, fault: str) -> Search[None]:
         if fault == "outage":
-            edge = yield from self._searcher.place(starts_of(self._changes(), self._steps), self._steps)
+            is_required = any(check.fault == fault for check in self._requirements)
+            starts = starts_of(self._changes(), self._steps, closely=is_required)
+            edge = yield from self._searcher.place(starts, self._steps)
             levels = [*range(int(edge.passes) + 1, self._steps, int(edge.passes) // 10 + 1)]
         else:
             unit = 1.0 if fault == "loss" else self.scenario.model.dt

@@ -20,7 +20,7 @@ Search = Generator[list[Trial], None, Found]
 _AT_ONCE = 4
 _EVERY_STEP, _LONGEST_DELAY = 32, 500  # steps
 _LOSSES = (0.01, 0.02, 0.03, 0.05, 0.07, *(share / 20 for share in range(2, 20)), 0.98)
-_AFTER_A_CHANGE, _MOST_CHANGES, _ELSEWHERE = (4, 0, 8, 2, 14, 24), 8, 16
+_AFTER_A_CHANGE, _MOST_CHANGES, _ELSEWHERE, _CLOSELY = (4, 0, 8, 2, 14, 24), 8, 16, 400
 _PLACES_REFINED, _LEVELS_DRAWN, _BUSIEST = 3, 6, 4
 _MOMENTS_A_LENGTH = 8  # for each outage below the longest that passes
 
@@ -40,10 +40,11 @@ def levels_of(fault: str, steps: int) -> list[float]:
     return [*(level for level in levels if level < most), most]
 
 
-def starts_of(changes: Sequence[int], steps: int) -> list[int]:
+def starts_of(changes: Sequence[int], steps: int, *, closely: bool) -> list[int]:
     """For an outage: closely after each step at which something changes, and then evenly."""
     near = [change + offset for change in [*changes[:_MOST_CHANGES], 0] for offset in _AFTER_A_CHANGE]
-    spread = [steps * part // _ELSEWHERE for part in range(_ELSEWHERE)]
+    counts = (_ELSEWHERE, _CLOSELY) if closely else (_ELSEWHERE,)
+    spread = [steps * part // count for count in counts for part in range(count)]
     return [start for start in dict.fromkeys(near + spread) if start < steps]
 
 

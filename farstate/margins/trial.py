@@ -45,7 +45,9 @@ class Verdict(NamedTuple):
     broke_off: str | None
     """Why the run did not reach its end, if it did not."""
     outcomes: list[Outcome]
-    inputs: Array | None = None
+    effort: list[float]
+    """The sum of each input's size. It would differ in another run."""
+    inputs: Array | None
     """Those applied, with a row for each step. Only `AS_IT_IS` keeps them."""
 
     @property
@@ -56,19 +58,19 @@ class Verdict(NamedTuple):
 class _Judge(Watcher):
     """It keeps no score that no expectation reads, and ends the run once one is broken."""
 
-    def __init__(self, scenario: Scenario, *, keeps_inputs: bool) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, None, lambda _: None)
         assert self.expectations is not None
         self._checks = self.expectations
         self._note = super().note if self.growth or self._checks.needs_a_summary else self._checks.note
-        self.inputs: list[Array] | None = [] if keeps_inputs else None
+        self.inputs: list[Array] = []
 
     def predict(self) -> None:
         """Nobody would read it."""
 
     def note(self, event: Event) -> None:
         self._note(event)
-        if self.inputs is not None and type(event) is Applied:
+        if type(event) is Applied:
             self.inputs.append(event.u)
         if type(event) is Truth and not event.step % _BETWEEN_LOOKS and self._checks.is_broken:
             self.is_decided = True
@@ -87,15 +89,15 @@ class Bench:
             scenario.settings = scenario.settings.model_copy(
                 update={"event": [*scenario.settings.event, added]}
             )
-        judge = _Judge(scenario, keeps_inputs=trial == AS_IT_IS)
+        judge = _Judge(scenario)
         with judge.noting_failure():
             run_virtual(judge, bank=pickle.loads(self._bank) if self._bank else None)
         outcomes = judge.finish()["expectations"]
         if judge.is_decided:  # what it did not get to see has not failed
             outcomes = [each for each in outcomes if each["time"] is not None]
-        return Verdict(
-            next(iter(judge.failures), None), outcomes, np.array(judge.inputs) if judge.inputs else None
-        )
+        inputs = np.array(judge.inputs).reshape(len(judge.inputs), len(scenario.model.inputs))
+        kept = inputs if trial == AS_IT_IS and inputs.size else None
+        return Verdict(next(iter(judge.failures), None), outcomes, np.abs(inputs).sum(axis=0).tolist(), kept)
 
 
 def run_elsewhere(recipe: bytes, links: tuple[str, ...], trial: Trial) -> Verdict:

@@ -94,6 +94,17 @@ def test_an_outage_is_tried_where_the_plant_itself_is_disturbed():
     assert farstate.margin(document, vary="outage", runs=1, **own)["margins"]["outage"]["fails"] == least
 
 
+def test_a_required_outage_margin_is_tried_at_every_moment_of_a_short_run():
+    class Fussy(Proportional):
+        def act(self, seen):
+            return 9 * (seen.step == 39 and seen.age[0] == 2)
+
+    expect = [BOUNDED, {"value": "margins.outage.passes", "min": 4}]
+    document = integrator({}) | {"steps": 64, "expect": expect}
+    found = farstate.margin(document, vary="outage", link="data", runs=1, **OWN | {"controller": Fussy})
+    assert not found["passed"] and found["margins"]["outage"]["fails"] == 2
+
+
 def test_what_never_fails_says_so_and_what_always_does_has_no_margin():
     idle = OWN | {"controller": lambda dt: Proportional(dt, 0), "runs": 2, "steps": 20}
     found = farstate.margin(integrator({}) | {"expect": BOUNDED}, **idle)
@@ -208,6 +219,7 @@ class Mine(Proportional):
         ("Mine.kept += 1e-3", 2),
         ("Mine.kept = random.SystemRandom().random()", 1),
         ("Mine.kept |= int(seen.age[0] == 5)", 1),  # only an added delay sets it
+        ("if seen.age[0] == 2 and not hasattr(Mine, 'once'): Mine.once = 1; return 0.5", 1),
     ],
 )
 def test_code_that_does_not_repeat_a_run_gets_no_margin(mark, workers, write, tmp_path):
