@@ -22,8 +22,9 @@ def load_function(place: Function | Factory) -> Callable[..., Any]:
     sys.path += [str(folder) for folder in dict.fromkeys((home, here)) if str(folder) not in sys.path]
     try:
         module = import_from(home, place.module)
-        found = Path(getattr(module, "__file__", None) or "").parent
-        if found in _NAMED - {home, here} and sys.path.count(str(found)) == 1:
+        file = Path(getattr(module, "__file__", None) or "")
+        roots = file.parents[place.module.count(".") + (file.stem == "__init__") :][:1]
+        if any(root in _NAMED - {home, here} and sys.path.count(str(root)) == 1 for root in roots):
             raise ModuleNotFoundError(f"No module named {place.module!r} in {home}")
         function: Any = functools.reduce(getattr, place.name.split("."), module)
     except (Exception, SystemExit) as error:

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from farstate import examples
 from runtime.devices.loading import load_function
 from runtime.devices.places import Function
 from runtime.errors import InputError
@@ -61,3 +62,11 @@ def test_a_module_that_only_another_folder_has_is_missing(load):
     load(1, FILES["itself"])
     with pytest.raises(InputError, match="No module named 'own_law'"):
         load(2, {"other.py": ""})
+
+
+def test_a_module_of_a_package_is_found_though_its_own_folder_was_named_before(load, tmp_path):
+    for place in (
+        Function("ball_beam", "Pid", examples.path("motor").parent),
+        Function("farstate.examples.ball_beam", "Pid", tmp_path),
+    ):
+        assert load_function(place).__name__ == "Pid"
