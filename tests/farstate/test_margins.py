@@ -42,7 +42,7 @@ def test_the_beam_takes_eight_steps_round_the_loop(link, steps):
 
 
 def test_its_worst_outage_is_just_after_the_set_point_moves():
-    outage = perfect_beam(vary="outage", runs=2)["outage"]
+    outage = perfect_beam(vary="outage", runs=2, steps=520)["outage"]
     assert 0.36 <= outage["passes"] < outage["fails"] <= 0.40 and 2.0 <= outage["at"] <= 2.2
 
 
