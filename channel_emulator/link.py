@@ -213,7 +213,8 @@ def _delay_rule(
 ) -> Callable[[int, float], float]:
     """From a packet's position and a uniform number to its delay in seconds; infinity means lost."""
     if (distribution := settings.delay) is not None:
-        return lambda position, share: distribution.quantile(share)
+        quantile = distribution.quantile  # finding a method of a pydantic model is slow
+        return lambda position, share: quantile(share)
     if settings.trace is not None:
         delays = settings.trace.delays.tolist()
         first = below(len(delays)) if settings.trace.start == "random" else 0

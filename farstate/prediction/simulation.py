@@ -66,6 +66,9 @@ class Simulated:
         is_in_reach = self.steps_needed(mean) <= PATIENT_STEPS
         return f"{words}; `farstate design --precision 0.1` simulates for longer" if is_in_reach else words
 
+    def knows(self, mean: Mean, share: float) -> bool:
+        return is_within(mean, share) and not self.shortcoming(mean, share)  # the quick test first
+
     def shortcoming(self, mean: Mean, share: float = ROUGHEST) -> str | None:
         """Why the steps so far do not give this mean to within a share of it, as words that follow them."""
         if self.steps < self.steps_needed(mean):
@@ -158,11 +161,11 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
                 raise RunError
             may_stop = found.steps >= _FEWEST_TO_STOP and found.steps % whole == 0
             if found.steps >= most or (
-                may_stop and all(m.value is None or not found.shortcoming(m, effort.precision) for m in means)
+                may_stop and all(m.value is None or found.knows(m, effort.precision) for m in means)
             ):
                 break
             for name in names if may_stop and whole == 1 else ():
-                if not found.shortcoming(found.errors[name], effort.precision / 2):
+                if found.knows(found.errors[name], effort.precision / 2):
                     rehearsal.spare(name)
     except RunError as error:
         if not feedback or "x = [" in str(error):  # the second is a fault of the user's own function

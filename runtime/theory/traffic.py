@@ -65,12 +65,10 @@ class Traffic:
         every, chance, W = self.cadence.every, self.cadence.chance, self.window
         used_up, refilled = np.eye(W + 1, k=-1), np.zeros((W + 1, W + 1))
         used_up[0, 0] = refilled[:, W] = 1
-        resting = np.kron(link.backward if self.link.per_step else np.eye(len(link.loss)), used_up)
-        sending = np.kron(link.backward * link.loss, used_up) + np.kron(
-            link.backward * (1 - link.loss), refilled
-        )
+        resting = _kron(link.backward if self.link.per_step else np.eye(len(link.loss)), used_up)
+        sending = _kron(link.backward * link.loss, used_up) + _kron(link.backward * (1 - link.loss), refilled)
         earlier, may_send = np.roll(np.eye(every), -1, axis=1), np.arange(every) == 0
-        backward = np.kron(earlier, resting) + np.kron(earlier * may_send, chance * (sending - resting))
+        backward = _kron(earlier, resting) + _kron(earlier * may_send, chance * (sending - resting))
         return Fates(np.tile(np.arange(W + 1) == 0, every * len(link.loss)).astype(float), backward)
 
     def present_states(self) -> Array:
@@ -140,3 +138,8 @@ def all_at_once(each: Sequence[Traffic]) -> Traffic:
     silence = min(traffic.habit.silence for traffic in each)
     habit = Habit(cadence, cadence, (cadence,), silence) if fixed else Habit(None, cadence, (), silence)
     return Traffic(link, habit)
+
+
+def _kron(outer: Array, inner: Array) -> Array:
+    """Of two square matrices. For small ones, numpy's takes ten times as long."""
+    return (outer[:, None, :, None] * inner[:, None]).reshape(len(outer) * len(inner), -1)
