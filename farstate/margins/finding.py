@@ -28,7 +28,7 @@ from runtime.devices.places import Factory, Udp
 from runtime.errors import InputError, RunError, located, suggest
 from runtime.settings.section import one_or_many
 
-_REPEATED = 4
+_REPEATED = 4  # runs with each fault, that are made again at the end
 _UNLUCKY = 0.1  # the share of the runs that may fail with no fault added
 
 

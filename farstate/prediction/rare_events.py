@@ -17,9 +17,7 @@ from runtime.theory.link import LossChain
 from runtime.theory.structure import spectral_radius
 
 _WEIGHTY = 0.015  # steps added to the mean age of the newest packet
-_BEYOND = (
-    0.1  # of the mean. Where events come in all sizes, those beyond the rarest that counts make this much
-)
+_BEYOND = 0.1  # where events come in all sizes, the share of the mean that is left to still rarer ones
 _TAIL = np.logspace(-1, -9, 33)  # shares of the packets
 
 
@@ -75,9 +73,12 @@ def _bursts(whole: LossChain) -> Iterator[Rare]:
 
 
 def _growth(route: Route, whole: LossChain, max_delay: int, radius: float) -> Iterator[Rare]:
-    """An outage of k steps has a chance like p^k, and leaves an error like radius^2k."""
+    """An outage of k steps has a chance like p^k, and leaves an error like radius^2k.
+
+    The scatter of a simulation misleads where that error has a mean, but no variance.
+    """
     if radius <= 1 or not (p := route.outages(max_delay).low) or not 1 / radius**2 < p * radius**2 < 1:
-        return  # the error's own variance is bounded, so its scatter can be trusted
+        return
     chain, weight = whole.recurrent(), p * radius**2
     fail = chain.fail_and_recover()[0] * (1 - chain.mean_loss)
     starts = [1 / each.every for each in _bursts(chain)] or [fail if chain.bursty else 1 - p]

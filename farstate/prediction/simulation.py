@@ -114,13 +114,12 @@ def simulate(setting: Setting, names: Collection[str], with_cost: bool, effort: 
     found = Simulated(errors={name: Mean() for name in names}, priors={name: Mean() for name in names})
     if length is None:
         found.is_steady = True
-        for mean, name in (
-            *zip(found.errors.values(), names, strict=True),
-            *zip([found.cost] * with_cost, first, strict=False),
-        ):
-            delay = scenario.estimators[name].delay(setting.conditions)
-            steered = feedback and (mean is found.cost or not setting.conditions.inputs_known)
-            found.rarest[mean] = rarest(setting, delay, of_the_loop=steered)
+        in_doubt = feedback and not setting.conditions.inputs_known
+        delays = {name: each.delay(setting.conditions) for name, each in few.estimators.items()}
+        for name, mean in found.errors.items():
+            found.rarest[mean] = rarest(setting, delays[name], of_the_loop=in_doubt)
+        if with_cost and feedback:
+            found.rarest[found.cost] = rarest(setting, delays[first[0]], of_the_loop=True)
         if len(scenario.model.states) > 1:
             found.claims = {mean: [Mean() for _ in scenario.model.states] for mean in found.errors.values()}
     growth = Growth(scenario) if feedback and noisy and Growth.applies_to(scenario) else None
