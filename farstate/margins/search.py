@@ -22,7 +22,8 @@ _EVERY_STEP, _LONGEST_DELAY = 32, 500  # steps
 _LOSSES = (0.01, 0.02, 0.03, 0.05, 0.07, *(share / 20 for share in range(2, 20)), 0.98)
 _AFTER_A_CHANGE, _MOST_CHANGES, _ELSEWHERE, _CLOSELY = (4, 0, 8, 2, 14, 24), 8, 16, 400
 _PLACES_REFINED, _LEVELS_DRAWN, _BUSIEST = 3, 6, 4
-_MOMENTS_A_LENGTH = 8  # for each outage below the longest that passes
+_MOMENTS_A_LENGTH = 8  # at least, for each outage below the longest that passes
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many are taken
 
 
 class Edge(NamedTuple):
@@ -64,17 +65,6 @@ def busiest(inputs: Array | None, length: float) -> list[int]:
         apart = max(steps, len(u) // (2 * _ELSEWHERE))  # or one long transient would have them all
         missed[max(held - apart, 0) : held + apart] = 0
     return found
-
-
-def _shorter(passes: float, starts: Sequence[int], steps: int, run: int, inputs: Array | None) -> list[Trial]:
-    """A long outage may pass where a short one fails, as when it trips a watchdog."""
-    moments = itertools.cycle(starts)
-    return [
-        Trial("outage", length, run, at)
-        for length in levels_of("outage", steps)
-        if length % 1 == 0 and length < passes
-        for at in dict.fromkeys([*busiest(inputs, length)[:1], *itertools.islice(moments, _MOMENTS_A_LENGTH)])
-    ]
 
 
 class Searcher:
@@ -134,7 +124,7 @@ class Searcher:
         inputs = self._verdicts[AS_IT_IS].inputs
         for share in (1, 4):
             yield from probe((at, first) for at in busiest(inputs, max(best.level // share, 1)))
-        if failed := (yield from self.first_failure(_shorter(best.level - 1, starts, steps, first, inputs))):
+        if failed := (yield from self._shorter(best.level - 1, starts, steps)):
             best = yield from self._shortened(failed, best)
             yield from probe((at, first) for at in starts)
         likely = sorted(strains, key=lambda at: -strains[at])[: _PLACES_REFINED - 1]
@@ -160,6 +150,22 @@ class Searcher:
             yield (trials := self.every_run(fails._replace(level=level)))
             if not any(self._verdicts[trial].passes for trial in trials):
                 return
+
+    def _shorter(self, passes: float, starts: Sequence[int], steps: int) -> Search[Trial | None]:
+        """A long outage may pass where a short one fails, as when it trips a watchdog.
+
+        Each length has moments of its own, and those that strained the length before it most.
+        """
+        moments = (starts[int(turn * _GOLDEN % 1 * len(starts))] for turn in itertools.count())
+        count, worst = max(_MOMENTS_A_LENGTH, len(starts) // 10), list[Trial]()
+        for length in (level for level in levels_of("outage", steps) if level % 1 == 0 and level < passes):
+            places = [*(trial.at for trial in worst), *busiest(self._verdicts[AS_IT_IS].inputs, length)[:1]]
+            places += itertools.islice(moments, count)
+            trials = [Trial("outage", length, self._runs[0], at) for at in dict.fromkeys(places)]
+            if failed := (yield from self.first_failure(trials)):
+                return failed
+            worst = sorted(trials, key=self._strain)[-2:]
+        return None
 
     def _shortened(self, failed: Trial, best: Trial) -> Search[Trial]:
         """By halving, at the same moment. It is `best` unless that is beaten."""

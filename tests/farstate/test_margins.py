@@ -72,6 +72,20 @@ def test_a_short_outage_that_fails_is_found_below_long_ones_that_pass(shortest, 
     assert found["margins"]["outage"]["passes"] == shortest - 1
 
 
+def test_with_a_required_margin_it_is_found_too_though_few_moments_fail():
+    class Watchdog(Proportional):
+        silence = 0
+
+        def act(self, seen):
+            was, self.silence = self.silence, seen.age[0]
+            return 9 * (self.silence == 0 and was == 4 and 80 <= seen.step < 92)
+
+    expect = [BOUNDED, {"value": "margins.outage.passes", "min": 20}]
+    document = integrator({}) | {"steps": 120, "expect": expect}
+    found = farstate.margin(document, vary="outage", link="data", runs=1, **OWN | {"controller": Watchdog})
+    assert found["margins"]["outage"]["passes"] == 3
+
+
 def test_an_outage_is_tried_where_the_plant_itself_is_disturbed():
     moment = 361
 
