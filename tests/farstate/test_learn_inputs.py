@@ -89,15 +89,17 @@ def test_what_the_model_cannot_be_is_named(log, plant, words):
     assert not found["usable"] and words in " ".join(found["notes"])
 
 
-def test_a_spike_changes_nothing(log):
+def test_a_spike_costs_the_gain_no_more_than_a_missing_reading(log):
     u, y, _ = drawn_plant(4, steps=600)
-    clean, spoilt = (
-        farstate.learn(log(u=u, y=np.where(np.arange(600) == 300, value, y)), inputs=["u"])
-        for value in (y, -9999)
+    (low, high), missing, spoilt = (
+        interval(
+            farstate.learn(log(u=u, y=np.where(np.arange(600) == 300, value, y)), inputs=["u"]),
+            "gain from u to y",
+        )
+        for value in (y, np.nan, -9999)
     )
-    assert interval(spoilt, "gain from u to y") == pytest.approx(
-        interval(clean, "gain from u to y"), rel=0.01
-    )
+    assert spoilt == pytest.approx(missing, rel=1e-9)
+    assert spoilt == pytest.approx((low, high), abs=0.01 * (high - low))
 
 
 def test_a_second_log_tells_whether_the_model_holds(log):
