@@ -1,5 +1,6 @@
 """Sections of a scenario that are each sound, and make no sense together."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -287,3 +288,28 @@ def idle_links(model: Model, settings: ScenarioSettings) -> Iterator[str]:
     for link, reason in reasons.items():
         if getattr(channel, link).model_fields_set:
             yield f"channel.{link} carries nothing, since {reason}"
+
+
+def idle_spans(model: Model, settings: ScenarioSettings) -> Iterator[str]:
+    """A warning for each event that the run misses, and each expectation that outlasts it."""
+    end = (settings.steps or math.inf) * model.dt
+    for number, event in enumerate(settings.event, start=1):
+        start, stop = event.span(model.dt)
+        if start >= min(end, stop):
+            yield f"event[{number}] covers no step of the run; check its at and its duration"
+    for number, check in enumerate(settings.expect, start=1):
+        if check.start < end and (check.to or 0) > end + model.dt:
+            yield (
+                f"expect[{number}] is checked only up to {end:g} s, where the run ends; "
+                "check its to and steps"
+            )
+
+
+def idle_sensor_keys(sensors: Sequence[SensorTable]) -> Iterator[str]:
+    for sensor in sensors:
+        for key in ("latency", "report", "payload"):
+            if sensor.simulated and key in sensor.model_fields_set:
+                yield f"sensor.{key} is for a real device, and does nothing to a simulated one"
+    for sensor in sensors:
+        if sensor.live:
+            yield from sensor.doubts()

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,6 +52,14 @@ class Packets:
             for sensor, sent, rows in zip(self.sensors, self.sent_models, outputs, strict=True)
         ]
         return replace(self, grids=grids)
+
+    def doubts(self) -> Iterator[str]:
+        if self.are_compact and self.keyed:
+            yield (
+                "compact packets are too small to show when they were made, so with them the key does not "
+                "stop a recorded packet from being sent again; if that matters, "
+                'set transport.packets = "full"'
+            )
 
     def codec(self, key: bytes | None) -> Codec:
         if self.grids:

@@ -1,7 +1,6 @@
 """A whole scenario: every node's section, checked against the others."""
 
 import copy
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -302,32 +301,12 @@ class Scenario:
 
     def doubts(self) -> list[str]:
         """Warnings of settings that have no effect."""
-        end = (self.settings.steps or math.inf) * self.model.dt
-        spans = enumerate((event.span(self.model.dt) for event in self.settings.event), start=1)
-        idle = [
-            f"event[{number}] covers no step of the run; check its at and its duration"
-            for number, (start, stop) in spans
-            if start >= min(end, stop)
+        return [
+            *consistency.idle_links(self.model, self.settings),
+            *consistency.idle_spans(self.model, self.settings),
+            *consistency.idle_sensor_keys(self.sensors),
+            *self.packets.doubts(),
         ]
-        idle += [
-            f"expect[{number}] is checked only up to {end:g} s, where the run ends; check its to and steps"
-            for number, check in enumerate(self.settings.expect, start=1)
-            if check.start < end and (check.to or 0) > end + self.model.dt
-        ]
-        live = [doubt for sensor in self.sensors if sensor.live for doubt in sensor.doubts()]
-        idle += [
-            f"sensor.{key} is for a real device, and does nothing to a simulated one"
-            for sensor in self.sensors
-            for key in ("latency", "report", "payload")
-            if sensor.simulated and key in sensor.model_fields_set
-        ]
-        if self.packets.are_compact and self.settings.transport.keyed:
-            live.append(
-                "compact packets are too small to show when they were made, so with them the key does not "
-                "stop a recorded packet from being sent again; if that matters, "
-                'set transport.packets = "full"'
-            )
-        return [*consistency.idle_links(self.model, self.settings), *idle, *live]
 
     def with_seed(self, seed: int, steps: int | Literal["same"] | None = "same") -> "Scenario":
         """It shares the files that have been read."""
