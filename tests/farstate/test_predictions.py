@@ -18,6 +18,7 @@ from farstate.prediction.stability import Setting
 from farstate.prediction.verdicts import verdicts
 from farstate.scenario.scenario import load_scenario
 from runtime.clocks.steps import StepGrid
+from tests.rigs.processes import summary_of
 from tests.rigs.virtual import Run, scenario
 
 pytestmark = pytest.mark.usefixtures("rough_curves")
@@ -224,6 +225,12 @@ def test_a_finer_precision_is_reached_and_agrees_with_the_default():
     for wrong in (0.0, 5.0, float("nan"), "1%"):
         with pytest.raises(farstate.InputError, match="precision: expected a share"):
             farstate.design(LOSSY, precision=wrong)
+
+
+def test_the_command_takes_a_precision(write):
+    path = write("s.toml", 'steps = 300\nmodel.preset = "motor"\nchannel.data.netem = "loss 80%"')
+    found = summary_of("design", path, "--precision", 0.003)["estimators"]["buffered"]
+    assert 0 < found["predicted_mse_error"] / found["predicted_mse"] <= 0.003
 
 
 def test_without_predicting_a_run_is_the_same_and_keeps_what_a_formula_gives():
