@@ -39,6 +39,8 @@ class Run:
         if failed := "; ".join(
             f"{each['name']!r} wanted {each['wanted']}, found {finding(each)}" for each in unmet
         ):
+            if late := [each["worst_lateness"] for each in self.summary["timing"].values() if each["late"]]:
+                failed += f"; this machine was late by up to {max(late):.3g} s, which may be the cause"
             return f"<Run FAILED with seed {self.summary['seed']}: {failed}>"
         estimators = f", estimators={tuple(self.estimates)}" if self.estimates else ""
         return f"<Run of {self.summary['steps']:,} steps{estimators}>"

@@ -67,6 +67,14 @@ def test_and_over_real_sockets_with_its_classes_handed_over():
     assert run.passed and np.abs(run.readings[:, 0] - run.truth[:, 0]).max() < 0.01
 
 
+@pytest.mark.parametrize("node", ["sensor", "channel", "estimator"])
+def test_a_failure_says_whether_the_machine_was_late(node):
+    run = farstate.run(BALL_BEAM, virtual=True, steps=10)
+    assert "FAILED" in repr(run) and "late" not in repr(run)
+    run.summary["timing"][node] |= {"late": 3, "worst_lateness": 0.25}
+    assert "this machine was late by up to 0.25 s" in repr(run)
+
+
 def test_without_a_model_nothing_speaks_of_estimates_and_the_report_has_the_bands(tmp_path):
     brief, whole = (
         processes.farstate("run", BALL_BEAM, "--virtual", *more)
