@@ -63,7 +63,7 @@ def test_the_ball_stays_on_the_beam_for_twenty_seeds():
 
 @pytest.mark.programs
 def test_and_over_real_sockets_with_its_classes_handed_over():
-    run = farstate.run(BALL_BEAM, controller=Pid, plant=BallBeam)
+    run = farstate.run(BALL_BEAM, controller=Pid, plant=BallBeam, speed=0.5)
     assert run.passed and np.abs(run.readings[:, 0] - run.truth[:, 0]).max() < 0.01
 
 
